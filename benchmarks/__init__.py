@@ -1,0 +1,1 @@
+"""Benchmarks against peer libraries. Run each as ``python -m benchmarks.NAME``."""
