@@ -1,0 +1,112 @@
+"""The constraints that users put on parameters."""
+
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._region import System, make_block, read_bounds, read_sums, read_system
+
+
+class Constraint:
+    """A condition on x: some tensors, flattened and joined in order."""
+
+    def __init__(self, params: Tensor | Iterable[Tensor]) -> None:
+        self.params = _read_params(type(self).__name__, params)
+
+    @property
+    def _size(self) -> int:
+        return sum(p.numel() for p in self.params)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(str(tuple(p.shape)) for p in self.params)
+        return f"{type(self).__name__} on {shapes}"
+
+
+class RowConstraint(Constraint):
+    """A constraint made of linear rows."""
+
+    _system: System
+
+
+class LinearEquality(RowConstraint):
+    """`A x = b`.
+
+    Args:
+        params: One tensor or several. x is their entries, flattened and joined in order.
+        A: Shape `(r, n)`, or `(n,)` for one row: a list, an array, a tensor, or a torch or SciPy
+            sparse matrix. Rows may be redundant and of any scale.
+        b: Shape `(r,)` or `(r, 1)`, or one number for all rows.
+    """
+
+    def __init__(self, params: Tensor | Iterable[Tensor], A: Any, b: Any) -> None:
+        super().__init__(params)
+        self._system = read_system(("A", "b"), A, b, self._size, inequality=False)
+        # Finds contradictory rows now, where the traceback points at the line that gave them.
+        make_block([self._system], self._size, None, self._system.b.device).require_nonempty()
+
+
+class LinearInequality(RowConstraint):
+    """`A x <= b`. The arguments are those of `LinearEquality`."""
+
+    def __init__(self, params: Tensor | Iterable[Tensor], A: Any, b: Any) -> None:
+        super().__init__(params)
+        self._system = read_system(("A", "b"), A, b, self._size, inequality=True)
+
+
+class FixedSum(RowConstraint):
+    """`param.sum(dim) = value`, with no matrix stored.
+
+    Args:
+        param: One tensor.
+        value: A number, or an array that broadcasts to the shape of the sums.
+        dim: The dimension or dimensions to sum over. `None` sums every entry.
+    """
+
+    def __init__(self, param: Tensor, value: Any, dim: int | Sequence[int] | None = None) -> None:
+        if not isinstance(param, Tensor):
+            raise TypeError(
+                f"FixedSum: param must be one tensor, such as layer.weight, got "
+                f"{type(param).__name__}. For a sum over several, use LinearEquality."
+            )
+        super().__init__(param)
+        self._system = read_sums(param.shape, value, dim)
+
+
+class Bounds(Constraint):
+    """`lower <= x <= upper`, entry by entry.
+
+    Args:
+        params: One tensor or several.
+        lower: `None`, a number, an array that broadcasts to every tensor, or a flat array with
+            one entry for each entry of x. Entries may be infinite.
+        upper: Likewise.
+    """
+
+    def __init__(
+        self, params: Tensor | Iterable[Tensor], lower: Any = None, upper: Any = None
+    ) -> None:
+        super().__init__(params)
+        if lower is None and upper is None:
+            raise ValueError("Bounds needs lower, upper or both, but both are None.")
+        self._boxes = read_bounds(lower, upper, [p.shape for p in self.params])
+
+
+def _read_params(owner: str, params: Any) -> tuple[Tensor, ...]:
+    several = isinstance(params, Iterable) and not isinstance(params, Tensor | set)
+    tensors = tuple(params) if several else (params,)
+    if not all(isinstance(p, Tensor) and torch.is_floating_point(p) for p in tensors):
+        raise TypeError(
+            f"{owner}: params must be a floating-point tensor or a list of them, such as "
+            f"layer.weight, got {reprlib.repr(params)}."
+        )
+    if not any(p.numel() for p in tensors):
+        raise ValueError(
+            f"{owner}: params holds no entries. If it was a generator such as "
+            "model.parameters(), it may have been used up: make a new one."
+        )
+    if len(set(tensors)) < len(tensors):
+        raise ValueError(f"{owner}: params lists a tensor twice. List each one once.")
+    return tensors

@@ -1,0 +1,23 @@
+"""The feasible set: reading its description, and projecting onto it. All of it is float64."""
+
+from torch_ampd._region._block import Block, EmptyRegionError, Face, Projection
+from torch_ampd._region._build import make_block, region_from_arrays, round_inward
+from torch_ampd._region._input import Box, System, read_bounds, read_sums, read_system
+from torch_ampd._region._product import Part, Region
+
+__all__ = [
+    "Block",
+    "Box",
+    "EmptyRegionError",
+    "Face",
+    "Part",
+    "Projection",
+    "Region",
+    "System",
+    "make_block",
+    "read_bounds",
+    "read_sums",
+    "read_system",
+    "region_from_arrays",
+    "round_inward",
+]

@@ -1,0 +1,173 @@
+"""Projection onto rows and a box together, by a semismooth Newton method on the dual.
+
+For a dual point y the primal one is v(y) = clip(z − Aᵀy). The solution has
+gap(y) = A v(y) − b − c (y − y₀) equal to zero on the equalities, and on the inequalities
+y ≥ 0, gap ≤ 0 and y · gap = 0. Full Newton steps from a warm start usually find it at once.
+Where they do not, a round with exact line searches, which cannot fail, brings them nearer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_ampd._region._rows import Rows
+
+# The error to aim for, and the one to accept where degenerate rows amplify rounding. Both are
+# relative to the size of the data.
+_AIM = 8 * torch.finfo(torch.float64).eps
+_ACCEPT = 1e-10
+# Multipliers this many times the size of the data are running off: the set is empty.
+_DIVERGED = 1e9
+# The weight of the proximal term on the slacks, which makes y ≥ 0 a smooth condition.
+_SLACK_WEIGHT = 1e-5
+_FULL_STEPS = 6
+_DAMPED_STEPS = 200
+_ROUNDS = 4
+
+
+class Problem(NamedTuple):
+    """A batch of projections. Every tensor has the batch as its first dimension."""
+
+    z: Tensor  # (B, n)
+    lower: Tensor  # (B, n)
+    upper: Tensor  # (B, n)
+    b: Tensor  # (B, r)
+    inequality: Tensor  # (B, r)
+    y0: Tensor  # (B, r)
+    c: Tensor  # (B, 1)
+
+    def select(self, mask: Tensor) -> Self:
+        return self._make(field[mask] for field in self)
+
+
+class Point(NamedTuple):
+    """A dual point with what follows from it."""
+
+    y: Tensor
+    unclipped: Tensor
+    v: Tensor
+    gap: Tensor
+    free: Tensor
+    active: Tensor
+    size: Tensor  # (B, 1): the magnitude that rounding errors are relative to.
+    error: Tensor  # (B,): the violation of the optimality conditions, relative to `size`.
+
+
+def project(rows: Rows, problem: Problem) -> tuple[Point, Tensor]:
+    """The projections, and for each whether it was found."""
+    start = _evaluate(rows, problem, _admissible(problem, problem.y0))
+    best = _full_steps(rows, problem, start)
+    y, slack = start.y.clone(), start.gap.clamp(max=0)
+    for attempt in range(_ROUNDS):
+        going = best.error > (_ACCEPT if attempt else _AIM)
+        if not going.any():
+            break
+        part = problem.select(going)
+        y[going], slack[going] = _damped_round(rows, part, y[going], slack[going])
+        found = _full_steps(rows, part, _evaluate(rows, part, _admissible(part, y[going])))
+        merged = best.y.index_put((going,), found.y)
+        best = _better(best, _evaluate(rows, problem, merged))
+    return best, best.error <= _ACCEPT
+
+
+def _admissible(problem: Problem, y: Tensor) -> Tensor:
+    return y.where(~problem.inequality | (y > 0), 0)
+
+
+def _evaluate(rows: Rows, problem: Problem, y: Tensor) -> Point:
+    force = rows.adjoint(y)
+    unclipped = problem.z - force
+    v = unclipped.clamp(problem.lower, problem.upper)
+    free = (problem.lower <= unclipped) & (unclipped <= problem.upper)
+    free &= problem.lower < problem.upper
+    gap = rows.times(v) - problem.b - problem.c * (y - problem.y0)
+    active = ~problem.inequality | (y + _SLACK_WEIGHT * gap > 0)
+    size = v.norm(dim=1, keepdim=True) + (problem.z * free).norm(dim=1, keepdim=True)
+    size = size + (problem.b * active).norm(dim=1, keepdim=True) + torch.finfo(v.dtype).tiny
+    error = (gap.where(active, y).abs() / size).amax(1)
+    return Point(y, unclipped, v, gap, free, active, size, error)
+
+
+def _better(first: Point, second: Point) -> Point:
+    wins = second.error < first.error
+    if wins.all():
+        return second
+    pairs = zip(first, second, strict=True)
+    return Point._make(b.where(wins if b.ndim == 1 else wins[:, None], a) for a, b in pairs)
+
+
+def _full_steps(rows: Rows, problem: Problem, point: Point) -> Point:
+    best = point
+    for _ in range(_FULL_STEPS):
+        if not (best.error > _AIM).any():
+            break
+        step = rows.solve(point.gap[:, None], point.free, point.active, problem.c)[:, 0]
+        y = _admissible(problem, point.y + step).where(point.active, 0)
+        point = _evaluate(rows, problem, y)
+        best = _better(best, point)
+    return best
+
+
+def _damped_round(rows: Rows, problem: Problem, y: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve the projection with A v − b = t ≤ 0 on the inequalities, and t held near `slack`."""
+    ceiling = torch.zeros_like(slack)
+    floor = ceiling.masked_fill(problem.inequality, -torch.inf)
+    going = torch.ones_like(problem.c, dtype=torch.bool)
+    for _ in range(_DAMPED_STEPS):
+        point = _evaluate(rows, problem, y)
+        unclipped = slack + y / _SLACK_WEIGHT
+        t = unclipped.clamp(floor, ceiling)
+        gradient = point.gap - t
+        going &= gradient.abs().amax(1, keepdim=True) > _AIM * (point.size - t.amin(1, True))
+        going &= y.abs().amax(1, True) < _DIVERGED * (point.size + problem.z.abs().amax(1, True))
+        if not going.any():
+            break
+        active = t == 0
+        step = rows.solve(gradient[:, None], point.free, active, problem.c)[:, 0]
+        step = step.where(active, _SLACK_WEIGHT * gradient)
+        clipped = [
+            (point.unclipped, -rows.adjoint(step), problem.lower, problem.upper, 1.0),
+            (unclipped, step / _SLACK_WEIGHT, floor, ceiling, _SLACK_WEIGHT),
+        ]
+        rise = (step * gradient).sum(1, keepdim=True)
+        length = _line_search(rise, problem.c * step.square().sum(1, keepdim=True), clipped)
+        moved = (y + length * step).where(going, y)
+        going &= (moved != y).any(1, keepdim=True)
+        y = moved
+    return y, t
+
+
+def _line_search(
+    rise: Tensor, curvature: Tensor, clipped: list[tuple[Tensor, Tensor, Tensor, Tensor, float]]
+) -> Tensor:
+    """The exact maximiser in [0, 1] of the dual along a step, whose slope at 0 is `rise`.
+
+    Each entry of `clipped` is a vector that moves as clip(start + τ rate), with its weight.
+    """
+
+    def slope(length: Tensor) -> Tensor:
+        total = rise - length * curvature
+        for start, rate, low, high, weight in clipped:
+            moved = (start + length * rate).clamp(low, high) - start.clamp(low, high)
+            total = total - weight * (rate * moved).sum(1, keepdim=True)
+        return total
+
+    kinks = [(side - start) / rate for start, rate, *box, _ in clipped for side in box]
+    ends = [torch.zeros_like(rise), torch.ones_like(rise)]
+    return _root(slope, torch.cat(kinks + ends, dim=1).nan_to_num(nan=0.0).clamp(0, 1))
+
+
+def _root(function: Callable[[Tensor], Tensor], knots: Tensor) -> Tensor:
+    """Where a decreasing function, linear between the knots, is nearest to zero among them."""
+    knots = knots.sort(dim=1).values
+    low = (knots == 0).sum(1, keepdim=True) - 1
+    high = (knots < 1).sum(1, keepdim=True)
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        above = (function(knots.gather(1, middle)) > 0) | (middle == low)
+        low, high = middle.where(above, low), high.where(above, middle)
+    left, right = knots.gather(1, low), knots.gather(1, high)
+    at_left, at_right = function(left).clamp(min=0), function(right).clamp(max=0)
+    return left.lerp(right, (at_left / (at_left - at_right)).nan_to_num(nan=0.0))
