@@ -1,0 +1,240 @@
+"""The implicit step with estimated constants and restarts, as a pure batched iteration.
+
+`start` makes a `State` and `advance` returns the next, at the price of one evaluation. Each
+objective is divided by its own estimate L_j, so the step sees L = 1 and no objective's scale
+matters. θ is 0, so every point is feasible. docs/adaptive-method.md explains the rules.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd import _curvature
+from torch_ampd._batch import choose, dot
+from torch_ampd._curvature import Sample
+from torch_ampd._implicit import Subproblem, implicit_step, solve_subproblem
+from torch_ampd._kkt import kkt_residual
+from torch_ampd._region import Face, Region
+from torch_ampd._step import Iterate, average
+
+# Maps points (B, n) to values (B, m) and gradients (B, m, n), all in float64.
+Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+# With this γ, α / (1 + α) rounds to 1: the step is a plain projected gradient step, and γ⁺ = 1.
+_PLAIN = 2.0**60
+# The share of its lead over the current values that the ceiling keeps at each step.
+_CEILING_MEMORY = 0.9
+# Momentum is dropped once less than this share of the way from y to v⁺ runs along v⁺'s face.
+_ALONG_FACE = 0.5
+
+
+class State(NamedTuple):
+    """Everything the iteration knows. Each field has the batch as its first dimension."""
+
+    point: Tensor  # (B, n): y, the last accepted point, exactly as it was evaluated.
+    values: Tensor  # (B, m), at `point`.
+    gradients: Tensor  # (B, m, n), at `point`.
+    weights: Tensor  # (B, m): the λ that certifies `point`.
+    dual: Tensor  # (B, duals): its ξ, on the working rows. See `Region.multipliers`.
+    feasibility: Tensor  # (B,)
+    stationarity: Tensor  # (B,)
+    x: Tensor  # (B, n)
+    v: Tensor  # (B, n)
+    xi: Tensor  # (B, duals): the last step's ξ, for the divided objectives.
+    step_weights: Tensor  # (B, m): the last step's λ, for the divided objectives.
+    gamma: Tensor  # (B,): γ / L.
+    L: Tensor  # (B, m)
+    ceiling: Tensor  # (B, m): a trial point with a higher value is rejected.
+    guessed: Tensor  # (B,): whether L is still the first guess.
+    inside: Tensor  # (B,): whether to keep off the bounds, where an objective was not finite.
+    finite: Tensor  # (B,): whether the last evaluation was. A rejected one leaves `point` alone.
+    evaluations: Tensor  # (B,)
+
+    @property
+    def kkt(self) -> Tensor:
+        return torch.hypot(self.feasibility, self.stationarity)
+
+    @property
+    def alpha(self) -> Tensor:
+        """The next step's α."""
+        return _alpha(self.gamma)
+
+
+def start(
+    oracle: Oracle,
+    region: Region,
+    x0: Tensor,
+    *,
+    L: float | None = None,
+    dtype: torch.dtype = torch.float64,
+    reference: Tensor | None = None,
+) -> State:
+    """The state at the projection of x0 `(B, n)`.
+
+    `L` is a first estimate, and `dtype` the precision in which the oracle works. With a
+    `reference` r `(B, m)`, here and in `advance`, the goal is to minimise max_j (f_j − r_j).
+    Members that are not `finite` have an infinite residual and must not be advanced.
+    """
+    x = region.nearest(x0)
+    inside = torch.zeros_like(x[:, 0], dtype=torch.bool)
+    here, evaluations = _evaluate(oracle, region, x, inside, dtype), torch.ones_like(inside).long()
+    inside = ~here.finite & _on_bound(region, here.point)
+    if inside.any():
+        here, evaluations = _evaluate(oracle, region, x, inside, dtype), evaluations + 1
+    finite = here.finite
+    here = here._replace(gradients=here.gradients.where(finite[:, None, None], 0))
+
+    estimate = _curvature.guess(here) if L is None else torch.full_like(here.values, L)
+    if reference is not None:
+        estimate = estimate.amax(1, keepdim=True).expand_as(estimate)
+    uniform = torch.full_like(here.values, 1 / here.values.shape[1])
+    zero, dual = torch.zeros_like(x[:, 0]), x.new_zeros(len(x), region.duals)
+    state = State(
+        *here,
+        weights=uniform,
+        dual=dual,
+        feasibility=zero,
+        stationarity=zero,
+        x=here.point,
+        v=here.point,
+        xi=dual,
+        step_weights=uniform,
+        gamma=zero + _PLAIN,
+        L=estimate,
+        ceiling=merit(here.values, reference),
+        guessed=torch.ones_like(finite),
+        inside=inside,
+        finite=finite,
+        evaluations=evaluations,
+    )
+    state = _certify(state, region, reference)
+    return state._replace(stationarity=state.stationarity.where(finite, torch.inf))
+
+
+def advance(
+    state: State,
+    oracle: Oracle,
+    region: Region,
+    *,
+    mu: float = 0.0,
+    dtype: torch.dtype = torch.float64,
+    reference: Tensor | None = None,
+) -> State:
+    """Take one step and evaluate its result. `mu` is a lower bound on every curvature."""
+    here = Sample(state.point, state.values, state.gradients)
+    step, step_weights, face = _step(state, region, mu, reference)
+    # Momentum that points uphill is dropped, by evaluating x⁺ and restarting from there.
+    uphill = dot(here.point - step.x, step.x - state.x) > 0
+    lagging = _lagging(region, step.v - here.point, face) & (state.gamma < _PLAIN)
+    y = average(step.x, step.v, _alpha(step.gamma).masked_fill(uphill, 0))
+    trial = _evaluate(oracle, region, y, state.inside, dtype)
+
+    finite, level = trial.finite, merit(trial.values, reference)
+    rounding = _curvature.value_rounding(here, state.L, dtype)
+    if reference is not None:
+        rounding = rounding.amax(1, keepdim=True)
+    too_high = ~(level <= state.ceiling + rounding) | ~finite[:, None]
+    accepted = ~too_high.any(1)
+    L = _curvature.update(
+        state.L,
+        here,
+        choose(finite, trial, here),
+        lambda G: region.tangent(G, face),
+        patience=torch.where(state.guessed, 0, 1 / state.alpha.clamp(max=1)),
+        failed=too_high & (state.gamma == _PLAIN)[:, None],
+        accepted=accepted,
+        shared=None if reference is None else step_weights,
+        dtype=dtype,
+    )
+
+    here = choose(accepted, trial, here)
+    restart = ~accepted | uphill | lagging
+    ceiling = level.lerp(state.ceiling.maximum(level), _CEILING_MEMORY)
+    state = state._replace(
+        **here._asdict(),
+        x=choose(restart, here.point, step.x),
+        v=choose(restart, here.point, step.v),
+        xi=step.xi,
+        step_weights=step_weights,
+        gamma=step.gamma.masked_fill(restart | state.guessed, _PLAIN),
+        L=L.clamp(min=mu),
+        ceiling=choose(accepted, ceiling, state.ceiling),
+        guessed=state.guessed & ~accepted,
+        inside=state.inside | (~finite & _on_bound(region, trial.point)),
+        finite=finite,
+        evaluations=state.evaluations + 1,
+    )
+    return _certify(state, region, reference)
+
+
+def _alpha(gamma: Tensor) -> Tensor:
+    """The root of α² = γ (1 + α)."""
+    return (gamma + (gamma * (gamma + 4)).sqrt()) / 2
+
+
+def merit(values: Tensor, reference: Tensor | None) -> Tensor:
+    """What must stay below the ceiling: each objective, or the largest f_j − r_j."""
+    if reference is None:
+        return values
+    return (values - reference).amax(1, keepdim=True).expand_as(values)
+
+
+def _step(
+    state: State, region: Region, mu: float, reference: Tensor | None
+) -> tuple[Iterate, Tensor, Face]:
+    """The implicit step on the divided objectives, its λ, and the face that holds v⁺."""
+    alpha, G = state.alpha, state.gradients / state.L[:, :, None]
+    offsets: Tensor | float = 0.0
+    if reference is not None:
+        # The linear models of f_j − r_j at x⁺, as functions of v⁺ − x.
+        at_x = _gaps(state.values, reference) / state.L + dot(G, (state.x - state.point)[:, None])
+        offsets = at_x * (1 + 1 / alpha[:, None])
+    convexity = (mu / state.L.amax(1)).clamp(max=1).masked_fill(state.gamma == _PLAIN, 0)
+    iterate = Iterate(state.x, state.v, state.xi, state.gamma, torch.zeros_like(alpha))
+    step, weights, found = implicit_step(
+        iterate, G, alpha, convexity, region, state.step_weights, offsets
+    )
+    return step, weights, found.face
+
+
+def _gaps(values: Tensor, reference: Tensor) -> Tensor:
+    return (values - reference - merit(values, reference)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _lagging(region: Region, way: Tensor, face: Face) -> Tensor:
+    """Whether y mostly creeps toward v⁺'s face, which an average never reaches."""
+    if region.affine:
+        return torch.zeros_like(way[:, 0], dtype=torch.bool)
+    return region.tangent(way[:, None], face)[:, 0].norm(dim=1) < _ALONG_FACE * way.norm(dim=1)
+
+
+def _on_bound(region: Region, x: Tensor) -> Tensor:
+    return ((x <= region.lower) | (x >= region.upper)).any(1)
+
+
+def _evaluate(
+    oracle: Oracle, region: Region, y: Tensor, inside: Tensor, dtype: torch.dtype
+) -> Sample:
+    """Evaluate at y rounded to `dtype`; for members marked `inside`, a rounding off the bounds."""
+    y = region.clip(y)
+    if inside.any():
+        size = y.abs().amax(1, keepdim=True)
+        margin = torch.finfo(dtype).eps * size.masked_fill(size == 0, 1) * inside[:, None]
+        margin = margin.minimum((region.upper - region.lower) / 2)
+        y = y.clamp(region.lower + margin, region.upper - margin)
+    y = y.to(dtype).double()
+    return Sample(y, *oracle(y))
+
+
+def _certify(state: State, region: Region, reference: Tensor | None) -> State:
+    """Find the multipliers of `point`, from a steepest-descent step, and its residual."""
+    y, G = state.point, state.gradients
+    s = 1 / dot(state.weights, state.L).clamp(min=1)[:, None]
+    offsets = 0.0 if reference is None else s * _gaps(state.values, reference)
+    problem = Subproblem(s[:, :, None] * G, y, y, offsets, s * state.dual)
+    weights, found = solve_subproblem(region, problem, state.weights)
+    dual = found.dual / s
+    residual = kkt_residual(region, y, G, region.multipliers(dual), weights)
+    return state._replace(weights=weights, dual=dual, **residual._asdict())
