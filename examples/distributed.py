@@ -1,0 +1,93 @@
+"""AMPD under DistributedDataParallel: the training loop is the same as in one process.
+
+Two CPU processes on this machine, over the loopback interface (``lo0`` on macOS):
+
+    GLOO_SOCKET_IFNAME=lo torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 \\
+        examples/distributed.py
+
+Data: 1,797 handwritten digits (Alpaydin and Kaynak, UCI), as shipped in scikit-learn.
+"""
+
+from __future__ import annotations
+
+import argparse
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_ampd import AMPD, FixedSum
+
+
+class Network(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.filters = nn.Linear(64, 64)
+        self.classifier = nn.Linear(64, 10)
+        self.decoder = nn.Linear(64, 64)
+
+    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        features = self.filters(images).relu()
+        return self.classifier(features), self.decoder(features)
+
+
+def train(images: Tensor, labels: Tensor, steps: int) -> Network:
+    network = Network()
+    model = DistributedDataParallel(network)
+    zero_sum = FixedSum(network.filters.weight, 0.0, dim=1)
+    optimizer = AMPD(model.parameters(), lr=1e-2, constraints=[zero_sum])
+    for _ in range(steps):
+        rows = torch.randint(len(images), (32,))
+        logits, drawing = model(images[rows])
+        losses = {
+            "label": F.cross_entropy(logits, labels[rows]),
+            "reconstruction": F.mse_loss(drawing, images[rows]),
+        }
+        optimizer.zero_grad()
+        optimizer.backward(losses)  # Averages the gradients over the ranks.
+        optimizer.step()
+    return network
+
+
+@torch.no_grad()
+def report(network: Network, images: Tensor, labels: Tensor) -> None:
+    parameters = nn.utils.parameters_to_vector(network.parameters())
+    copies = [torch.empty_like(parameters) for _ in range(dist.get_world_size())]
+    dist.all_gather(copies, parameters)
+    if dist.get_rank() == 0:
+        logits, drawing = network(images)
+        print(f"held-out accuracy: {(logits.argmax(1) == labels).float().mean():.1%}")
+        print(f"held-out pixel MSE: {F.mse_loss(drawing, images):.4f}")
+        print(f"|Ax - b|: {network.filters.weight.sum(dim=1).norm():.1e}")
+        print(f"difference between ranks: {(torch.stack(copies) - parameters).abs().max():.1e}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--steps", type=int, default=300)
+    steps = parser.parse_args().steps
+    if not dist.is_torchelastic_launched():
+        parser.error("start this script with torchrun; --help shows the command")
+
+    pixels, classes = load_digits(return_X_y=True)
+    images, labels = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(classes)
+    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
+    training, held_out = order[:1400], order[1400:]
+
+    dist.init_process_group("gloo")
+    try:
+        torch.manual_seed(dist.get_rank())
+        shard = training[dist.get_rank() :: dist.get_world_size()]
+        network = train(images[shard], labels[shard], steps)
+        report(network, images[held_out], labels[held_out])
+    finally:
+        dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()
