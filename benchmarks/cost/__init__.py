@@ -1,0 +1,1 @@
+"""Time and memory of a training step: AMPD beside Adam and TorchJD."""

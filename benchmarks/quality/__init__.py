@@ -1,0 +1,1 @@
+"""Multi-task quality on real data: AMPD beside Adam, TorchJD and Cooper."""

@@ -1,0 +1,121 @@
+"""The protocol that every method gets: search on one seed's validation error, then all seeds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.quality._runner import Runner
+from benchmarks.quality._statistics import grid_search, relative_change
+from benchmarks.quality._training import Outcome, Run
+from benchmarks.quality._workloads import RECIPES, load
+
+RATES = (0.005, 0.01, 0.02, 0.04)
+DUAL_FACTORS = (1.0, 10.0, 100.0, 1000.0)
+# Points of validation Δm% that Cooper may give up for a smaller ‖Ax − b‖.
+DUAL_ALLOWANCE = 3.0
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Method:
+    builder: str
+    options: dict[str, Any] = field(default_factory=dict)
+    constrained: bool = False
+
+
+class Result(NamedTuple):
+    """A method's chosen settings, and its outcome on each seed."""
+
+    settings: dict[str, Any]
+    outcomes: list[Outcome]
+
+    def errors(self, split: str) -> NDArray[np.float64]:
+        """Return the metrics on ``"validation"`` or ``"test"``, as (seeds, tasks)."""
+        return np.array([getattr(outcome, split) for outcome in self.outcomes])
+
+
+def concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Map in threads, so that one search's wait leaves no worker idle."""
+    pool = ThreadPoolExecutor(max_workers=8)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Study:
+    """One workload, with its single-task reference."""
+
+    def __init__(self, name: str, runner: Runner, seeds: int) -> None:
+        self.name = name
+        self.tasks = [task.name for task in load(name).tasks]
+        self._runner, self._seeds = runner, seeds
+        self._base = Run(name, RECIPES[name].steps, RECIPES[name].batch, "adam")
+        self.single_task = self._train_tasks_alone()
+
+    def change(self, result: Result, split: str) -> NDArray[np.float64]:
+        """Return each seed's Δm% against the single-task mean."""
+        return relative_change(result.errors(split), self.single_task.errors(split).mean(axis=0))
+
+    def evaluate(self, method: Method) -> Result:
+        run = replace(
+            self._base,
+            method=method.builder,
+            options=method.options,
+            constrained=method.constrained,
+        )
+        run = self._search_rate(run, self._score)
+        if method.builder == "cooper":
+            run = self._search_rate(self._search_dual_rate(run), self._score)
+        return Result({"lr": run.lr, **run.options}, self._on_all_seeds(run))
+
+    def _score(self, outcome: Outcome) -> float:
+        return self.change(Result({}, [outcome]), "validation").item()
+
+    def _on_all_seeds(self, run: Run) -> list[Outcome]:
+        return self._runner.outcomes(replace(run, seed=seed) for seed in range(self._seeds))
+
+    def _search_rate(self, run: Run, score: Callable[[Outcome], float]) -> Run:
+        def scores(rates: list[float]) -> list[float]:
+            return list(map(score, self._runner.outcomes(replace(run, lr=lr) for lr in rates)))
+
+        return replace(run, lr=grid_search(scores, RATES, ratio=2))
+
+    def _search_dual_rate(self, run: Run) -> Run:
+        """Seek the least violation. Validation error alone would favour ignoring the constraint."""
+
+        def with_factor(factor: float) -> Run:
+            return replace(run, options={**run.options, "dual_factor": factor})
+
+        limit = self._score(self._runner.outcomes([run])[0]) + DUAL_ALLOWANCE
+
+        def scores(factors: list[float]) -> list[float]:
+            outcomes = self._runner.outcomes(map(with_factor, factors))
+            return [o.violation if self._score(o) <= limit else math.inf for o in outcomes]
+
+        return with_factor(grid_search(scores, DUAL_FACTORS, ratio=10))
+
+    def _train_tasks_alone(self) -> Result:
+        def search(task: int) -> Run:
+            return self._search_rate(replace(self._base, task=task), lambda o: o.validation[0])
+
+        runs = concurrently(search, range(len(self.tasks)))
+        outcomes = [
+            Outcome(
+                validation=[outcome.validation[0] for outcome in seed],
+                test=[outcome.test[0] for outcome in seed],
+                violation=0.0,
+                seconds=sum(outcome.seconds for outcome in seed),
+            )
+            for seed in zip(*concurrently(self._on_all_seeds, runs), strict=True)
+        ]
+        return Result({"lr": [run.lr for run in runs]}, outcomes)
