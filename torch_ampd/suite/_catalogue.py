@@ -25,17 +25,23 @@ def _tensor(values: object) -> Tensor:
 
 def _random_rows(seed: int, n: int, r: int) -> _Fields:
     A, b = uniform(seed, Stream.MATRIX, r, n), uniform(seed, Stream.RIGHT_SIDE, r)
-    return dict(n=n, A_eq=A, b_eq=b)
+    return {"n": n, "A_eq": A, "b_eq": b}
 
 
 def _distances(centres: Tensor, weights: Tensor | float = 1.0) -> _Fields:
     weights = weights * torch.ones_like(centres[0])
     objectives = SquaredDistances(centres, weights)
-    return dict(objectives=objectives, L=2 * float(weights.max()), mu=2 * float(weights.min()))
+    return {"objectives": objectives, "L": 2 * float(weights.max()), "mu": 2 * float(weights.min())}
 
 
 def _example(row: list[float], pareto_set: list[list[float]]) -> _Fields:
-    return dict(n=2, A_eq=[row], b_eq=[1.0], start_range=(-10, 10), pareto_set=pareto_set)
+    return {
+        "n": 2,
+        "A_eq": [row],
+        "b_eq": [1.0],
+        "start_range": (-10, 10),
+        "pareto_set": pareto_set,
+    }
 
 
 def _example1(seed: int) -> _Fields:
@@ -45,31 +51,35 @@ def _example1(seed: int) -> _Fields:
 def _example2(seed: int) -> _Fields:
     slopes = _tensor([[10, 10], [10, -10], [-10, -10], [-10, 10]]).repeat(2, 1, 1)
     objectives = LogSumExp(slopes, _tensor([[0, -20, 0, 20], [0, 20, 0, -20]]), ridge=0.0)
-    return dict(objectives=objectives, L=100.0) | _example([1, 1], [[-0.5, 1.5], [1.5, -0.5]])
+    return {"objectives": objectives, "L": 100.0} | _example([1, 1], [[-0.5, 1.5], [1.5, -0.5]])
 
 
 def _example3(seed: int) -> _Fields:
     # The Hessian's eigenvalue of largest magnitude is 1 − 4λ = −1.4, on the line x₁ = x₂.
-    fields = dict(objectives=Dent(depth=0.6), L=1.4, convex=False)
+    fields = {"objectives": Dent(depth=0.6), "L": 1.4, "convex": False}
     return fields | _example([1, -1], [[0.5, -0.5], [0.5, -0.5]])
 
 
 def _bk1(seed: int) -> _Fields:
-    fields = _distances(_tensor([[0, 0], [5, 5]])) | dict(start_range=(-10, 10))
+    fields = _distances(_tensor([[0, 0], [5, 5]])) | {"start_range": (-10, 10)}
     return fields | _random_rows(seed, 2, 1)
 
 
 def _spb1(seed: int) -> _Fields:
     matrices = _tensor([[[1, 0], [1, -1]], [[0, 1], [1, -1]]])
     objectives = LeastSquares(matrices, _tensor([[1, 0], [3, 0]]))
-    constants = dict(L=3 + math.sqrt(5), mu=3 - math.sqrt(5), start_range=(-200, 200))
-    return _random_rows(seed, 2, 1) | constants | dict(objectives=objectives)
+    constants = {"L": 3 + math.sqrt(5), "mu": 3 - math.sqrt(5), "start_range": (-200, 200)}
+    return _random_rows(seed, 2, 1) | constants | {"objectives": objectives}
 
 
 def _tridia1(seed: int) -> _Fields:
     rows = _tensor([[2, 0, 0], [2, -1, 0], [0, 2, -1]]) * _tensor([[1], [2], [3]]).sqrt()
     objectives = LeastSquares(rows.unsqueeze(1), _tensor([[1], [0], [0]]))
-    return _random_rows(seed, 3, 2) | dict(objectives=objectives, L=30.0, start_range=(-10, 10))
+    return _random_rows(seed, 3, 2) | {
+        "objectives": objectives,
+        "L": 30.0,
+        "start_range": (-10, 10),
+    }
 
 
 def _lty1(n: int, r: int, seed: int) -> _Fields:
@@ -77,7 +87,7 @@ def _lty1(n: int, r: int, seed: int) -> _Fields:
     slopes = uniform(seed, Stream.SLOPES, m, terms, n)
     objectives = LogSumExp(slopes, uniform(seed, Stream.OFFSETS, m, terms), ridge)
     L = ridge + float(slopes.square().sum(-1).max())
-    return _random_rows(seed, n, r) | dict(objectives=objectives, L=L, mu=ridge)
+    return _random_rows(seed, n, r) | {"objectives": objectives, "L": L, "mu": ridge}
 
 
 def zlt1(n: int, r: int, seed: int) -> _Fields:
@@ -87,7 +97,7 @@ def zlt1(n: int, r: int, seed: int) -> _Fields:
 
 def _jos1(seed: int) -> _Fields:
     n = 50
-    fields = _distances(_tensor([[0], [2]]).repeat(1, n), 1 / n) | dict(start_range=(-2, 4))
+    fields = _distances(_tensor([[0], [2]]).repeat(1, n), 1 / n) | {"start_range": (-2, 4)}
     return fields | _random_rows(seed, n, 10)
 
 
@@ -112,10 +122,10 @@ def _logistic_digits(seed: int) -> _Fields:
         tasks.append(torch.cat([positive, -negative]))
     samples = torch.stack(tasks)
     L = ridge + float(torch.linalg.matrix_norm(samples, 2).max()) ** 2 / (4 * samples.shape[1])
-    rows = torch.eye(side).repeat_interleave(side, 1)
-    A = torch.cat([rows, torch.zeros(side, len(pairs))], 1)
-    fields = dict(objectives=Logistic(samples, ridge), L=L, mu=ridge)
-    return fields | dict(n=A.shape[1], A_eq=A, b_eq=torch.zeros(side))
+    rows = torch.eye(side, dtype=torch.float64).repeat_interleave(side, 1)
+    A = torch.cat([rows, rows.new_zeros(side, len(pairs))], 1)
+    fields = {"objectives": Logistic(samples, ridge), "L": L, "mu": ridge}
+    return fields | {"n": A.shape[1], "A_eq": A, "b_eq": A.new_zeros(side)}
 
 
 class Entry(NamedTuple):
@@ -152,7 +162,7 @@ CATALOGUE = {
 
 
 def problem_names() -> list[str]:
-    """The names that :func:`get_problem` accepts."""
+    """The names that `get_problem` accepts."""
     return list(CATALOGUE)
 
 
@@ -160,7 +170,7 @@ def get_problem(name: str, *, seed: int = 0) -> Problem:
     """Build a problem of the suite.
 
     Args:
-        name: One of :func:`problem_names`, in any letter case.
+        name: One of `problem_names`, in any letter case.
         seed: Fixes the problem's random data, such as A and b.
     """
     name = choose("problem", name, CATALOGUE)

@@ -13,7 +13,7 @@ MAX_NAME_LENGTH = 100
 
 
 def choose(kind: str, name: object, valid: Collection[str]) -> str:
-    """The member of ``valid`` that ``name`` spells in any letter case."""
+    """The member of `valid` that `name` spells in any letter case."""
     if not isinstance(name, str):
         raise TypeError(f"A {kind} name must be a string, got {name!r}.")
     by_lowercase = {known.lower(): known for known in valid}

@@ -14,11 +14,11 @@ class Analytic(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
-        """Map points ``(..., n)`` to values ``(..., m)``."""
+        """Map points `(..., n)` to values `(..., m)`."""
 
     @abstractmethod
     def jacobian(self, x: Tensor) -> Tensor:
-        """Map points ``(..., n)`` to gradients ``(..., m, n)``."""
+        """Map points `(..., n)` to gradients `(..., m, n)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +36,12 @@ class SquaredDistances(Analytic):
 
 
 def _apply(matrices: Tensor, x: Tensor) -> Tensor:
-    """Multiply each of m matrices ``(m, p, n)`` by points ``(..., n)``, giving ``(..., m, p)``."""
+    """Multiply each of m matrices `(m, p, n)` by points `(..., n)`, giving `(..., m, p)`."""
     return (x @ matrices.flatten(0, 1).T).unflatten(-1, matrices.shape[:2])
 
 
 def _apply_transposed(matrices: Tensor, rows: Tensor) -> Tensor:
-    """Multiply row j of ``(..., m, p)`` by matrix j of ``(m, p, n)``, giving ``(..., m, n)``."""
+    """Multiply row j of `(..., m, p)` by matrix j of `(m, p, n)`, giving `(..., m, n)`."""
     return torch.einsum("...jp,jpn->...jn", rows, matrices)
 
 

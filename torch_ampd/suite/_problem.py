@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_ampd._checks import exact, integer, number, real_tensor, require_finite
 from torch_ampd._region import region_from_arrays
+from torch_ampd._solve._oracle import AutogradOracle
 from torch_ampd.suite._names import check_name
 from torch_ampd.suite._objectives import Analytic
 from torch_ampd.suite._random import Stream, uniform
@@ -72,19 +73,17 @@ class Problem:
         pareto_set: Any = None,
     ) -> None:
         self.name = check_name("problem", name)
-        if not callable(objectives):
-            raise TypeError(
-                "objectives must be one function from a tensor (n,) to the m values, got "
-                f"{reprlib.repr(objectives)}."
-            )
         self.objectives = objectives
+        self._oracle = AutogradOracle(objectives, torch.zeros(0, dtype=torch.float64))
         self.n = integer("n", n)
         if self.n > MAX_ENTRIES:
             raise ValueError(f"n must be at most {MAX_ENTRIES:,}, got {n:,}.")
         self.L = None if L is None else number("L", L, strict=True)
         self.mu = number("mu", mu)
         if self.L is not None and self.mu > self.L:
-            raise ValueError(f"mu must be at most L = {self.L:g}, got {self.mu:g}. Use 0 if unsure.")
+            raise ValueError(
+                f"mu must be at most L = {self.L:g}, got {self.mu:g}. Use 0 if unsure."
+            )
         if not isinstance(convex, bool):
             raise TypeError(f"convex must be True or False, got {reprlib.repr(convex)}.")
         self.convex = convex
@@ -95,37 +94,46 @@ class Problem:
 
         self._region = region_from_arrays(self.n, torch.device("cpu"), A_eq=A_eq, b_eq=b_eq)
         self.A_eq, self.b_eq = (
-            part if part is None or hasattr(part, "tocoo") else real_tensor("A_eq", part)
-            for part in (A_eq, b_eq)
+            part if part is None or hasattr(part, "tocoo") else real_tensor(name, part).clone()
+            for name, part in (("A_eq", A_eq), ("b_eq", b_eq))
         )
         self.r = self._region.rows
-        self._batched: Any = objectives
-        self.m = self.values(uniform(0, Stream.STARTS, 1, self.n)).shape[1]
+        self.m = self.values(self._draw(1, seed=0)).shape[1]
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n={self.n}, m={self.m}, r={self.r})"
 
     def sample_starts(self, count: int, *, seed: int = 0) -> Tensor:
         """Draw starting points `(count, n)`. A larger count extends the same sequence."""
-        self._require_room(count)
-        low, high = self.start_range
-        return uniform(check_seed(seed), Stream.STARTS, count, self.n, low=low, high=high)
+        self._require_room(count, "count")
+        return self._draw(count, check_seed(seed))
 
     def values(self, x: Tensor) -> Tensor:
         """The objectives `(B, m)` at float64 points `(B, n)`."""
-        return self._batched(x)
+        return self.objectives(x) if isinstance(self.objectives, Analytic) else self._oracle(x)[0]
 
     def jacobian(self, x: Tensor) -> Tensor:
         """The gradients `(B, m, n)` at float64 points `(B, n)`."""
-        return self._batched.jacobian(x)
+        if isinstance(self.objectives, Analytic):
+            return self.objectives.jacobian(x)
+        return self._oracle(x)[1]
 
-    def _require_room(self, starts: Any) -> None:
+    def _values_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.objectives, Analytic):
+            return self.objectives(x), self.objectives.jacobian(x)
+        return self._oracle(x)
+
+    def _draw(self, count: int, seed: int) -> Tensor:
+        low, high = self.start_range
+        return uniform(seed, Stream.STARTS, count, self.n, low=low, high=high)
+
+    def _require_room(self, starts: Any, name: str = "starts") -> None:
         most = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))
-        if integer("starts", starts) > most:
+        if integer(name, starts) > most:
             raise ValueError(
-                f"starts must be at most {most:,} for {self.name}, got {starts:,}: they advance as "
-                f"one batch, of at most {MAX_STARTS:,} starts and {MAX_ENTRIES:,} gradient "
-                "entries. Use fewer starts, and several seeds."
+                f"{name} must be at most {most:,} for {self.name}, got {starts:,}: they form "
+                f"one batch, of at most {MAX_STARTS:,} points and {MAX_ENTRIES:,} gradient "
+                "entries. Split them over several runs."
             )
 
     def _require_L(self, user: str) -> float:

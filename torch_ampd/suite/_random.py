@@ -21,6 +21,6 @@ class Stream(IntEnum):
 
 
 def uniform(seed: int, stream: Stream, *shape: int, low: float = -1, high: float = 1) -> Tensor:
-    """Draw float64 entries from ``(low, high]``, leaving the global generators untouched."""
+    """Draw float64 entries from `(low, high]`, leaving the global generators untouched."""
     unit = np.random.default_rng([seed, int(stream)]).random(shape)
     return torch.from_numpy(high - (high - low) * unit)

@@ -1,0 +1,70 @@
+"""Every experiment of arXiv 2511.02751, section 6: two result tables and four figures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from torch_ampd.suite._alamo import alamo
+from torch_ampd.suite._catalogue import get_problem
+from torch_ampd.suite._figures import draw_example, draw_flow, draw_fronts, new_figure
+from torch_ampd.suite._files import write_text
+from torch_ampd.suite._methods import METHODS
+from torch_ampd.suite._paper import ALAMO_TIGHT, PUBLISHED, comparison
+from torch_ampd.suite._results import Result
+from torch_ampd.suite._runner import Job, Settings, run_jobs
+from torch_ampd.suite._studies import study_example, study_flow
+
+TABLES = "tables.md"
+
+_EXAMPLES = ("Example1", "Example2", "Example3")
+_EXAMPLE_ITERATIONS = 1000
+_FRONT_PROBLEMS = ("BK1", "SPb1", "LTY1-100-20", "ZLT1-100-20")
+_FLOW_START, _FLOW_DURATION, _FLOW_STEP_SIZES = [-6.0, 8.0], 6.0, (0.1, 0.01, 0.001)
+
+
+def _jobs(seed: int) -> list[Job]:
+    methods = {**METHODS, ALAMO_TIGHT: partial(alamo, inner_tol=1e-5)}
+    problems = [get_problem(name, seed=seed) for name in PUBLISHED]
+    return [
+        Job(problem, name, methods[name])
+        for problem in problems
+        for name in [*PUBLISHED[problem.name], "adaptive"]
+    ]
+
+
+def reproduce(settings: Settings) -> Iterator[Result]:
+    """Check the settings now, and return an iterator that does the work and yields each row."""
+    assert settings.out is not None
+    new_figure()  # A missing matplotlib is named before any work is done.
+    return _experiments(run_jobs(_jobs(settings.seed), settings), Path(settings.out), settings)
+
+
+def _experiments(rows: Iterator[Result], out: Path, settings: Settings) -> Iterator[Result]:
+    _draw_dynamics(out, settings)
+    results: list[Result] = []
+    for result in rows:
+        results.append(result)
+        write_text(out / TABLES, comparison([result.summary for result in results]))
+        yield result
+    draw_fronts(out / "fronts.png", [_both_methods(results, name) for name in _FRONT_PROBLEMS])
+
+
+def _both_methods(results: Sequence[Result], problem: str) -> list[Result]:
+    wanted = [(problem, "ampd-qp"), (problem, "alamo")]
+    return [r for r in results if (r.summary.problem, r.summary.method) in wanted]
+
+
+def _draw_dynamics(out: Path, settings: Settings) -> None:
+    iterations = min(_EXAMPLE_ITERATIONS, settings.max_iter)
+    total, hidden = len(_EXAMPLES) + 1, not settings.progress
+    with tqdm(total=total, desc="figures", unit="figure", leave=False, disable=hidden) as bar:
+        for name in _EXAMPLES:
+            study = study_example(get_problem(name), settings.starts, settings.seed, iterations)
+            draw_example(out / f"{name.lower()}.png", study)
+            bar.update()
+        follow = partial(study_flow, get_problem("Example1"), _FLOW_START, _FLOW_DURATION)
+        draw_flow(out / "flow.png", {size: follow(size) for size in _FLOW_STEP_SIZES})
