@@ -20,6 +20,11 @@ _AIM = 8 * torch.finfo(torch.float64).eps
 _ACCEPT = 1e-10
 # Multipliers this many times the size of the data are running off: the set is empty.
 _DIVERGED = 1e9
+# A full step this many times the error it corrects comes from a singular face: do not trust it.
+_WILD = 1e5
+# A damped step is at most this many times the data and the multipliers so far. Without a limit it
+# would leap along a ray of equally good multipliers, and their size would cost all precision.
+_GROWTH = 10.0
 # The weight of the proximal term on the slacks, which makes y ≥ 0 a smooth condition.
 _SLACK_WEIGHT = 1e-5
 _FULL_STEPS = 6
@@ -99,13 +104,15 @@ def _better(first: Point, second: Point) -> Point:
 
 
 def _full_steps(rows: Rows, problem: Problem, point: Point) -> Point:
-    best = point
+    best, going = point, point.error > _AIM
     for _ in range(_FULL_STEPS):
-        if not (best.error > _AIM).any():
+        going &= best.error > _AIM
+        if not going.any():
             break
         step = rows.solve(point.gap[:, None], point.free, point.active, problem.c)[:, 0]
+        going &= step.abs().amax(1) <= _WILD * point.error * point.size[:, 0]
         y = _admissible(problem, point.y + step).where(point.active, 0)
-        point = _evaluate(rows, problem, y)
+        point = _evaluate(rows, problem, y.where(going[:, None], point.y))
         best = _better(best, point)
     return best
 
@@ -120,12 +127,15 @@ def _damped_round(rows: Rows, problem: Problem, y: Tensor, slack: Tensor) -> tup
         unclipped = slack + y / _SLACK_WEIGHT
         t = unclipped.clamp(floor, ceiling)
         gradient = point.gap - t
-        going &= gradient.abs().amax(1, keepdim=True) > _AIM * (point.size - t.amin(1, True))
-        going &= y.abs().amax(1, True) < _DIVERGED * (point.size + problem.z.abs().amax(1, True))
+        error, reach = gradient.abs().amax(1, keepdim=True), y.abs().amax(1, keepdim=True)
+        scale = point.size + problem.z.abs().amax(1, keepdim=True)
+        going &= error > _AIM * (point.size + reach.minimum(_WILD * scale) - t.amin(1, True))
+        going &= reach < _DIVERGED * scale
         if not going.any():
             break
         active = t == 0
-        step = rows.solve(gradient[:, None], point.free, active, problem.c)[:, 0]
+        shift = problem.c + error / (_GROWTH * (scale + reach))
+        step = rows.solve(gradient[:, None], point.free, active, shift)[:, 0]
         step = step.where(active, _SLACK_WEIGHT * gradient)
         clipped = [
             (point.unclipped, -rows.adjoint(step), problem.lower, problem.upper, 1.0),
