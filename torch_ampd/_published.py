@@ -64,7 +64,8 @@ def run_published(
             tested = live[feasible]
             tests[tested] += 1
             to_feasible[tested[to_feasible[tested] < 0]] = k
-            kkt = kkt_residual(region, x[tested], jacobian(x[tested]), xi[tested]).kkt
+            guess = None if weights is None else weights[feasible]
+            kkt = _measure(jacobian, region, x[tested], xi[tested], guess)[0].kkt
             ended[feasible] = (kkt <= tol) | ~kkt.isfinite()
         if ended.any():
             iterations[live[ended]] = k
@@ -78,7 +79,14 @@ def run_published(
         state, weights = explicit_step(state, G, alpha, mu, region, weights)
     iterations[live] = max_iter
 
-    G = jacobian(x)
-    weights = hull_weights(G, -region.adjoint(xi))
-    residual = kkt_residual(region, x, G, xi, weights)
+    residual, weights = _measure(jacobian, region, x, xi, None)
     return PublishedRun(x, xi, weights, residual, iterations, iterations + tests + 1, to_feasible)
+
+
+def _measure(
+    jacobian: Jacobian, region: Region, x: Tensor, xi: Tensor, guess: Tensor | None
+) -> tuple[Residual, Tensor]:
+    """The KKT residual and its λ. A `guess` of λ only speeds up the QP."""
+    G = jacobian(x)
+    weights = hull_weights(G, -region.adjoint(xi), guess)
+    return kkt_residual(region, x, G, xi, weights), weights

@@ -54,8 +54,14 @@ def alamo(trial: Trial, inner_tol: float | None = None) -> Outcome:
         inner_tol: An inner solve ends when the steepest descent direction is this short. The
             default, a tenth of `trial.tol`, is the paper's 1e-4 at its tolerance of 1e-3.
     """
-    problem, region, x = trial.problem, trial.problem._region, trial.x0.clone()
     inner_tol = trial.tol / 10 if inner_tol is None else number("inner_tol", inner_tol, strict=True)
+    with torch.inference_mode():  # As for ampd-qp. The clones are ordinary tensors again.
+        found = _iterate(trial, inner_tol)
+    return Outcome(**{name: tensor.clone() for name, tensor in vars(found).items()})
+
+
+def _iterate(trial: Trial, inner_tol: float) -> Outcome:
+    problem, region, x = trial.problem, trial.problem._region, trial.x0.clone()
     iterations, evaluations = torch.zeros(2, len(x), dtype=torch.int64)
     to_feasible, xi = torch.full_like(iterations, -1), x.new_zeros(len(x), problem.r)
     s = _initial_state(problem, x.clone())

@@ -117,7 +117,7 @@ def draw_flow(path: Path, studies: Mapping[float, FlowStudy]) -> None:
     titles = ["$x_1$", "$v_1$", r"$\xi$", "Lyapunov function", _FEASIBILITY, "$|U(x)|$"]
     for step_size, study in studies.items():
         flow = study.flow
-        states = [(flow.time, state[:, 0, 0]) for state in (flow.x, flow.v, flow.xi)]
+        states = [(flow.time, state[:, 0, 0]) for state in (flow.x, flow.v, flow.multipliers)]
         decays = [(study.time, curve) for curve in (study.lyapunov, study.feasibility, study.gap)]
         for axes, (time, curve) in zip(panels, states + decays, strict=True):
             axes.plot(time.numpy(), curve.numpy(), linewidth=1, label=f"step size {step_size:g}")

@@ -28,11 +28,11 @@ def residual_at(problem: Problem, x: Any, multipliers: Any, starts: int) -> Resi
     x = _read("x", x, starts, problem.n)
     G = problem.jacobian(x)
     if multipliers is None:
-        return kkt_residual(problem._region, x, G, _best_multipliers(problem._region, x, G))
+        return kkt_residual(problem._region, x, G, best_multipliers(problem._region, x, G))
     return kkt_residual(problem._region, x, G, _read("multipliers", multipliers, starts, problem.r))
 
 
-def _best_multipliers(region: Region, x: Tensor, G: Tensor) -> Tensor:
+def best_multipliers(region: Region, x: Tensor, G: Tensor) -> Tensor:
     """The ξ that cancels the normal part of the gradient whose tangent part is shortest."""
     nearest = region.project(x)
     weights = hull_weights(region.tangent(G, nearest.face), torch.zeros_like(x))

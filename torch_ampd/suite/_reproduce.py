@@ -22,15 +22,17 @@ TABLES = "tables.md"
 
 _EXAMPLES = ("Example1", "Example2", "Example3")
 _EXAMPLE_ITERATIONS = 1000
+# Without strong convexity the rate is 1/k and not 1/k², so the cap on iterations is higher.
+_CONVEX_CAP_FACTOR = 5
 _FRONT_PROBLEMS = ("BK1", "SPb1", "LTY1-100-20", "ZLT1-100-20")
-_FLOW_START, _FLOW_DURATION, _FLOW_STEP_SIZES = [-6.0, 8.0], 6.0, (0.1, 0.01, 0.001)
+_FLOW_START, _FLOW_DURATION, _FLOW_STEP_SIZES = [-9.0, 3.0], 6.0, (0.1, 0.01, 0.001)
 
 
 def _jobs(seed: int) -> list[Job]:
     methods = {**METHODS, ALAMO_TIGHT: partial(alamo, inner_tol=1e-5)}
     problems = [get_problem(name, seed=seed) for name in PUBLISHED]
     return [
-        Job(problem, name, methods[name])
+        Job(problem, name, methods[name], 1 if problem.mu else _CONVEX_CAP_FACTOR)
         for problem in problems
         for name in [*PUBLISHED[problem.name], "adaptive"]
     ]

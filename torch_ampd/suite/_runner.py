@@ -31,11 +31,12 @@ MAX_ITERATIONS = 20_000
 
 
 class Job(NamedTuple):
-    """One row of the table to be."""
+    """One row of the table to be. Its cap is `cap_factor` times the shared one."""
 
     problem: Problem
     name: str
     method: Method
+    cap_factor: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +176,7 @@ def _run_job(job: Job, settings: Settings, bar: tqdm, logs: Path | None) -> Resu
             problem=problem,
             x0=problem.sample_starts(starts, seed=seed),
             tol=float(settings.tol),
-            max_iter=int(settings.max_iter),
+            max_iter=int(settings.max_iter) * job.cap_factor,
             seed=seed,
             report=monitor,
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ampd.suite._flow import Trajectory, integrate_flow
 from torch_ampd.suite._gap import objective_gap
-from torch_ampd.suite._judge import residual_at
+from torch_ampd.suite._judge import best_multipliers, residual_at
 from torch_ampd.suite._methods import ampd_qp
 from torch_ampd.suite._problem import Problem
 from torch_ampd.suite._trial import Trial
@@ -72,10 +72,13 @@ def study_example(problem: Problem, starts: int, seed: int, iterations: int) -> 
 
 
 def study_flow(problem: Problem, x0: list[float], duration: float, step_size: float) -> FlowStudy:
-    """Integrate from rest. The Lyapunov function is taken about the limit's feasible neighbour."""
+    """Integrate from rest. The Lyapunov function is taken about the final point's projection."""
     flow = integrate_flow(problem, x0, duration, step_size=step_size)
     wanted = torch.linspace(0, duration, _FLOW_CHECKPOINTS, dtype=flow.time.dtype)
     kept = torch.searchsorted(flow.time, wanted).unique()
-    lyapunov = flow.lyapunov(problem._region.nearest(flow.x[-1]), flow.multipliers[-1])
+    limit = problem._region.nearest(flow.x[-1])
+    lyapunov = flow.lyapunov(
+        limit, best_multipliers(problem._region, limit, problem.jacobian(limit))
+    )
     gap = objective_gap(problem, flow.x[kept, 0]).abs()
     return FlowStudy(flow, flow.time[kept], lyapunov[kept, 0], flow.feasibility()[kept, 0], gap)

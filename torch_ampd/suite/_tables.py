@@ -51,7 +51,5 @@ def result_table(summaries: Sequence[Summary]) -> str:
         "|Ax - b| <= tol. Jacobians: mean evaluations. seconds: all starts, as one batch."
     )
     if any(s.converged < s.starts for s in summaries):
-        note += (
-            "\nSome starts are unconverged: means leave them out, medians count them as endless."
-        )
+        note += "\nMeans leave the unconverged starts out, and medians count them as endless."
     return f"{layout([*header, 'worst KKT', 'seconds'], rows, text_columns=2)}\n\n{note}"
