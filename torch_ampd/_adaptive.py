@@ -26,8 +26,10 @@ Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
 _PLAIN = 2.0**60
 # The share of its lead over the current values that the ceiling keeps at each step.
 _CEILING_MEMORY = 0.9
-# Momentum is dropped once less than this share of the way from y to v⁺ runs along v⁺'s face.
-_ALONG_FACE = 0.5
+# Momentum is dropped once a plain step would go this many times as far.
+_LAG = 2.0
+# An objective with no gradient has no L. The others' steps stay within this many times ‖y‖.
+_FARTHEST = 1e8
 
 
 class State(NamedTuple):
@@ -40,6 +42,7 @@ class State(NamedTuple):
     dual: Tensor  # (B, duals): its ξ, on the working rows. See `Region.multipliers`.
     feasibility: Tensor  # (B,)
     stationarity: Tensor  # (B,)
+    reach: Tensor  # (B,): the length of a steepest-descent step from `point`.
     x: Tensor  # (B, n)
     v: Tensor  # (B, n)
     xi: Tensor  # (B, duals): the last step's ξ, for the divided objectives.
@@ -97,6 +100,7 @@ def start(
         dual=dual,
         feasibility=zero,
         stationarity=zero,
+        reach=zero,
         x=here.point,
         v=here.point,
         xi=dual,
@@ -127,7 +131,8 @@ def advance(
     step, step_weights, face = _step(state, region, mu, reference)
     # Momentum that points uphill is dropped, by evaluating x⁺ and restarting from there.
     uphill = dot(here.point - step.x, step.x - state.x) > 0
-    lagging = _lagging(region, step.v - here.point, face) & (state.gamma < _PLAIN)
+    # So is momentum that creeps toward a face, which an average of points never reaches.
+    lagging = state.reach > _LAG * (step.x - state.x).norm(dim=1)
     y = average(step.x, step.v, _alpha(step.gamma).masked_fill(uphill, 0))
     trial = _evaluate(oracle, region, y, state.inside, dtype)
 
@@ -142,7 +147,7 @@ def advance(
         here,
         choose(finite, trial, here),
         lambda G: region.tangent(G, face),
-        patience=torch.where(state.guessed, 0, 1 / state.alpha.clamp(max=1)),
+        guessed=state.guessed,
         failed=too_high & (state.gamma == _PLAIN)[:, None],
         accepted=accepted,
         shared=None if reference is None else step_weights,
@@ -203,13 +208,6 @@ def _gaps(values: Tensor, reference: Tensor) -> Tensor:
     return (values - reference - merit(values, reference)).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _lagging(region: Region, way: Tensor, face: Face) -> Tensor:
-    """Whether y mostly creeps toward v⁺'s face, which an average never reaches."""
-    if region.affine:
-        return torch.zeros_like(way[:, 0], dtype=torch.bool)
-    return region.tangent(way[:, None], face)[:, 0].norm(dim=1) < _ALONG_FACE * way.norm(dim=1)
-
-
 def _on_bound(region: Region, x: Tensor) -> Tensor:
     return ((x <= region.lower) | (x >= region.upper)).any(1)
 
@@ -231,10 +229,12 @@ def _evaluate(
 def _certify(state: State, region: Region, reference: Tensor | None) -> State:
     """Find the multipliers of `point`, from a steepest-descent step, and its residual."""
     y, G = state.point, state.gradients
-    s = 1 / dot(state.weights, state.L).clamp(min=1)[:, None]
+    least_L = G.norm(dim=2).amax(1) / (_FARTHEST * y.norm(dim=1).clamp(min=1))
+    s = 1 / dot(state.weights, state.L).maximum(least_L)[:, None]
     offsets = 0.0 if reference is None else s * _gaps(state.values, reference)
     problem = Subproblem(s[:, :, None] * G, y, y, offsets, s * state.dual)
     weights, found = solve_subproblem(region, problem, state.weights)
     dual = found.dual / s
     residual = kkt_residual(region, y, G, region.multipliers(dual), weights)
-    return state._replace(weights=weights, dual=dual, **residual._asdict())
+    reach = (found.point - y).norm(dim=1)
+    return state._replace(weights=weights, dual=dual, reach=reach, **residual._asdict())

@@ -17,6 +17,8 @@ _FIRST_STEP = 0.1
 _REACH = 100.0
 # The same limit before projection, which loses digits in proportion.
 _REACH_OFF_FACE = 1e5
+# One move shows the curvature in one direction only, so L keeps this share of its value.
+_FALL = 0.5
 # After a failed plain step, L grows by a factor in this range: overflow exaggerates curvature.
 _GROWTH = 2.0, 100.0
 # ‖Δg‖² / ⟨Δg, Δy⟩ is unbounded where convexity fails, so it is cut at this times ‖Δg‖ / ‖Δy‖.
@@ -56,7 +58,7 @@ def update(
     new: Sample,
     tangent: Callable[[Tensor], Tensor],
     *,
-    patience: Tensor,
+    guessed: Tensor,
     failed: Tensor,
     accepted: Tensor,
     shared: Tensor | None,
@@ -65,11 +67,11 @@ def update(
     """The next L `(B, m)` after a move from `old` to `new`.
 
     L rises to the curvature seen. It falls toward it only after an `accepted` move, and by at
-    most the factor `patience / (1 + patience)`. Where a plain step `failed`, it at least doubles.
+    most half unless it was `guessed`. Where a plain step `failed`, it at least doubles.
     With `shared` weights, all objectives get one L, that of their weighted sum.
     """
     move, change = new.point - old.point, new.gradients - old.gradients
-    slopes = old.gradients.norm(dim=2)
+    slopes = new.gradients.norm(dim=2)
     length = new.point.norm(dim=1, keepdim=True).maximum(move.norm(dim=1, keepdim=True))
     noise = torch.finfo(dtype).eps * (slopes + L * length)
     if shared is not None:
@@ -84,7 +86,7 @@ def update(
     floor = (along / _REACH).maximum(slopes / _REACH_OFF_FACE) / length.masked_fill(length == 0, 1)
     if shared is not None:
         floor = floor.amax(1, keepdim=True)
-    lowered = (L * (patience / (1 + patience))[:, None]).maximum(floor)
+    lowered = (_FALL * L).masked_fill(guessed[:, None], 0).maximum(floor)
     least = torch.where(accepted[:, None], lowered, L.where(~failed, _GROWTH[0] * L))
     overflowed = failed & (move == 0).all(1, keepdim=True)
     seen = seen.where(~overflowed, torch.inf).minimum(_GROWTH[1] * L)
