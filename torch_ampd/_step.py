@@ -11,6 +11,9 @@ from torch import Tensor
 from torch_ampd._hull import combine, hull_weights
 from torch_ampd._region import Region
 
+# Where θ stops falling. The implicit dual update is then a projection, to rounding.
+THETA_FLOOR = 1e-30
+
 
 class Iterate(NamedTuple):
     """The method's state: x and v `(..., n)`, ξ `(..., r)`, γ and θ `(...)`."""

@@ -1,0 +1,38 @@
+"""What a step reports about itself."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """A record of one step, made from the gradients that the step already had.
+
+    Attributes:
+        step: How many steps have been taken, this one included.
+        tasks: The task names. Losses given as a list or a tensor are named "0", "1" and so on.
+        losses: One value for each task, in float64 on the CPU. NaN for a task that sat out.
+        weights: The task weights λ, which sum to 1. Zero for a task that sat out.
+        feasibility: ‖Ax − b‖ after the step, with any violation of inequalities and bounds.
+        stationarity: ‖Gᵀλ + Aᵀξ‖ where the gradients were taken, with complementarity.
+        alpha: The step size α.
+        gamma: The primal scaling γ.
+        theta: The dual scaling θ.
+    """
+
+    step: int
+    tasks: tuple[str, ...]
+    losses: Tensor
+    weights: Tensor
+    feasibility: float
+    stationarity: float
+    alpha: float
+    gamma: float
+    theta: float
+
+    @property
+    def kkt(self) -> float:
+        """The KKT residual: the Euclidean norm of its two parts."""
+        return math.hypot(self.feasibility, self.stationarity)

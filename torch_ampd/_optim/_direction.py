@@ -1,0 +1,163 @@
+"""From pending gradients to the one direction that `AMPD` steps along."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._optim import _update
+from torch_ampd._optim._balance import SPIKE, WARM_UP, Balance
+from torch_ampd._optim._pending import Pending
+from torch_ampd._optim._units import Unit, floats, norms
+
+# Entries of the task gradients handled at once: few enough to stay in a processor's cache.
+_CHUNK = 2**18
+
+
+class Direction(NamedTuple):
+    """Gᵀλ on normalised gradients, by unit. A unit with a zero gradient has none."""
+
+    vectors: dict[Unit, Tensor]
+    sizes: dict[Unit, float]  # Their norms.
+    weights: dict[str, float]
+    to_raw: dict[Unit, float]  # Gives each vector as a convex combination of raw gradients.
+
+
+class NotFinite(Exception):
+    """Carries the tasks that may be at fault. Nothing has been changed."""
+
+
+def find_direction(pending: Pending, balance: Balance, optimizer: Any, step: int) -> Direction:
+    """The step's direction. Updates `balance`, unless it raises `NotFinite`."""
+    values = floats(list(pending.losses.values()))
+    if culprits := [n for n, v in zip(pending.losses, values, strict=True) if not math.isfinite(v)]:
+        raise NotFinite(*culprits)
+    pending.follow_edits()
+    lumped = {
+        u: g for u in pending.units if u not in pending.rows and (g := u.gradient()) is not None
+    }
+    if pending.refresh:
+        return _refreshed(pending, balance, lumped, optimizer, step)
+    return _carried_on(pending, balance, lumped)
+
+
+def _carried_on(pending: Pending, balance: Balance, lumped: dict[Unit, Tensor]) -> Direction:
+    """Between refreshes: `.grad` already has the running weights."""
+    total, owners = balance.total_scale(), _owners(pending, lumped)
+    factors = {
+        unit: 1 / (pending.weights[name] * balance.scale(name)) if name else 1 / total
+        for unit, name in owners.items()
+    }
+    vectors, sizes = _scaled(lumped, factors)
+    if not all(map(math.isfinite, sizes.values())):
+        named = {owners[u] for u, size in sizes.items() if not math.isfinite(size)}
+        raise NotFinite(*([name for name in pending.losses if name in named] or pending.losses))
+
+    shared = math.hypot(*(size for unit, size in sizes.items() if not owners[unit]))
+    if balance.normalize and shared > SPIKE:
+        torch._foreach_mul_(list(vectors.values()), SPIKE / shared)
+    surprised = any(size and not pending.reach[unit] for unit, size in sizes.items())
+    balance.eager = int(surprised or (balance.normalize and shared > SPIKE))
+    if pending.losses.keys() - balance.tasks.keys():
+        balance.eager = WARM_UP
+    weights = {name: balance.tasks[name].weight for name in pending.losses if name in balance.tasks}
+    return _finish(vectors, sizes, weights, {name: balance.scale(name) for name in weights}, owners)
+
+
+def _refreshed(
+    pending: Pending, balance: Balance, lumped: dict[Unit, Tensor], optimizer: Any, step: int
+) -> Direction:
+    """Measure each task's gradient, and solve the QP."""
+    owners = _owners(pending, lumped)
+    vectors, sizes = _scaled(lumped, dict.fromkeys(lumped, 1.0))
+    matrices = {unit: unit.along_equalities(rows.matrix) for unit, rows in pending.rows.items()}
+    names = list(pending.losses)
+    lengths, H, q = _products(pending, matrices, names, optimizer)
+
+    measured = {}
+    for name, length in zip(names, lengths.tolist(), strict=True):
+        own = math.hypot(*(size for unit, size in sizes.items() if owners[unit] == name))
+        size = (length or own) if math.isfinite(own) else own
+        measured[name] = size / pending.weights.get(name, 1.0)
+    culprits = [name for name, size in measured.items() if not math.isfinite(size)]
+    if culprits or not (H.isfinite().all() and math.isfinite(sum(sizes.values()))):
+        raise NotFinite(*(culprits or names))
+
+    balance.reach.update({unit.index: tasks for unit, tasks in pending.reach.items() if tasks})
+    balance.named += [name for name in pending.names if name not in balance.named]
+    measured = {name: size for name, size in measured.items() if size > 0}
+    if not measured:
+        return Direction({}, {}, {}, {})
+    divisors = balance.observe(step, measured)
+    balance.eager = max(balance.eager - 1, 0)
+    factors = {name: 1 / (pending.weights.get(name, 1.0) * divisors[name]) for name in measured}
+    keep, f = [names.index(name) for name in measured], H.new_tensor(list(factors.values()))
+    weights = balance.choose(step, list(measured), H[keep][:, keep] * f.outer(f), q[keep] * f)
+
+    for unit, name in owners.items():
+        vectors[unit] *= factors.get(name, 0.0)
+        sizes[unit] *= factors.get(name, 0.0)
+    for unit, matrix in matrices.items():
+        mix = [weights.get(name, 0.0) * factors.get(name, 0.0) for name in pending.rows[unit].tasks]
+        vectors[unit] = matrix.new_tensor(mix) @ matrix
+    sizes.update(zip(matrices, norms([vectors[unit] for unit in matrices]), strict=True))
+    return _finish(vectors, sizes, weights, divisors, owners)
+
+
+def _owners(pending: Pending, lumped: dict[Unit, Tensor]) -> dict[Unit, Any]:
+    """The one task that reaches each unit, or `None`."""
+    return {u: pending.reach[u][0] if len(pending.reach[u]) == 1 else None for u in lumped}
+
+
+def _scaled(
+    gradients: dict[Unit, Tensor], factors: dict[Unit, float]
+) -> tuple[dict[Unit, Tensor], dict[Unit, float]]:
+    """Scaled copies that respect the equalities, and their norms."""
+    vectors = {unit: g.to(unit.dtype) * factors[unit] for unit, g in gradients.items()}
+    for unit in vectors:
+        if unit.has_rows:
+            vectors[unit] = unit.along_equalities(vectors[unit][None])[0]
+    return vectors, dict(zip(vectors, norms(list(vectors.values())), strict=True))
+
+
+def _products(
+    pending: Pending, matrices: dict[Unit, Tensor], names: list[str], optimizer: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows' norms over all shared units, and the QP's terms G P Gᵀ and G p, on the CPU."""
+    groups = optimizer.param_groups
+    fastest = max(float(group["lr"]) for group in groups)
+    sums: dict[tuple[Any, ...], Tensor] = {}
+    for unit, matrix in matrices.items():
+        group = groups[unit.group]
+        root, push = _update.metric(unit, optimizer.state, group)
+        speed = float(group["lr"]) / fastest if fastest else 1.0
+        key = matrix.device, matrix.dtype, *pending.rows[unit].tasks
+        total = sums.setdefault(key, matrix.new_zeros(len(matrix) + 2, len(matrix)))
+        total[0] += torch.linalg.vector_norm(matrix, dim=1).square()
+        if push is not None:
+            total[1].addmv_(matrix, push[0], alpha=speed * push[1])
+        width = max(_CHUNK // len(matrix), 1)
+        for part, factors in zip(matrix.split(width, 1), root.split(width), strict=True):
+            scaled = part * factors
+            total[2:].addmm_(scaled, scaled.T, alpha=speed)
+
+    m = len(names)
+    result = torch.zeros(m + 2, m, dtype=torch.float64)
+    for (_, _, *tasks), total in sums.items():
+        where = torch.tensor([names.index(name) for name in tasks])
+        result[torch.cat([torch.arange(2), where + 2])[:, None], where] += total.cpu()
+    return result[0].sqrt(), result[2:], result[1]
+
+
+def _finish(
+    vectors: dict[Unit, Tensor],
+    sizes: dict[Unit, float],
+    weights: dict[str, float],
+    divisors: dict[str, float],
+    owners: dict[Unit, Any],
+) -> Direction:
+    total = sum(weight / divisors[name] for name, weight in weights.items()) or 1.0
+    vectors = {unit: vector for unit, vector in vectors.items() if sizes[unit] > 0}
+    to_raw = {unit: weights.get(owners.get(unit), 1.0) / total for unit in vectors}  # type: ignore[arg-type]
+    return Direction(vectors, sizes, weights, to_raw)

@@ -1,0 +1,182 @@
+"""The adaptive iteration as an optimizer."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_ampd import _adaptive
+from torch_ampd._checks import number
+from torch_ampd._constraints import Constraint
+from torch_ampd._kkt import Residual
+from torch_ampd._optim._base import Closure, Evaluation
+from torch_ampd._optim._layout import Layout
+from torch_ampd._optim._statistics import SavedStatistics
+from torch_ampd._optim._whole import WholeVectorOptimizer
+from torch_ampd._step import THETA_FLOOR, Iterate
+
+# Rejected trial points in one step. Each raises L, and the next step goes on from there.
+_TRIALS = 20
+# Losses at one point that differ by more than this many roundings come from another problem.
+_SAME_PROBLEM = 1000
+
+
+class FullBatchAMPD(WholeVectorOptimizer):
+    """The method for deterministic losses, where one would use LBFGS. It needs no constants.
+
+    The parameters are moved onto the constraints when the optimizer is built, and every point
+    at which the closure is called satisfies them.
+
+    Args:
+        params: Tensors, or dicts that define groups.
+        L: A first estimate of the gradients' Lipschitz constant. The line search corrects it.
+        mu: A strong convexity constant μ of every loss, if one is known.
+        constraints: Any constraints.
+        process_group: The ranks to average gradients over. Unset, all of them.
+    """
+
+    _name = "FullBatchAMPD"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        L: float | None = None,
+        mu: float = 0.0,
+        constraints: Iterable[Constraint] = (),
+        process_group: Any = None,
+    ) -> None:
+        defaults = {"L": None if L is None else number("L", L, strict=True), "mu": number("mu", mu)}
+        # The iteration's state, with the tasks and the parameters that it belongs to.
+        self._search: dict[str, Any] = {}
+        super().__init__(params, defaults, constraints, process_group)
+        layout = self._layout()
+        if (x := layout.feasible()) is not None:
+            layout.write(x)
+
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+        """Take one step, and return the closure's losses at the new parameters.
+
+        Args:
+            closure: Returns the losses, and calls no `backward`. It is called once in most
+                steps, and more often in the first or when the line search rejects a point.
+        """
+        layout = self._layout()
+        x, oracle = layout.read(), _Oracle(self, closure, layout)
+        outcome = None
+        try:
+            resumed = self._resume(layout, x)
+            if resumed is not None:
+                oracle.tasks = self._search["tasks"]
+                with contextlib.suppress(_ProblemChanged):
+                    outcome = self._line_search(resumed, oracle)
+            if outcome is None and (resumed is None or oracle.sound):
+                with contextlib.suppress(_ProblemChanged):
+                    outcome = self._begin(x, oracle)
+        finally:
+            if outcome is None:
+                layout.write(x)
+                oracle.statistics.restore()
+        if outcome is not None:
+            self._commit(layout, *outcome, oracle)
+        elif self._usable(oracle.last):
+            raise ValueError(
+                "FullBatchAMPD needs a closure that gives the same losses at the same parameters, "
+                "but they changed within one step. For minibatches or dropout, use AMPD."
+            )
+        return oracle.last.returned
+
+    def _begin(self, x: Tensor, oracle: "_Oracle") -> tuple[_adaptive.State, Tensor] | None:
+        oracle.tasks = None
+        L, region = self.param_groups[0]["L"], oracle.layout.region
+        state = _adaptive.start(oracle, region, x[None], L=L, dtype=oracle.dtype)
+        return self._line_search(state, oracle) if state.finite else None
+
+    def _line_search(
+        self, state: _adaptive.State, oracle: "_Oracle"
+    ) -> tuple[_adaptive.State, Tensor]:
+        """Advance until a point is accepted. Returns the state and the α that led to it."""
+        mu, region, checked = self.param_groups[0]["mu"], oracle.layout.region, None
+        for _ in range(_TRIALS):
+            alpha = state.alpha
+            state = _adaptive.advance(state, oracle, region, mu=mu, dtype=oracle.dtype)
+            if torch.equal(state.point, oracle.point):
+                return state, alpha
+            if checked is None:
+                # The step may have been too long, or the user's problem or data have changed.
+                values, _ = oracle(state.point)
+                noise = _SAME_PROBLEM * torch.finfo(oracle.dtype).eps * state.values.abs()
+                noise = noise.clamp(min=torch.finfo(oracle.dtype).eps)
+                if not (oracle.sound and ((values - state.values).abs() <= noise).all()):
+                    raise _ProblemChanged
+                checked = oracle.last
+        assert checked is not None
+        oracle.last = checked
+        return state, alpha
+
+    def _resume(self, layout: Layout, x: Tensor) -> _adaptive.State | None:
+        """The last step's state, unless the parameters have been changed since."""
+        if self._search.get("trainable") != [p.requires_grad for p in self._params()]:
+            return None
+        state = _adaptive.State(**{k: t.to(x.device) for k, t in self._search["state"].items()})
+        expected = zip(layout.split(state.point[0]), layout.params, strict=True)
+        return (
+            state if all(torch.equal(t.to(p.dtype).to(p.device), p) for t, p in expected) else None
+        )
+
+    def _commit(
+        self, layout: Layout, state: _adaptive.State, alpha: Tensor, oracle: "_Oracle"
+    ) -> None:
+        trainable = [p.requires_grad for p in self._params()]
+        self._search.update(state=state._asdict(), tasks=oracle.tasks, trainable=trainable)
+        xi, theta = layout.region.multipliers(state.dual[0]), torch.full_like(alpha, THETA_FLOOR)
+        self._store(layout, Iterate(state.point[0], state.v[0], xi, state.gamma, theta))
+        residual = Residual(state.feasibility, state.stationarity)
+        self._record(oracle.last, state.weights[0], alpha, lambda: residual)
+
+    def _start_group(self, group: dict[str, Any]) -> None:
+        self._check_group(group)
+        group.update(xi=torch.zeros(0, dtype=torch.float64), gamma=1.0, theta=THETA_FLOOR)
+
+    def _saved_state(self) -> dict[str, Any]:
+        return dict(self._search)
+
+    def _load_state(self, saved: dict[str, Any]) -> None:
+        self._search = dict(saved)
+
+
+class _ProblemChanged(Exception):
+    """The closure no longer describes the problem that the state belongs to."""
+
+
+class _Oracle:
+    """A closure as a function of a flat vector, for one step."""
+
+    last: Evaluation
+    point: Tensor
+
+    def __init__(self, optimizer: FullBatchAMPD, closure: Closure | None, layout: Layout) -> None:
+        self.layout, self._optimizer, self._closure = layout, optimizer, closure
+        self.dtype = max((p.dtype for p in layout.params), key=lambda d: torch.finfo(d).eps)
+        self.tasks: list[str] | None = None
+        self.statistics = SavedStatistics()
+        self._calls = 0
+
+    @property
+    def sound(self) -> bool:
+        """Whether the last evaluation had tasks, and all were finite."""
+        return bool(self.last.present) and not self.last.not_finite
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        self.layout.write(x[0])
+        # Only a step's first forward pass counts in the running statistics.
+        with self._optimizer._unrecorded() if self._calls else self.statistics:
+            self.last = self._optimizer._evaluate(self._closure, self.layout)
+        self.point, self._calls = x, self._calls + 1
+        if not self.last.present or self.tasks not in (None, self.last.present):
+            raise _ProblemChanged
+        self.tasks = self.last.present
+        return self.last.values[None], self.last.gradients[None]

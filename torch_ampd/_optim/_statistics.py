@@ -1,0 +1,38 @@
+"""Keeping extra forward passes out of the running statistics of normalisation layers."""
+
+import threading
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+
+class SavedStatistics:
+    """A context that notes the running statistics of the modules called inside it."""
+
+    def __init__(self) -> None:
+        self._seen: set[nn.Module] = set()
+        self._saved: list[tuple[Tensor, Tensor]] = []
+        self._thread = threading.get_ident()
+
+    def __enter__(self) -> Self:
+        # An optimizer is never shown the model, so it has to watch which modules run.
+        self._hook = nn.modules.module.register_module_forward_pre_hook(self._note)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._hook.remove()
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        """Put the statistics back. Call it after the backward passes, which may need them."""
+        for buffer, value in self._saved:
+            buffer.copy_(value)
+
+    def _note(self, module: nn.Module, inputs: Any) -> None:
+        if torch.compiler.is_compiling() or threading.get_ident() != self._thread:
+            return
+        if module not in self._seen:
+            for _, layer in module.named_modules(memo=self._seen):
+                if layer.training and getattr(layer, "track_running_stats", False):
+                    self._saved += [(b, b.clone()) for b in layer.buffers(recurse=False)]
