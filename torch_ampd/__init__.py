@@ -1,6 +1,7 @@
 """Multi-task learning and multiobjective optimization under linear constraints."""
 
 from torch_ampd._constraints import Bounds, FixedSum, LinearEquality, LinearInequality
+from torch_ampd._front import ParetoFront, pareto_front
 from torch_ampd._hull import project_onto_hull
 from torch_ampd._optim import AMPD, AMPDQP, Diagnostics, FullBatchAMPD
 from torch_ampd._solve import SolveResult, solve
@@ -15,8 +16,10 @@ __all__ = [
     "FullBatchAMPD",
     "LinearEquality",
     "LinearInequality",
+    "ParetoFront",
     "SolveResult",
     "TensorBoardLogger",
+    "pareto_front",
     "project_onto_hull",
     "solve",
 ]

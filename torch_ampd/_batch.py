@@ -15,7 +15,7 @@ def choose(mask: Tensor, yes: Record, no: Record) -> Record:
     return _map(lambda a, b: a.where(mask[(..., *[None] * (a.ndim - mask.ndim))], b), yes, no)
 
 
-def select(record: Record, index: Tensor | int) -> Record:
+def select(record: Record, index: Tensor | slice | int) -> Record:
     """The members at `index` along the first dimension."""
     return _map(lambda field: field[index], record)
 
