@@ -48,7 +48,7 @@ def plot(table: Table, label: str) -> Figure:
         panel.set(title=model, xlabel="tasks, m")
         panel.set_xticks(counts, map(str, counts))
         panel.set_xticks([], minor=True)
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set_yticks([], minor=True)
     panels[0].set_ylabel(label)
@@ -80,8 +80,8 @@ def report_memory(cells: list[tuple[str, int]], args: argparse.Namespace) -> Non
     # AMPD peaks on a step with task gradients, which every k has.
     methods = [name for name, method in METHODS.items() if method.cycle == 1 and name != PASSES]
     peaks: Table = {
-        cell: {method: peak_megabytes(method, *cell, args.threads) for method in methods}
-        for cell in tqdm(cells, desc="memory", disable=None)
+        (model, tasks): {name: peak_megabytes(name, model, tasks, args.threads) for name in methods}
+        for model, tasks in tqdm(cells, desc="memory", disable=None)
     }
     rows, raw = [], []
     for (model, tasks), megabytes in peaks.items():

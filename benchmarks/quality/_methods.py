@@ -36,6 +36,10 @@ class ZeroSums:
     def project(self, tensor: Tensor) -> None:
         tensor -= (self._inverse @ (self.A @ tensor.flatten())).view_as(tensor)
 
+    def project_gradient(self) -> None:
+        assert self.weight.grad is not None
+        self.project(self.weight.grad)
+
 
 class Setup(NamedTuple):
     model: SharedTrunk
@@ -75,7 +79,7 @@ def adam(setup: Setup, weighting: str = "sum") -> Stepper:
     """Under a constraint, project both the gradient that Adam sees and the step's result."""
     optimizer = fused_adam(setup.model, setup.lr)
     if sums := setup.constraint:
-        optimizer.register_step_pre_hook(lambda *_: sums.project(sums.weight.grad))
+        optimizer.register_step_pre_hook(lambda *_: sums.project_gradient())
         optimizer.register_step_post_hook(lambda *_: sums.project(sums.weight))
     return optimizer, scalar_update(optimizer, combination(weighting, setup.first_losses))
 
@@ -112,7 +116,7 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
     primal = fused_adam(setup.model, setup.lr)
     rate = dual_factor * 10 * setup.lr / len(sums.A)
     dual = (
-        cooper.optim.nuPI(problem.dual_parameters(), lr=rate, Kp=gain, maximize=True)
+        cooper.optim.nuPI(problem.dual_parameters(), lr=rate, Kp=torch.tensor(gain), maximize=True)
         if gain
         else torch.optim.SGD(problem.dual_parameters(), lr=rate, maximize=True)
     )

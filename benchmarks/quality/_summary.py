@@ -91,19 +91,25 @@ class Summary:
         grid = figure.subplots(rows, columns, sharey=True, squeeze=False)
         for panels, (study, results) in zip(grid.T, self.results.items(), strict=True):
             panels[0].axvline(0, color="0.6", linewidth=0.8)
-            panels[0].set(title=_title(study), xlabel=f"{self.split} Δm% (lower is better)")
+            panels[0].set(title=_title(study), xlabel=f"{self.split} Δm%")
             for row, (method, result) in enumerate(results.items()):
                 colour = "C3" if method == "AMPD" else "C0"
-                series = [study.change(result, self.split), _violations(result)]
+                series = [study.change(result, self.split), np.array(_violations(result))]
                 for panel, values in zip(panels, series, strict=False):
                     panel.plot(values, [row] * len(values), "o", color=colour, alpha=0.5, ms=5)
+            if panels[0].get_xlim()[1] > 200:  # Keep the leaders apart when one method collapses.
+                panels[0].set_xscale("symlog", linthresh=10)
+                panels[0].xaxis.set_major_formatter("{x:g}")
+                panels[0].autoscale_view()
             if self.constrained:
                 panels[1].set(xscale="log", xlabel="‖Ax − b‖")
         grid[0, 0].set_yticks(range(len(self.methods)), self.methods)
         grid[0, 0].set_ylim(len(self.methods) - 0.5, -0.5)
         for panel in grid.flat:
             panel.grid(axis="y", color="0.92")
-        figure.supxlabel("One dot a seed; 0 is single-task training.", fontsize="small")
+        figure.supxlabel(
+            "One dot a seed. Lower is better; Δm% is 0 for single-task.", fontsize="small"
+        )
         return figure
 
 
