@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd import _curvature
+from torch_ampd import _curvature, _edges
 from torch_ampd._batch import choose, dot
 from torch_ampd._curvature import Sample
 from torch_ampd._implicit import Subproblem, implicit_step, solve_subproblem
@@ -45,13 +45,11 @@ class State(NamedTuple):
     reach: Tensor  # (B,): the length of a steepest-descent step from `point`.
     x: Tensor  # (B, n)
     v: Tensor  # (B, n)
-    xi: Tensor  # (B, duals): the last step's ξ, for the divided objectives.
-    step_weights: Tensor  # (B, m): the last step's λ, for the divided objectives.
     gamma: Tensor  # (B,): γ / L.
     L: Tensor  # (B, m)
     ceiling: Tensor  # (B, m): a trial point with a higher value is rejected.
     guessed: Tensor  # (B,): whether L is still the first guess.
-    inside: Tensor  # (B,): whether to keep off the bounds, where an objective was not finite.
+    singular: Tensor  # (B, 2): whether an objective was not finite on a lower, an upper bound.
     finite: Tensor  # (B,): whether the last evaluation was. A rejected one leaves `point` alone.
     evaluations: Tensor  # (B,)
 
@@ -81,11 +79,11 @@ def start(
     Members that are not `finite` have an infinite residual and must not be advanced.
     """
     x = region.nearest(x0)
-    inside = torch.zeros_like(x[:, 0], dtype=torch.bool)
-    here, evaluations = _evaluate(oracle, region, x, inside, dtype), torch.ones_like(inside).long()
-    inside = ~here.finite & _on_bound(region, here.point)
-    if inside.any():
-        here, evaluations = _evaluate(oracle, region, x, inside, dtype), evaluations + 1
+    singular = torch.zeros(len(x), 2, dtype=torch.bool, device=x.device)
+    here, evaluations = _evaluate(oracle, region, x, singular, dtype), 1
+    while (found := _edges.singular_sides(region, here) & ~singular).any():
+        singular = singular | found
+        here, evaluations = _evaluate(oracle, region, x, singular, dtype), evaluations + 1
     finite = here.finite
     here = here._replace(gradients=here.gradients.where(finite[:, None, None], 0))
 
@@ -103,15 +101,13 @@ def start(
         reach=zero,
         x=here.point,
         v=here.point,
-        xi=dual,
-        step_weights=uniform,
         gamma=zero + _PLAIN,
         L=estimate,
         ceiling=merit(here.values, reference),
         guessed=torch.ones_like(finite),
-        inside=inside,
+        singular=singular,
         finite=finite,
-        evaluations=evaluations,
+        evaluations=zero.long() + evaluations,
     )
     state = _certify(state, region, reference)
     return state._replace(stationarity=state.stationarity.where(finite, torch.inf))
@@ -128,13 +124,15 @@ def advance(
 ) -> State:
     """Take one step and evaluate its result. `mu` is a lower bound on every curvature."""
     here = Sample(state.point, state.values, state.gradients)
-    step, step_weights, face = _step(state, region, mu, reference)
+    metric = _edges.metric(region, here.point, state.singular)
+    step, step_weights, face = _step(state, region, mu, reference, metric)
     # Momentum that points uphill is dropped, by evaluating x⁺ and restarting from there.
-    uphill = dot(here.point - step.x, step.x - state.x) > 0
+    slope = here.point - step.x if metric is None else (here.point - step.x) / metric
+    uphill = dot(slope, step.x - state.x) > 0
     # So is momentum that creeps toward a face, which an average of points never reaches.
     lagging = state.reach > _LAG * (step.x - state.x).norm(dim=1)
     y = average(step.x, step.v, _alpha(step.gamma).masked_fill(uphill, 0))
-    trial = _evaluate(oracle, region, y, state.inside, dtype)
+    trial = _evaluate(oracle, region, y, state.singular, dtype)
 
     finite, level = trial.finite, merit(trial.values, reference)
     rounding = _curvature.value_rounding(here, state.L, dtype)
@@ -146,7 +144,8 @@ def advance(
         state.L,
         here,
         choose(finite, trial, here),
-        lambda G: region.tangent(G, face),
+        lambda G: region.tangent(G, face, metric=metric),
+        metric=metric,
         guessed=state.guessed,
         failed=too_high & (state.gamma == _PLAIN)[:, None],
         accepted=accepted,
@@ -161,13 +160,11 @@ def advance(
         **here._asdict(),
         x=choose(restart, here.point, step.x),
         v=choose(restart, here.point, step.v),
-        xi=step.xi,
-        step_weights=step_weights,
         gamma=step.gamma.masked_fill(restart | state.guessed, _PLAIN),
         L=L.clamp(min=mu),
         ceiling=choose(accepted, ceiling, state.ceiling),
         guessed=state.guessed & ~accepted,
-        inside=state.inside | (~finite & _on_bound(region, trial.point)),
+        singular=state.singular | _edges.singular_sides(region, trial),
         finite=finite,
         evaluations=state.evaluations + 1,
     )
@@ -187,7 +184,7 @@ def merit(values: Tensor, reference: Tensor | None) -> Tensor:
 
 
 def _step(
-    state: State, region: Region, mu: float, reference: Tensor | None
+    state: State, region: Region, mu: float, reference: Tensor | None, metric: Tensor | None
 ) -> tuple[Iterate, Tensor, Face]:
     """The implicit step on the divided objectives, its λ, and the face that holds v⁺."""
     alpha, G = state.alpha, state.gradients / state.L[:, :, None]
@@ -197,9 +194,12 @@ def _step(
         at_x = _gaps(state.values, reference) / state.L + dot(G, (state.x - state.point)[:, None])
         offsets = at_x * (1 + 1 / alpha[:, None])
     convexity = (mu / state.L.amax(1)).clamp(max=1).masked_fill(state.gamma == _PLAIN, 0)
-    iterate = Iterate(state.x, state.v, state.xi, state.gamma, torch.zeros_like(alpha))
+    # The multipliers of `point`, for the divided objectives, are a close warm start.
+    shares = state.weights * state.L
+    total = shares.sum(1, keepdim=True)
+    iterate = Iterate(state.x, state.v, state.dual / total, state.gamma, torch.zeros_like(alpha))
     step, weights, found = implicit_step(
-        iterate, G, alpha, convexity, region, state.step_weights, offsets
+        iterate, G, alpha, convexity, region, shares / total, offsets, metric
     )
     return step, weights, found.face
 
@@ -208,21 +208,10 @@ def _gaps(values: Tensor, reference: Tensor) -> Tensor:
     return (values - reference - merit(values, reference)).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _on_bound(region: Region, x: Tensor) -> Tensor:
-    return ((x <= region.lower) | (x >= region.upper)).any(1)
-
-
 def _evaluate(
-    oracle: Oracle, region: Region, y: Tensor, inside: Tensor, dtype: torch.dtype
+    oracle: Oracle, region: Region, y: Tensor, singular: Tensor, dtype: torch.dtype
 ) -> Sample:
-    """Evaluate at y rounded to `dtype`; for members marked `inside`, a rounding off the bounds."""
-    y = region.clip(y)
-    if inside.any():
-        size = y.abs().amax(1, keepdim=True)
-        margin = torch.finfo(dtype).eps * size.masked_fill(size == 0, 1) * inside[:, None]
-        margin = margin.minimum((region.upper - region.lower) / 2)
-        y = y.clamp(region.lower + margin, region.upper - margin)
-    y = y.to(dtype).double()
+    y = _edges.keep_off(region, region.clip(y), singular, dtype).to(dtype).double()
     return Sample(y, *oracle(y))
 
 
@@ -232,7 +221,8 @@ def _certify(state: State, region: Region, reference: Tensor | None) -> State:
     least_L = G.norm(dim=2).amax(1) / (_FARTHEST * y.norm(dim=1).clamp(min=1))
     s = 1 / dot(state.weights, state.L).maximum(least_L)[:, None]
     offsets = 0.0 if reference is None else s * _gaps(state.values, reference)
-    problem = Subproblem(s[:, :, None] * G, y, y, offsets, s * state.dual)
+    metric = _edges.metric(region, y, state.singular)
+    problem = Subproblem(s[:, :, None] * G, y, y, offsets, s * state.dual, 0.0, metric, state.v)
     weights, found = solve_subproblem(region, problem, state.weights)
     dual = found.dual / s
     residual = kkt_residual(region, y, G, region.multipliers(dual), weights)

@@ -14,7 +14,7 @@ _ROUNDING = 16
 # The first step is this share of the start's length.
 _FIRST_STEP = 0.1
 # No step is longer than this many times the point's length, so linear objectives get an L too.
-_REACH = 100.0
+_REACH = 10.0
 # The same limit before projection, which loses digits in proportion.
 _REACH_OFF_FACE = 1e5
 # One move shows the curvature in one direction only, so L keeps this share of its value.
@@ -58,6 +58,7 @@ def update(
     new: Sample,
     tangent: Callable[[Tensor], Tensor],
     *,
+    metric: Tensor | None,
     guessed: Tensor,
     failed: Tensor,
     accepted: Tensor,
@@ -76,12 +77,14 @@ def update(
     noise = torch.finfo(dtype).eps * (slopes + L * length)
     if shared is not None:
         change, noise = combine(shared, change)[:, None], dot(shared, noise)[:, None]
-    along, change_along = (
-        tangent(torch.cat([new.gradients, change], 1))
-        .norm(dim=2)
-        .split([L.shape[1], change.shape[1]], dim=1)
-    )
-    seen = _curvature(move, change, change_along, noise)
+    rows = torch.cat([new.gradients, change], 1)
+    if metric is None:
+        along, distance = tangent(rows).norm(dim=2), move.norm(dim=1, keepdim=True)
+    else:
+        along = (tangent(rows * metric[:, None]) / metric.sqrt()[:, None]).norm(dim=2)
+        distance = (move / metric.sqrt()).norm(dim=1, keepdim=True)
+    along, change_along = along.split([L.shape[1], change.shape[1]], dim=1)
+    seen = _curvature(dot(change, move[:, None]), change_along, distance, noise)
 
     floor = (along / _REACH).maximum(slopes / _REACH_OFF_FACE) / length.masked_fill(length == 0, 1)
     if shared is not None:
@@ -93,14 +96,14 @@ def update(
     return seen.maximum(least).clamp(*_RANGE)
 
 
-def _curvature(move: Tensor, change: Tensor, change_along: Tensor, noise: Tensor) -> Tensor:
+def _curvature(bend: Tensor, change_along: Tensor, distance: Tensor, noise: Tensor) -> Tensor:
     """A lower bound on L that is sensitive to the stiffest direction in the move.
 
-    Convexity gives ‖Δg‖² ≤ L ⟨Δg, Δy⟩. Only the part of Δg along the face counts, since no step
-    leaves it. A change within the rounding of the gradients shows nothing, and gives 0.
+    Convexity gives ‖Δg‖² ≤ L ⟨Δg, Δy⟩, and `bend` is that inner product. Only the part of Δg
+    along the face counts, since no step leaves it. A change within the rounding of the gradients
+    shows nothing, and gives 0.
     """
-    distance = move.norm(dim=1, keepdim=True)
-    mean = dot(change, move[:, None]).abs() / distance.square()
+    mean = bend.abs() / distance.square()
     secant = change_along / distance
     seen = (secant * (secant / mean).clamp(max=_SKEW)).nan_to_num(0.0).maximum(mean)
     return seen.where(seen * distance > noise, 0).nan_to_num(0.0)

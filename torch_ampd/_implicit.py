@@ -29,8 +29,9 @@ _TRIALS = 60
 class Subproblem(NamedTuple):
     """Minimise max_j (⟨g_j, v − origin⟩ + offset_j) + ½ ‖v − centre‖² over the region.
 
-    The step length is folded into G and the offsets. `dual` and `softness` are those of
-    `Region.project`: with a positive softness the rows enter as an augmented Lagrangian.
+    The step length is folded into G and the offsets. The last four fields are those of
+    `Region.project`: with a positive softness the rows enter as an augmented Lagrangian, and with
+    a metric W the norm is that of W⁻¹.
     """
 
     G: Tensor  # (..., m, n)
@@ -39,6 +40,8 @@ class Subproblem(NamedTuple):
     offsets: Tensor | float = 0.0  # (..., m)
     dual: Tensor | None = None  # (..., duals)
     softness: Tensor | float = 0.0  # (...)
+    metric: Tensor | None = None  # (..., n)
+    near: Tensor | None = None  # (..., n)
 
 
 def implicit_step(
@@ -49,6 +52,7 @@ def implicit_step(
     region: Region,
     start: Tensor | None = None,
     offsets: Tensor | float = 0.0,
+    metric: Tensor | None = None,
 ) -> tuple[Iterate, Tensor, Projection]:
     """The next state, its weights λ, and the projection that gave v⁺.
 
@@ -57,9 +61,8 @@ def implicit_step(
     """
     s, p = momentum(state, alpha, mu)
     softness, s = state.theta / (alpha * s), s[..., None]
-    problem = Subproblem(
-        s[..., None] * G, state.x, state.x + s * p, s * offsets, s * state.xi, softness
-    )
+    G, centre = s[..., None] * G, state.x + s * p
+    problem = Subproblem(G, state.x, centre, s * offsets, s * state.xi, softness, metric, state.v)
     weights, found = solve_subproblem(region, problem, start)
     return finish(state, found.point, found.dual / s, alpha, mu), weights, found
 
@@ -93,8 +96,9 @@ def solve_subproblem(
 
 
 def _project(region: Region, problem: Subproblem, weights: Tensor) -> Projection:
-    z = problem.centre - combine(weights, problem.G)
-    return region.project(z, problem.dual, problem.softness)
+    force, W = combine(weights, problem.G), problem.metric
+    z = problem.centre - (force if W is None else W * force)
+    return region.project(z, problem.dual, problem.softness, metric=W, near=problem.near)
 
 
 def _models(problem: Subproblem, found: Projection) -> Tensor:
@@ -104,9 +108,12 @@ def _models(problem: Subproblem, found: Projection) -> Tensor:
 
 def _hessian(region: Region, problem: Subproblem, found: Projection) -> Tensor:
     """G J Gᵀ for the projection's Jacobian J. A hard one has J = J², which loses fewer digits."""
-    T = region.tangent(problem.G, found.face, problem.softness)
+    G, W = problem.G, problem.metric
+    pushes = G if W is None else G * W[..., None, :]
+    T = region.tangent(pushes, found.face, problem.softness, metric=W)
+    other = T if W is None else T / W[..., None, :]
     soft = torch.as_tensor(problem.softness, device=T.device)[..., None, None] > 0
-    H = T @ (problem.G.where(soft, T) if soft.any() else T).mT
+    H = T @ (G.where(soft, other) if soft.any() else other).mT
     return (H + H.mT) / 2
 
 
@@ -123,7 +130,9 @@ class _Trial(NamedTuple):
 def _try(region: Region, problem: Subproblem, weights: Tensor, lengths: Tensor) -> _Trial:
     found = _project(region, problem, weights)
     models = _models(problem, found)
-    value = dot(weights, models) + (found.point - problem.centre).square().sum(-1) / 2
+    move = found.point - problem.centre
+    force = move if problem.metric is None else move / problem.metric
+    value = dot(weights, models) + dot(move, force) / 2
     value = value + problem.softness * found.dual.square().sum(-1) / 2
     size = found.point.norm(dim=-1) + problem.origin.norm(dim=-1) + dot(weights, lengths)
     rounding = _ROUNDING * (lengths * size[..., None] + abs(problem.offsets))
@@ -146,7 +155,7 @@ def _newton(region: Region, problem: Subproblem, start: Tensor) -> tuple[Tensor,
         if not going.any():
             break
         if hard:  # The dual is then only a warm start, so the latest is the best.
-            problem = problem._replace(dual=best.found.dual)
+            problem = problem._replace(dual=best.found.dual, near=best.found.point)
         if (moved & going).any():
             H = _hessian(region, problem, best.found)
             q = -best.models - (H @ best.weights[..., None])[..., 0]

@@ -1,32 +1,41 @@
-"""The ends of the front: each objective's minimiser, with ties broken in favour of the others."""
+"""The ends of the front: each objective's minimiser, with ties broken in favour of the others.
+
+Each end has a partner, which minimises all the other objectives. Solving for an end again from
+its partner removes whatever the start left in the directions that its objective ignores. Beyond
+two objectives, the partners also show how large each objective gets on the front.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ampd._batch import choose, select
+from torch_ampd._batch import choose, dot, select
 from torch_ampd._curvature import Sample, value_rounding
 from torch_ampd._front._search import Scale, Search
 from torch_ampd._solve._run import Finish, Goal, Status
 
+FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START
+
 # The other objectives' weight in successive solves. A large one settles the directions in which
 # an objective is flat, and the later solves, which see no slope there, leave them settled.
 _TIE_BREAKS = 1e-2, 1e-4
-# Each weight is repeated, at most this often, while some range shrinks by this factor.
-_REPEATS = 4
-_SHRINKAGE = 10.0
-# The solves before the last only steer, so they get a fixed tolerance and a low cap.
-_STEERING_TOL = 1e-8
-_STEERING_ITERATIONS = 200
-# A tie-break that costs more than this share of a range has left the minimiser's basin.
+# The solves before the last only steer, so they get a fixed relative tolerance and a low cap.
+_STEERING_TOL = 1e-6
+_STEERING_ITERATIONS = 300
+# From a distant start the slopes mislead, so the search repeats while they shrink by this factor.
+_SHRINKAGE = 100.0
+_REPEATS = 8
+# A second solve that is worse than the first by this share of a range found another basin.
 _LOST = 1e-2
-FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START
 
 
 class Ends(NamedTuple):
-    """One point for each objective, and the front's scale. Without a scale there is one point:
-    it minimises all the objectives, or it shows why one of them has no minimum."""
+    """The m ends, any partners after them, and the front's scale.
+
+    Without a scale there is one point, which minimises all the objectives or shows why one of
+    them has no minimum.
+    """
 
     points: Finish
     scale: Scale | None
@@ -34,40 +43,45 @@ class Ends(NamedTuple):
 
 def find_ends(search: Search, x0: Tensor) -> Ends:
     """Minimise each objective from every start `(B, n)`, and refine the best."""
-    first = search.run(x0, Goal(), search.tol, 0)
-    usable = first.status != Status.BAD_START
+    starts = search.run(x0, Goal(), search.tol, 0)
+    usable = starts.status != Status.BAD_START
     if not usable.any():
-        return Ends(select(first, slice(1)), None)
-    first = select(first, usable)
-    slopes = search.evaluate(first.x)[1].norm(dim=2).amax(0)
-    scale = Scale(slopes.masked_fill(slopes == 0, 1), 1.0)
-    count, m = first.values.shape
-    own = torch.eye(m, dtype=x0.dtype, device=x0.device)
+        return Ends(select(starts, slice(1)), None)
+    starts = select(starts, usable)
+    m = starts.values.shape[1]
+    goals = torch.eye(m, dtype=x0.dtype, device=x0.device)
+    goals = torch.cat([goals, 1 - goals]) if m > 2 else goals
 
-    found = _steer(search, first.x.repeat(m, 1), own.repeat_interleave(count, 0), scale)
-    reached = found.values.view(m, count, m).diagonal(dim1=0, dim2=2)
-    ends = minima = select(found, reached.argmin(0) + count * own.argmax(1))
-    stages = [weight for weight in _TIE_BREAKS for _ in range(_REPEATS)]
-    while True:
-        if (failure := _failure(ends)) is not None:
-            return Ends(failure, None)
-        noise = _noise(search, first, ends)
-        best = (ends.values <= ends.values.amin(0) + noise).all(1)
-        if best.any():
-            return Ends(search.run(ends.x[best][:1], Goal(), search.tol, search.max_iter), None)
-        previous, scale = scale, _scale(ends, noise, scale)
-        if ends is not minima:
-            weight = stages.pop(0)
-            if (previous.ranges < _SHRINKAGE * scale.ranges).all():
-                stages = [later for later in stages if later != weight]
-        if not stages:
+    ends, scale = _explore(search, starts, goals)
+    if (single := _single_point(search, ends)) is not None:
+        return Ends(single, None)
+    scale, x = _extent(search, ends, scale), ends.x
+    for weight in _TIE_BREAKS:
+        refined = _steer(search, x, goals.clamp(min=weight), scale)
+        x = refined.x
+    x = _unless_lost(refined, ends, goals, scale).x
+    ends = search.certify(x, Goal(goals[:, None]), scale)
+    if (single := _single_point(search, ends)) is not None:
+        return Ends(single, None)
+    return Ends(ends, _extent(search, ends, scale))
+
+
+def _explore(search: Search, starts: Finish, goals: Tensor) -> tuple[Finish, Scale]:
+    """A rough minimiser of each weighted sum in `goals`, and a scale from their slopes."""
+    count, scale = len(starts.x), _slopes(search, starts, None)
+    weights = goals.repeat_interleave(count, 0)
+    found = _steer(search, starts.x.repeat(len(goals), 1), weights, scale)
+    best = dot(weights * scale.factors, found.values).view(-1, count).argmin(1)
+    ends = select(found, best + count * torch.arange(len(goals), device=best.device))
+    for _ in range(_REPEATS):
+        if _failed(ends).any():
             break
-        ends = _steer(search, ends.x, own + stages[0] * (1 - own), scale)
-
-    lost = ends.values.diagonal() > minima.values.diagonal() + _LOST * scale.ranges
-    ends = search.certify(choose(lost, minima.x, ends.x), Goal(own[:, None]), scale)
-    failure = _failure(ends)
-    return Ends(ends, _scale(ends, noise, scale)) if failure is None else Ends(failure, None)
+        previous, scale = scale, _slopes(search, ends, scale)
+        again = _steer(search, ends.x.roll(len(goals) // 2, 0), goals, scale)
+        ends = _unless_lost(again, ends, goals, scale)
+        if (previous.ranges < _SHRINKAGE * scale.ranges).all():
+            break
+    return ends, scale
 
 
 def _steer(search: Search, x0: Tensor, weights: Tensor, scale: Scale) -> Finish:
@@ -76,23 +90,44 @@ def _steer(search: Search, x0: Tensor, weights: Tensor, scale: Scale) -> Finish:
     return search.run(x0, goal, tol, min(search.max_iter, _STEERING_ITERATIONS))
 
 
-def _failure(ends: Finish) -> Finish | None:
-    failed = torch.isin(ends.status, ends.status.new_tensor(FAILURES))
-    return select(select(ends, failed), slice(1)) if failed.any() else None
+def _unless_lost(new: Finish, old: Finish, goals: Tensor, scale: Scale) -> Finish:
+    weights, ranges = goals * scale.factors, old.values.amax(0) - old.values.amin(0)
+    return choose(dot(weights, new.values - old.values - _LOST * ranges) <= 0, new, old)
 
 
-def _noise(search: Search, first: Finish, ends: Finish) -> Tensor:
+def _failed(ends: Finish) -> Tensor:
+    return torch.isin(ends.status, ends.status.new_tensor(FAILURES))
+
+
+def _single_point(search: Search, ends: Finish) -> Finish | None:
+    """An end that failed, or else one that is the best in every objective."""
+    if (failed := _failed(ends)).any():
+        return select(select(ends, failed), slice(1))
+    best = (ends.values <= ends.values.amin(0) + _noise(search, ends)).all(1)
+    if not best.any():
+        return None
+    mean = torch.full_like(ends.values[:1, None], 1 / ends.values.shape[1])
+    return search.run(ends.x[best][:1], Goal(mean), search.tol, search.max_iter)
+
+
+def _noise(search: Search, ends: Finish) -> Tensor:
     """The least difference in each objective that is more than rounding."""
-    drop = (first.values[0] - ends.values.diagonal()).abs()
-    curvature = (drop / (first.x[0] - ends.x).square().sum(1)).nan_to_num(0.0, 0.0)
-    sample = Sample(ends.x, *search.evaluate(ends.x))
-    rounding = value_rounding(sample, curvature, search.dtype).diagonal()
-    # Near a minimum of 0 at the origin nothing rounds, so the way there sets the scale.
-    return rounding + torch.finfo(search.dtype).eps ** 1.5 * drop
+    x = ends.x[: ends.values.shape[1]]
+    values, G = search.evaluate(x)
+    secants = (G - G[0]).norm(dim=2) / (x - x[0]).norm(dim=1, keepdim=True)
+    curvature = secants.nan_to_num(0.0, 0.0).amax(0)
+    return value_rounding(Sample(x, values, G), curvature, search.dtype).diagonal()
 
 
-def _scale(ends: Finish, noise: Tensor, previous: Scale) -> Scale:
-    """The extent of the ends. An objective that is level on them keeps its factor."""
+def _slopes(search: Search, points: Finish, previous: Scale | None) -> Scale:
+    """The scale that gives each objective a largest slope of 1 at `points`."""
+    slopes = search.evaluate(points.x)[1].norm(dim=2).amax(0)
+    return Scale(slopes.where(slopes > 0, 1 if previous is None else previous.ranges), 1.0)
+
+
+def _extent(search: Search, ends: Finish, previous: Scale) -> Scale:
+    """The scale of the ends. An objective that is level on them keeps its factor."""
     ranges = ends.values.amax(0) - ends.values.amin(0)
-    diameter = max(float((ends.x - x).norm(dim=1).max()) for x in ends.x) or previous.diameter
-    return Scale(ranges.where(ranges > noise, diameter / previous.factors), diameter)
+    diameter = max(float((ends.x - x).norm(dim=1).max()) for x in ends.x)
+    level = ranges <= _noise(search, ends)
+    return Scale(ranges.where(~level, diameter / previous.factors), diameter)

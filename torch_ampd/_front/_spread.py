@@ -30,7 +30,7 @@ _EVEN = 0.5
 
 def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
     """`points` points of the front, the ends among them."""
-    m = len(ends.x)
+    m = ends.values.shape[1]
     if points <= m:
         return select(ends, slice(points))
     if m == 2:
@@ -38,7 +38,7 @@ def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
         shares = torch.stack([1 - share, share], 1)
         x0, aims = shares @ ends.x, shares @ ends.values
     else:
-        x0, aims = _first_aims(ends, scale, points)
+        x0, aims = _first_aims(select(ends, slice(m)), scale, points)
     pool = join(ends, _reach(search, scale, x0, aims))
     if m == 2 and _is_even(pool, scale):
         return pool

@@ -2,7 +2,14 @@
 
 from torch_ampd._region._block import Block, EmptyRegionError, Face, Projection
 from torch_ampd._region._build import make_block, region_from_arrays, round_inward
-from torch_ampd._region._input import Box, System, read_bounds, read_sums, read_system
+from torch_ampd._region._input import (
+    Box,
+    System,
+    read_bounds,
+    read_sums,
+    read_system,
+    require_ordered,
+)
 from torch_ampd._region._product import Part, Region
 
 __all__ = [
@@ -19,5 +26,6 @@ __all__ = [
     "read_sums",
     "read_system",
     "region_from_arrays",
+    "require_ordered",
     "round_inward",
 ]

@@ -70,7 +70,14 @@ class Block:
         xi = dual @ self.to_given if self.to_given.ndim == 2 else dual * self.to_given
         return xi.flatten(-2)
 
-    def project(self, z: Tensor, dual: Tensor, softness: Tensor) -> Projection:
+    def project(
+        self,
+        z: Tensor,
+        dual: Tensor,
+        softness: Tensor,
+        metric: Tensor | None = None,
+        near: Tensor | None = None,
+    ) -> Projection:
         A, b, inequality = self.working
         tiles, y0, c = self.tiling.split(z), dual.unflatten(-1, b.shape), softness[..., None, None]
         solved = torch.ones_like(softness, dtype=torch.bool)
@@ -89,13 +96,17 @@ class Block:
             if self.box is not None
             else (z.new_full(tiles.shape[-1:], side) for side in (-torch.inf, torch.inf))
         )
-        fields = (_flat(field, batch) for field in (tiles, lower, upper, b, inequality, y0, c))
-        found, solved = _newton.project(A, _newton.Problem._make(fields))
+        W = z.new_ones(1) if metric is None else self.tiling.split(metric)
+        fields = (_flat(field, batch) for field in (tiles, lower, upper, b, inequality, y0, c, W))
+        near = None if near is None else _flat(self.tiling.split(near), batch)
+        found, solved = _newton.project(A, _newton.Problem._make(fields), near)
         point, free = (self.tiling.join(t.view(tiles.shape)) for t in (found.v, found.free))
         face = Face(free, found.active.reshape(dual.shape))
         return Projection(point, found.y.reshape(dual.shape), face, solved.view(batch).all(-1))
 
-    def tangent(self, G: Tensor, face: Face, softness: Tensor) -> Tensor:
+    def tangent(
+        self, G: Tensor, face: Face, softness: Tensor, metric: Tensor | None = None
+    ) -> Tensor:
         A, b, _ = self.working
         if not b.numel():
             return G * face.free[..., None, :]
@@ -110,6 +121,8 @@ class Block:
         active = _flat(face.active.unflatten(-1, b.shape), batch)
         c = _flat(softness[..., None, None], batch)
         result = tiles.reshape(-1, *tiles.shape[-2:]) * free[:, None]
+        if metric is not None:
+            free = free * _flat(self.tiling.split(metric), batch)
         y = result.new_zeros(1)
         for _ in range(2):  # The second pass removes the error of the regularised solve.
             change = A.solve(A.times(result) - c[:, None] * y, free, active, c)

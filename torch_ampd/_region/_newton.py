@@ -1,6 +1,6 @@
 """Projection onto rows and a box together, by a semismooth Newton method on the dual.
 
-For a dual point y the primal one is v(y) = clip(z − Aᵀy). The solution has
+For a dual point y the primal one is v(y) = clip(z − W Aᵀy), for a diagonal metric W. The solution has
 gap(y) = A v(y) − b − c (y − y₀) equal to zero on the equalities, and on the inequalities
 y ≥ 0, gap ≤ 0 and y · gap = 0. Full Newton steps from a warm start usually find it at once.
 Where they do not, a round with exact line searches, which cannot fail, brings them nearer.
@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     inequality: Tensor  # (B, r)
     y0: Tensor  # (B, r)
     c: Tensor  # (B, 1)
+    metric: Tensor  # (B, n) or (B, 1)
 
     def select(self, mask: Tensor) -> Self:
         return self._make(field[mask] for field in self)
@@ -60,9 +61,11 @@ class Point(NamedTuple):
     error: Tensor  # (B,): the violation of the optimality conditions, relative to `size`.
 
 
-def project(rows: Rows, problem: Problem) -> tuple[Point, Tensor]:
-    """The projections, and for each whether it was found."""
+def project(rows: Rows, problem: Problem, near: Tensor | None = None) -> tuple[Point, Tensor]:
+    """The projections, and for each whether it was found. `near` lies on a likely face."""
     start = _evaluate(rows, problem, _admissible(problem, problem.y0))
+    if near is not None and (start.error > _AIM).any():
+        start = _better(start, _step_on_face(rows, problem, start, near))
     best = _full_steps(rows, problem, start)
     y, slack = start.y.clone(), start.gap.clamp(max=0)
     for attempt in range(_ROUNDS):
@@ -82,8 +85,7 @@ def _admissible(problem: Problem, y: Tensor) -> Tensor:
 
 
 def _evaluate(rows: Rows, problem: Problem, y: Tensor) -> Point:
-    force = rows.adjoint(y)
-    unclipped = problem.z - force
+    unclipped = torch.addcmul(problem.z, problem.metric, rows.adjoint(y), value=-1)
     v = unclipped.clamp(problem.lower, problem.upper)
     free = (problem.lower <= unclipped) & (unclipped <= problem.upper)
     free &= problem.lower < problem.upper
@@ -103,13 +105,24 @@ def _better(first: Point, second: Point) -> Point:
     return Point._make(b.where(wins if b.ndim == 1 else wins[:, None], a) for a, b in pairs)
 
 
+def _step_on_face(rows: Rows, problem: Problem, point: Point, near: Tensor) -> Point:
+    """The Newton step on the face of `near`. When z moves far, the old dual shows a wrong one."""
+    free = (problem.lower < near) & (near < problem.upper)
+    active = ~problem.inequality | (point.y > 0)
+    gap = rows.times(point.unclipped.where(free, near)) - problem.b
+    step = rows.solve(gap[:, None], free * problem.metric, active, problem.c)[:, 0]
+    tame = step.abs().amax(1, keepdim=True) <= _WILD * gap.abs().amax(1, keepdim=True)
+    return _evaluate(rows, problem, _admissible(problem, point.y + step.where(tame, 0)))
+
+
 def _full_steps(rows: Rows, problem: Problem, point: Point) -> Point:
     best, going = point, point.error > _AIM
     for _ in range(_FULL_STEPS):
         going &= best.error > _AIM
         if not going.any():
             break
-        step = rows.solve(point.gap[:, None], point.free, point.active, problem.c)[:, 0]
+        mobility = point.free * problem.metric
+        step = rows.solve(point.gap[:, None], mobility, point.active, problem.c)[:, 0]
         going &= step.abs().amax(1) <= _WILD * point.error * point.size[:, 0]
         y = _admissible(problem, point.y + step).where(point.active, 0)
         point = _evaluate(rows, problem, y.where(going[:, None], point.y))
@@ -135,11 +148,12 @@ def _damped_round(rows: Rows, problem: Problem, y: Tensor, slack: Tensor) -> tup
             break
         active = t == 0
         shift = problem.c + error / (_GROWTH * (scale + reach))
-        step = rows.solve(gradient[:, None], point.free, active, shift)[:, 0]
+        step = rows.solve(gradient[:, None], point.free * problem.metric, active, shift)[:, 0]
         step = step.where(active, _SLACK_WEIGHT * gradient)
+        push = -rows.adjoint(step)
         clipped = [
-            (point.unclipped, -rows.adjoint(step), problem.lower, problem.upper, 1.0),
-            (unclipped, step / _SLACK_WEIGHT, floor, ceiling, _SLACK_WEIGHT),
+            (point.unclipped, problem.metric * push, problem.lower, problem.upper, push),
+            (unclipped, step / _SLACK_WEIGHT, floor, ceiling, step),
         ]
         rise = (step * gradient).sum(1, keepdim=True)
         length = _line_search(rise, problem.c * step.square().sum(1, keepdim=True), clipped)
@@ -150,18 +164,18 @@ def _damped_round(rows: Rows, problem: Problem, y: Tensor, slack: Tensor) -> tup
 
 
 def _line_search(
-    rise: Tensor, curvature: Tensor, clipped: list[tuple[Tensor, Tensor, Tensor, Tensor, float]]
+    rise: Tensor, curvature: Tensor, clipped: list[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]
 ) -> Tensor:
     """The exact maximiser in [0, 1] of the dual along a step, whose slope at 0 is `rise`.
 
-    Each entry of `clipped` is a vector that moves as clip(start + τ rate), with its weight.
+    Each entry of `clipped` is a vector that moves as clip(start + τ rate), with the force on it.
     """
 
     def slope(length: Tensor) -> Tensor:
         total = rise - length * curvature
-        for start, rate, low, high, weight in clipped:
+        for start, rate, low, high, force in clipped:
             moved = (start + length * rate).clamp(low, high) - start.clamp(low, high)
-            total = total - weight * (rate * moved).sum(1, keepdim=True)
+            total = total - (force * moved).sum(1, keepdim=True)
         return total
 
     kinks = [(side - start) / rate for start, rate, *box, _ in clipped for side in box]

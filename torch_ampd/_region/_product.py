@@ -91,38 +91,53 @@ class Region:
         return residual.norm(dim=-1)
 
     def project(
-        self, z: Tensor, dual: Tensor | None = None, softness: Tensor | float = 0.0
+        self,
+        z: Tensor,
+        dual: Tensor | None = None,
+        softness: Tensor | float = 0.0,
+        *,
+        metric: Tensor | None = None,
+        near: Tensor | None = None,
     ) -> Projection:
         """The implicit dual update, which for `softness` 0 is the Euclidean projection of z.
 
         Finds point = clip(z − Ãᵀ dual⁺) with Ã point − b̃ = softness (dual⁺ − dual) on the active
         rows. In the paper's symbols, dual = s ξ and softness = θ / (α s).
+
+        A `metric` W, shaped like z, multiplies Ãᵀ dual⁺, so distance is measured by W⁻¹. It is at
+        most 1, and 1 on entries with no bound. `near` is a point on a likely face, for speed.
         """
         batch = z.shape[:-1]
         dual = z.new_zeros(*batch, self.duals) if dual is None else dual.expand(*batch, -1)
         softness = _batched(softness, z, batch)
         if self._whole:
-            return self._whole.project(z, dual, softness)
+            return self._whole.project(z, dual, softness, metric, near)
         point, free = z.clone(), torch.ones_like(z, dtype=torch.bool)
         solved = torch.ones_like(softness, dtype=torch.bool)
         duals, actives = [dual[..., :0]], [free[..., :0]]
         for (block, columns, _), own in zip(self.parts, self._split(dual), strict=True):
-            found = block.project(z[..., columns], own, softness)
+            found = block.project(
+                z[..., columns], own, softness, _part(metric, columns), _part(near, columns)
+            )
             point[..., columns], free[..., columns] = found.point, found.face.free
             duals.append(found.dual)
             actives.append(found.face.active)
             solved = solved & found.solved
         return Projection(point, torch.cat(duals, -1), Face(free, torch.cat(actives, -1)), solved)
 
-    def tangent(self, G: Tensor, face: Face, softness: Tensor | float = 0.0) -> Tensor:
+    def tangent(
+        self, G: Tensor, face: Face, softness: Tensor | float = 0.0, *, metric: Tensor | None = None
+    ) -> Tensor:
         """The Jacobian of `project` on a face, applied to each row of G `(..., m, n)`."""
         softness = _batched(softness, G, G.shape[:-2])
         if self._whole:
-            return self._whole.tangent(G, face, softness)
+            return self._whole.tangent(G, face, softness, metric)
         result = G.clone()
         for (block, columns, _), active in zip(self.parts, self._split(face.active), strict=True):
             own = Face(face.free[..., columns], active)
-            result[..., columns] = block.tangent(G[..., columns], own, softness)
+            result[..., columns] = block.tangent(
+                G[..., columns], own, softness, _part(metric, columns)
+            )
         return result
 
     def nearest(self, x: Tensor) -> Tensor:
@@ -136,6 +151,10 @@ class Region:
 
     def _split(self, dual: Tensor) -> Sequence[Tensor]:
         return dual.split(self._dual_sizes, dim=-1) if self.parts else ()
+
+
+def _part(values: Tensor | None, columns: Index) -> Tensor | None:
+    return None if values is None else values[..., columns]
 
 
 def _batched(value: Tensor | float, like: Tensor, batch: torch.Size) -> Tensor:

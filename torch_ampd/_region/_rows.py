@@ -37,7 +37,8 @@ class DenseRows:
     def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
         """Solve (A diag(free) Aᵀ + shift) y = rhs on the active rows, with y = 0 on the others.
 
-        Shapes: rhs `(B, k, r)`, free `(B, n)`, active `(B, r)`, shift `(B, 1)`.
+        Shapes: rhs `(B, k, r)`, free `(B, n)`, active `(B, r)`, shift `(B, 1)`. `free` is a mask,
+        or holds weights up to 1.
         """
         used = active.any(0)
         matrix, active = self.matrix[used], active[:, used]
@@ -87,7 +88,7 @@ class SparseRows:
 
     def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
         """As `DenseRows.solve`, by conjugate gradients."""
-        mask = None if free.all() else free[:, None, :]
+        mask = None if (free == 1).all() else free[:, None, :]
         active, shift = active[:, None, :], shift[:, :, None] + _RIDGE
         y = torch.zeros_like(rhs)
         residual = direction = rhs * active

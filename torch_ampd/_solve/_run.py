@@ -17,8 +17,10 @@ _RUNAWAY = 1e13
 # on an ill-conditioned problem the residual falls in long waves.
 _PATIENCE = 20
 _PATIENCE_SHARE = 0.25
-# Progress is a residual below this share of the best, or values that move by more than this
-# many units of rounding, all of them down.
+# An entry leaves a singular bound by a steady factor, and takes this long to grow visible.
+_SINGULAR_PATIENCE = 300
+# Progress is a residual below this share of the best, or a value below its best by more than
+# this many units of rounding.
 _RESIDUAL_PROGRESS = 0.9
 _VALUE_PROGRESS = 64
 
@@ -142,7 +144,8 @@ def _observe(watch: _Watch, state: State, levels: Tensor, dtype: torch.dtype) ->
 
 def _status(state: State, watch: _Watch, iteration: int, max_iter: int) -> Tensor:
     """The last reason in the list that applies."""
-    stalled = watch.idle > _PATIENCE + _PATIENCE_SHARE * iteration
+    patience = torch.where(state.singular.any(1), _SINGULAR_PATIENCE, _PATIENCE)
+    stalled = watch.idle > patience + _PATIENCE_SHARE * iteration
     reasons = [
         (stalled, Status.STALLED),
         (stalled & watch.blocked, Status.NOT_FINITE),
