@@ -12,6 +12,10 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run every optimizer for 100,000 steps")
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

@@ -54,7 +54,9 @@ class Balance:
 
     @classmethod
     def loaded(cls, saved: dict[str, Any]) -> Self:
-        return cls(**saved | {"tasks": {k: TaskState(**t) for k, t in saved["tasks"].items()}})
+        balance = cls(**saved)
+        balance.tasks = {name: TaskState(**task) for name, task in saved["tasks"].items()}
+        return balance
 
     def due(self, step: int, present: Sequence[str]) -> bool:
         """Whether this step needs each task's own gradient."""

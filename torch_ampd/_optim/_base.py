@@ -245,11 +245,6 @@ def state_dtype(param: Tensor) -> torch.dtype:
     return torch.promote_types(param.dtype, torch.float32)
 
 
-def spread(names: Iterable[str], values: dict[str, float], missing: float) -> Tensor:
-    """One entry for each name, for a diagnostics record."""
-    return torch.tensor([values.get(name, missing) for name in names], dtype=torch.float64)
-
-
 def _read_constraints(constraints: Any) -> tuple[Constraint, ...]:
     several = isinstance(constraints, Iterable)
     result = tuple(constraints) if several else () if constraints is None else (constraints,)

@@ -1,8 +1,10 @@
 """What a step reports about itself."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -36,3 +38,8 @@ class Diagnostics:
     def kkt(self) -> float:
         """The KKT residual: the Euclidean norm of its two parts."""
         return math.hypot(self.feasibility, self.stationarity)
+
+
+def spread(names: Iterable[str], values: dict[str, float], missing: float) -> Tensor:
+    """One entry for each name, for a diagnostics record."""
+    return torch.tensor([values.get(name, missing) for name in names], dtype=torch.float64)

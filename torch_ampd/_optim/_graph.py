@@ -10,6 +10,9 @@ from torch import Tensor
 
 Gradients = list[Tensor | None]
 
+# The nodes that take single losses out of a tensor of them.
+_INDEXING = ("UnbindBackward", "SelectBackward")
+
 
 def backward_passes(
     passes: Sequence[Sequence[tuple[Tensor, float]]], params: Sequence[Tensor]
@@ -52,6 +55,8 @@ def common_factor(losses: Any) -> Tensor | None:
     values = [losses] if isinstance(losses, Tensor) else losses
     values = values.values() if hasattr(values, "values") else values
     nodes = [loss.grad_fn for loss in values if isinstance(loss, Tensor) and loss.requires_grad]
+    while nodes and all(type(node).__name__.startswith(_INDEXING) for node in nodes):
+        nodes = [node.next_functions[0][0] for node in nodes if node is not None]
     if not nodes or any(type(node).__name__ != "MulBackward0" for node in nodes):
         return None
     factors = [getattr(node, "_saved_other", None) for node in nodes]

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_ampd._checks import exact, exact_device, require_finite
 from torch_ampd._constraints import Bounds, Constraint, RowConstraint
-from torch_ampd._region import Box, Part, Region, make_block, round_inward
-from torch_ampd._region._input import require_ordered
+from torch_ampd._region import Box, Part, Region, make_block, require_ordered, round_inward
 
 # A point whose distance from the region is this many roundings of its own size is feasible.
 _FEASIBLE_ROUNDINGS = 2.0

@@ -12,9 +12,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_ampd._optim._graph import Gradients
+from torch_ampd._optim._balance import Balance
+from torch_ampd._optim._graph import Gradients, backward_passes, refuse_reentrant_checkpoints
+from torch_ampd._optim._ranks import Ranks, Task
 from torch_ampd._optim._units import Unit, norms
 
+# The task that a plain `loss.backward()` counts as.
+PLAIN = "loss"
 # An edited `.grad` within this many roundings of a multiple of the old one was only rescaled.
 _RESCALED = 16
 
@@ -46,14 +50,9 @@ class Pending:
     """What the `backward` calls of one step have gathered."""
 
     def __init__(
-        self,
-        units: Sequence[Unit],
-        refresh: bool,
-        weights: dict[str, float],
-        reach: dict[int, list[str]],
-        buffers: dict[Unit, Tensor],
+        self, units: Sequence[Unit], refresh: bool, balance: Balance, buffers: dict[Unit, Tensor]
     ) -> None:
-        self.units, self.refresh, self.weights = units, refresh, weights
+        self.units, self.refresh, self.weights = units, refresh, balance.loss_weights()
         self.params = [p for unit in units for p in unit.params if p.requires_grad]
         self.names: dict[str, None] = {}
         self.losses: dict[str, Tensor] = {}
@@ -61,12 +60,41 @@ class Pending:
         self.placeholder = False  # Whether `.grad` holds only zeros of our own making.
         self.plain = False  # Whether it comes from `loss.backward()`, with no loss to report.
         self.shrinkage = 1.0  # How much smaller `.grad` was made from outside.
-        self.reach = {unit: list(reach.get(unit.index, ())) for unit in units}
+        self.reach = {unit: list(balance.reach.get(unit.index, ())) for unit in units}
         self.rows: dict[Unit, Rows] = {}
         self._buffers = buffers
         self._norms: dict[Unit, Tensor] = {}
 
-    def add(self, name: str | None, gradients: Gradients) -> None:
+    def gather(
+        self, tasks: dict[str, Task | None], loss_scale: Tensor | None, ranks: Ranks
+    ) -> None:
+        """Run the backward passes of one batch: one for each task, or one for all."""
+        present = {name: task for name, task in tasks.items() if task is not None}
+        if self.refresh and not all(self.reach.values()):  # A checkpoint may be hiding these.
+            refuse_reentrant_checkpoints(t.loss for t in present.values() if t.loss is not None)
+        self.names.update(dict.fromkeys(tasks))
+        self.loss_scale = loss_scale
+        for name, task in present.items():
+            self.losses[name] = (
+                task.value + self.losses[name] if name in self.losses else task.value
+            )
+        passes: dict[str | None, list[tuple[Tensor, float]]] = {
+            name: task.terms(self.weights.get(name, 1.0)) for name, task in present.items()
+        }
+        if not self.refresh:
+            passes = {None: [term for terms in passes.values() for term in terms]}
+        names = iter(passes)
+        for gradients in backward_passes(list(passes.values()), self.params):
+            self._add(next(names), ranks.total(gradients, self.params))
+            del gradients  # Or they would stay in memory during the next pass.
+        self._publish()
+
+    def adopt(self) -> None:
+        """Take what is in `.grad` already as the gradient of a single task."""
+        self.names[PLAIN], self.losses[PLAIN], self.plain = None, torch.zeros(()), True
+        self.reach, self.weights = {unit: [PLAIN] for unit in self.units}, {}
+
+    def _add(self, name: str | None, gradients: Gradients) -> None:
         """Add one pass: of the named task, or of all tasks together."""
         found = {p: g for p, g in zip(self.params, gradients, strict=True) if g is not None}
         units = [unit for unit in self.units if any(p in found for p in unit.params)]
@@ -85,12 +113,15 @@ class Pending:
                     if p in found:
                         _accumulate(p, found[p], storages)
 
-    def publish(self) -> None:
+    def _publish(self) -> None:
         """Complete `.grad`, and note its size so that later edits show."""
         for unit, rows in self.rows.items():
             for p, total in zip(unit.params, unit.split(rows.matrix.sum(0)), strict=True):
                 if p.requires_grad:
                     p.grad = total.to(p.dtype)
+        if self.params and all(p.grad is None for p in self.params):
+            self.params[0].grad = torch.zeros_like(self.params[0])  # GradScaler insists on one.
+            self.placeholder = True
         watched = self.units if self.loss_scale is not None else list(self.rows)
         self._norms = {unit: _norm(g) for unit in watched if (g := unit.gradient()) is not None}
 
@@ -132,10 +163,6 @@ class Pending:
                 buffer = unit.params[0].new_empty(shape, dtype=unit.dtype)
             self.rows[unit] = Rows(buffer)
         return self.rows[unit]
-
-    def release(self) -> None:
-        """Hand the buffers back for the next step."""
-        self._buffers.update({unit: rows.buffer for unit, rows in self.rows.items()})
 
 
 def _norm(gradient: Tensor) -> Tensor:

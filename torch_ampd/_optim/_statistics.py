@@ -1,10 +1,14 @@
 """Keeping extra forward passes out of the running statistics of normalisation layers."""
 
 import threading
+import warnings
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+
+# The hook below does no harm when it fires an extra time, which is what torch warns of.
+warnings.filterwarnings("ignore", r"Using `torch\.compile\(module\)` when there are global hooks")
 
 
 class SavedStatistics:

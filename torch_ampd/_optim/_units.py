@@ -54,7 +54,8 @@ class Unit:
         region = self.layout.region
         block = region.parts[0].block
         active = (~block.working.inequality).repeat(block.tiling.count)
-        return region.tangent(exact(G), Face(region.lower < region.upper, active)).to(G)
+        free = (region.lower < region.upper).expand(region.size)
+        return region.tangent(exact(G), Face(free, active)).to(G)
 
 
 def norms(tensors: Sequence[Tensor], order: float = 2) -> list[float]:

@@ -9,7 +9,6 @@ The parameters hold y, and u stands for v. No formula divides by lr, so it may b
 
 import functools
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -17,8 +16,10 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from torch_ampd._optim._base import state_dtype
+from torch_ampd._optim._layout import Layout
 from torch_ampd._optim._losses import warn
 from torch_ampd._optim._units import Unit
+from torch_ampd._region import Face
 from torch_ampd._step import THETA_FLOOR
 
 State = dict[Tensor, dict[str, Tensor]]
@@ -54,84 +55,81 @@ def metric(
     return root.expand(size), (velocity, -beta / (1 - beta))
 
 
-def decay_weights(units: Iterable[Unit], group: dict[str, Any]) -> None:
-    """Decoupled weight decay, as in AdamW."""
+def step_group(
+    units: list[Unit], directions: dict[Unit, Tensor], state: State, group: dict[str, Any]
+) -> dict[Unit, Tensor]:
+    """Step the units of one group. The directions are used up as scratch.
+
+    Returns, for units with bounds or inequalities, the norm of the direction that those allow.
+    """
+    moving = {unit: directions[unit] for unit in units if unit in directions}
+    kept = {u: d.clone() for u, d in moving.items() if u.layout and not u.layout.region.affine}
     params = [p for unit in units for p in unit.params if p.requires_grad]
     if params and group["weight_decay"]:
         torch._foreach_mul_(params, 1 - float(group["lr"]) * group["weight_decay"])
+    if moving:
+        _move(moving, state, group)
+    allowed = {}
+    for unit in units if group["weight_decay"] else moving:
+        if unit.layout is not None:
+            face = _dual_update(unit.index, unit.layout, group)
+            if unit in kept:
+                allowed[unit] = _stop_at_face(unit.layout, face, kept[unit], state)
+    group["gamma"] = schedule(group["betas"][0])[1]
+    return allowed
 
 
-def move(directions: dict[Unit, Tensor], state: State, group: dict[str, Any]) -> None:
-    """Update u and y of one group along its units' directions, which are used as scratch."""
-    params, vectors = [], []
-    for unit, direction in directions.items():
-        for p, vector in zip(unit.params, unit.split(direction), strict=True):
-            if not state[p]:
-                state[p].update(_fresh_state(p, unit.has_rows))
-            params.append(p)
-            vectors.append(vector.to(state_dtype(p)))
-    if not params:
-        return
-    lr, (beta, decay) = float(group["lr"]), group["betas"]
+def _move(directions: dict[Unit, Tensor], state: State, group: dict[str, Any]) -> None:
+    """Update u and y."""
+    for unit in directions:
+        for p in unit.params:
+            state[p] = state[p] or _fresh_state(p, unit.has_rows)
+    lr, beta = float(group["lr"]), group["betas"][0]
     t = _look_ahead(beta)
+    params = [p for unit in directions for p in unit.params if p.requires_grad]
     velocities = [state[p]["velocity"] for p in params]
-    moving = [i for i, p in enumerate(params) if p.requires_grad]
-    positions = [params[i].to(velocities[i].dtype) for i in moving]
-    torch._foreach_add_(positions, [velocities[i] for i in moving], alpha=-lr * t)
+    positions = [p if p.element_size() >= 4 else p.float() for p in params]
+    torch._foreach_add_(positions, velocities, alpha=-lr * t)
 
-    if group["precondition"]:
-        for unit, direction in directions.items():
-            if unit.has_rows:
-                _normalise(
-                    unit,
-                    direction,
-                    state,
-                    decay,
-                    group["eps"],
-                    dict(zip(params, vectors, strict=True)),
-                )
-    fused = [
-        group["precondition"] and not unit.has_rows for unit in directions for _ in unit.params
-    ]
-    for velocity, vector, own_moment in zip(velocities, vectors, fused, strict=True):
-        if not own_moment:
-            velocity.lerp_(vector.neg_(), 1 - beta)
-    chosen = [i for i, own_moment in enumerate(fused) if own_moment]
-    _fused_velocity([state[params[i]] for i in chosen], [vectors[i] for i in chosen], group)
+    fused = []
+    for unit, direction in directions.items():
+        pairs = list(zip(unit.params, unit.split(direction), strict=True))
+        if group["precondition"] and not unit.has_rows:
+            fused += pairs
+            continue
+        if group["precondition"]:
+            _normalise(direction, [state[p] for p in unit.params], group)
+        for p, vector in pairs:
+            state[p]["velocity"].mul_(beta).sub_(vector, alpha=1 - beta)
+    _fused_velocity([state[p] for p, _ in fused], [vector for _, vector in fused], group)
 
-    torch._foreach_add_(positions, [velocities[i] for i in moving], alpha=lr * (1 + t))
-    for i, position in zip(moving, positions, strict=True):
-        if position is not params[i]:
-            params[i].copy_(position)
+    torch._foreach_add_(positions, velocities, alpha=lr * (1 + t))
+    for p, position in zip(params, positions, strict=True):
+        if position is not p:
+            p.copy_(position)
 
 
-def dual_update(
-    unit: Unit, direction: Tensor | None, state: State, group: dict[str, Any]
-) -> Tensor | None:
-    """Put y back on the unit's constraints by the implicit dual update, with θ at its floor.
-
-    Where bounds or inequalities are active, returns the part of `direction` that they allow.
-    """
-    layout = unit.layout
-    assert layout is not None
-    region, y = layout.region, layout.read()
-    previous = group["xi"].get(unit.index)
-    found = region.project(y, None if previous is None else previous.to(y), THETA_FLOOR)
+def _dual_update(index: int, layout: Layout, group: dict[str, Any]) -> Face:
+    """Put y back on its constraints by the implicit dual update, with θ at its floor."""
+    y, previous = layout.read(), group["xi"].get(index)
+    found = layout.region.project(y, None if previous is None else previous.to(y), THETA_FLOOR)
     if not found.solved:
         warn(
             "A step could not be put back exactly on its constraints: see diagnostics.feasibility."
         )
-        found = found._replace(point=found.point.nan_to_num(), dual=torch.zeros_like(found.dual))
     layout.write(found.point)
-    group["xi"] = group["xi"] | {unit.index: found.dual}
-    if region.affine or direction is None:
-        return None
-    velocities = [state[p]["velocity"] for p in unit.params]
+    group["xi"] = group["xi"] | {index: found.dual.where(found.solved, 0)}
+    return found.face
+
+
+def _stop_at_face(layout: Layout, face: Face, direction: Tensor, state: State) -> Tensor:
+    """Drop the velocity that runs into a bound. Returns the norm of what is left of `direction`."""
+    velocities = [state[p]["velocity"] for p in layout.params]
     both = torch.stack([layout.read(velocities), layout.read([direction])])
-    velocity, allowed = region.tangent(both, found.face)
+    velocity, allowed = layout.region.tangent(both, face)
     for old, new in zip(velocities, layout.split(velocity), strict=True):
         old.copy_(new)
-    return allowed
+    return allowed.norm()
 
 
 @functools.lru_cache(maxsize=64)
@@ -151,20 +149,13 @@ def _fresh_state(param: Tensor, scalar_moment: bool) -> dict[str, Tensor]:
     }
 
 
-def _normalise(
-    unit: Unit,
-    direction: Tensor,
-    state: State,
-    decay: float,
-    eps: float,
-    vectors: dict[Tensor, Tensor],
-) -> None:
+def _normalise(direction: Tensor, states: list[dict[str, Tensor]], group: dict[str, Any]) -> None:
     """Apply P to a unit with rows: one number for all its entries, so projection commutes."""
-    square = direction.square().mean()
-    for p in unit.params:
-        moment, step = state[p]["second_moment"], state[p]["step"].add_(1).to(state_dtype(p))
+    decay, square = group["betas"][1], direction.square().mean()
+    for own in states:
+        moment, step = own["second_moment"], own["step"].add_(1)
         moment.lerp_(square.to(moment.dtype), 1 - decay)
-        vectors[p].div_((moment / (1 - decay**step)).sqrt() + eps)
+    direction.div_((moment / (1 - decay ** step.to(moment.dtype))).sqrt() + group["eps"])
 
 
 def _fused_velocity(

@@ -1,0 +1,18 @@
+"""Running the code of the README and the manual, from those files."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run_page(page):
+    """Run a page's Python blocks in order, and return the names that they define."""
+    names = {"__name__": "__main__"}
+    for i, block in enumerate(python_blocks(page), 1):
+        exec(compile(block, f"{page.name}, block {i}", "exec"), names)
+    return names

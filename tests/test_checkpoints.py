@@ -1,0 +1,121 @@
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from training import KINDS, STEPS, Net, build, constraint, optimizer_for, same, train
+
+from torch_ampd import AMPD, Bounds, FixedSum, LinearInequality
+
+every_optimizer = pytest.mark.parametrize("kind", KINDS)
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def constrained(kind, model):
+    constraints = [constraint(model)]
+    if kind != "published":
+        head = model.heads["a"].weight
+        constraints += [
+            FixedSum(head, 1),
+            Bounds(head, 0),
+            LinearInequality(model.trunk[0].bias, [1] * 8, -1),
+        ]
+    return optimizer_for(kind, model.parameters(), constraints=constraints)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+def test_a_resumed_run_equals_an_unbroken_one(kind, dtype):
+    model = Net(dtype)
+    optimizer = constrained(kind, model)
+    train(model, optimizer, range(23))
+    saved = through_a_file([model.state_dict(), optimizer.state_dict()])
+    unbroken = train(model, optimizer, range(23, STEPS))
+
+    model = Net(dtype)
+    model.load_state_dict(saved[0])
+    optimizer = constrained(kind, model)
+    optimizer.load_state_dict(saved[1])
+    same(train(model, optimizer, range(23, STEPS)), unbroken)
+    assert optimizer.diagnostics.step == STEPS
+
+
+@every_optimizer
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_pickle_and_deepcopy_restore_everything(kind, clone):
+    model, optimizer = build(kind)
+    train(model, optimizer, range(23))
+    copies = clone((model, optimizer))
+    assert copies[1].diagnostics.kkt == optimizer.diagnostics.kkt
+    same(train(*copies, range(23, STEPS)), train(model, optimizer, range(23, STEPS)))
+
+
+@every_optimizer
+def test_loading_shares_no_memory_with_the_source(kind):
+    (model, optimizer), (other_model, other) = build(kind), build(kind)
+    train(model, optimizer, range(3))
+    other_model.load_state_dict(model.state_dict())
+    other.load_state_dict(optimizer.state_dict())
+    same(train(other_model, other, range(3, 9)), train(model, optimizer, range(3, 9)))
+
+
+def test_settings_are_restored():
+    model, optimizer = build("lazy", preference={"a": 3, "b": 1}, pull=9, lr=0.05, refresh_every=7)
+    other_model, other = build("eager")
+    other.load_state_dict(through_a_file(optimizer.state_dict()))
+    same(train(other_model, other), train(model, optimizer))
+
+
+def wider(kind):
+    model = Net()
+    model.heads["b"] = torch.nn.Linear(8, 2)
+    return optimizer_for(kind, model.parameters(), constraints=[constraint(model)]).state_dict()
+
+
+def other_b(kind):
+    model = Net()
+    return optimizer_for(
+        kind, model.parameters(), constraints=[constraint(model, (0.5, 0))]
+    ).state_dict()
+
+
+def newer(kind):
+    saved = build(kind)[1].state_dict()
+    saved["torch_ampd"]["format"] += 1
+    return saved
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    ("checkpoint", "message"),
+    [
+        (wider, r"shape \(2, 8\) in the checkpoint"),
+        (other_b, r"constraints\[0\].*other tensors or numbers"),
+        (lambda kind: build(kind, constraints=[])[1].state_dict(), "constraints are"),
+        (newer, "format version 2"),
+        (
+            lambda kind: build("eager" if kind == "published" else "published")[1].state_dict(),
+            "is of",
+        ),
+        (lambda kind: torch.optim.Adam(Net().parameters()).state_dict(), "not a checkpoint of"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(kind, checkpoint, message):
+    model, optimizer = build(kind)
+    train(model, optimizer, range(3))
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(checkpoint(kind))
+    same(train(model, optimizer, range(3, 6)), train(*build(kind), range(6)))
+
+
+def test_other_bounds_are_refused():
+    x = torch.zeros(3, requires_grad=True)
+    saved = AMPD([x], constraints=[Bounds(x, 0, 1)]).state_dict()
+    with pytest.raises(ValueError, match="other tensors or numbers"):
+        AMPD([x], constraints=[Bounds(x, None, 1)]).load_state_dict(saved)
