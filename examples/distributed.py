@@ -85,6 +85,7 @@ def main() -> None:
         shard = training[dist.get_rank() :: dist.get_world_size()]
         network = train(images[shard], labels[shard], steps)
         report(network, images[held_out], labels[held_out])
+        dist.barrier()  # Gloo can abort a process that exits straight after exchanging tensors.
     finally:
         dist.destroy_process_group()
 
