@@ -1,6 +1,6 @@
 """Projection onto rows and a box together, by a semismooth Newton method on the dual.
 
-For a dual point y the primal one is v(y) = clip(z − W Aᵀy), for a diagonal metric W. The solution has
+For a dual y and a diagonal metric W, the primal point is v(y) = clip(z − W Aᵀy). The solution has
 gap(y) = A v(y) − b − c (y − y₀) equal to zero on the equalities, and on the inequalities
 y ≥ 0, gap ≤ 0 and y · gap = 0. Full Newton steps from a warm start usually find it at once.
 Where they do not, a round with exact line searches, which cannot fail, brings them nearer.
