@@ -25,7 +25,7 @@ _METHOD_NOTES = {
     "alamo": "the paper's baseline, an augmented Lagrangian method",
     "adaptive": "torch_ampd.solve: the implicit step, with backtracking and restarts",
 }
-# The exit codes of argparse for bad arguments, and of a shell for Ctrl-C.
+# Bad arguments get argparse's code 2. A shell gives 130 for Ctrl-C.
 _FAILED, _INTERRUPTED = 1, 130
 
 
@@ -113,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell(f"\nInterrupted. Finished rows kept: {len(summaries)}.")
     except OSError as error:
         code = _FAILED
-        _tell(f"\nCannot write the results: {error}")
+        _tell(f"\nStopped with {len(summaries)} rows finished: {error}")
 
     if args.json:
         print(to_json(summaries, complete=not code), end="")

@@ -90,8 +90,7 @@ def _lty1(n: int, r: int, seed: int) -> _Fields:
     return _random_rows(seed, n, r) | {"objectives": objectives, "L": L, "mu": ridge}
 
 
-def zlt1(n: int, r: int, seed: int) -> _Fields:
-    """The fields of ZLT1 with three objectives, at any size."""
+def _zlt1(n: int, r: int, seed: int) -> _Fields:
     return _distances(torch.eye(3, n, dtype=torch.float64)) | _random_rows(seed, n, r)
 
 
@@ -149,7 +148,7 @@ CATALOGUE = {
         for r in (20, 50)
     },
     **{
-        f"ZLT1-{n}-{r}": Entry(partial(zlt1, n, r), f"three squared distances, n = {n}, r = {r}")
+        f"ZLT1-{n}-{r}": Entry(partial(_zlt1, n, r), f"three squared distances, n = {n}, r = {r}")
         for n in (100, 200, 500)
         for r in (20, 50)
     },

@@ -114,10 +114,11 @@ def draw_flow(path: Path, studies: Mapping[float, FlowStudy]) -> None:
     """The state and the three decaying quantities over time, for each step size."""
     figure = new_figure(2, 3)
     panels = figure.subplots(2, 3).flatten()
-    titles = ["$x_1$", "$v_1$", r"$\xi$", "Lyapunov function", _FEASIBILITY, "$|U(x)|$"]
+    titles = ["$x_1$", "$v_1 + v_2$", r"$\xi$", "Lyapunov function", _FEASIBILITY, "$|U(x)|$"]
     for step_size, study in studies.items():
         flow = study.flow
-        states = [(flow.time, state[:, 0, 0]) for state in (flow.x, flow.v, flow.multipliers)]
+        parts = flow.x[:, 0, 0], flow.v[:, 0].sum(1), flow.multipliers[:, 0, 0]
+        states = [(flow.time, part) for part in parts]
         decays = [(study.time, curve) for curve in (study.lyapunov, study.feasibility, study.gap)]
         for axes, (time, curve) in zip(panels, states + decays, strict=True):
             axes.plot(time.numpy(), curve.numpy(), linewidth=1, label=f"step size {step_size:g}")

@@ -16,7 +16,7 @@ _MAX_ITERATIONS = 20_000
 
 
 def objective_gap(problem: Problem, x: Any, *, tol: float = 1e-9) -> Tensor:
-    """The objective gap U of arXiv 2511.02751, Lemma 2.3: how far all objectives can fall at once.
+    """The objective gap U of arXiv 2511.02751: how far all objectives can fall at once.
 
     A feasible x has U ≥ 0, with U = 0 exactly where x is weakly Pareto optimal. An infeasible x
     can have either sign. If an objective is not convex, the result is only a lower bound.

@@ -49,9 +49,13 @@ def ampd_qp(trial: Trial) -> Outcome:
 def adaptive(trial: Trial) -> Outcome:
     """`solve` as a user calls it: gradients by autograd, and neither L nor μ."""
     problem = trial.problem
-    constraints = {"A_eq": problem.A_eq, "b_eq": problem.b_eq}
     result = solve(
-        problem.objectives, trial.x0, **constraints, tol=trial.tol, max_iter=trial.max_iter
+        problem.objectives,
+        trial.x0,
+        A_eq=problem.A_eq,
+        b_eq=problem.b_eq,
+        tol=trial.tol,
+        max_iter=trial.max_iter,
     )
     return Outcome(
         x=result.x,

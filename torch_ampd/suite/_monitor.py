@@ -20,7 +20,9 @@ _SECONDS_BETWEEN_REDRAWS = 0.5
 class Monitor:
     """A trial's `report`. `seconds` is the time spent in it, which is not the method's."""
 
-    def __init__(self, problem: Problem, starts: int, bar: tqdm, log_dir: Path | None) -> None:
+    def __init__(
+        self, problem: Problem, starts: int, bar: tqdm | None, log_dir: Path | None
+    ) -> None:
         self.seconds = 0.0
         self._problem, self._starts, self._bar = problem, starts, bar
         self._logged, self._latest, self._drawn = -1, 0, time.perf_counter()
@@ -33,7 +35,7 @@ class Monitor:
 
     def __call__(self, iteration: int, x: Tensor, multipliers: Tensor | None = None) -> None:
         began = time.perf_counter()
-        if began - self._drawn > _SECONDS_BETWEEN_REDRAWS:
+        if self._bar is not None and began - self._drawn > _SECONDS_BETWEEN_REDRAWS:
             self._bar.set_postfix_str(f"iteration {iteration:,}")
             self._drawn = began
         if iteration > self._logged * _LOG_SPACING:

@@ -33,6 +33,12 @@ def _published(summary: Summary) -> tuple[int, float] | None:
     return PUBLISHED[summary.problem].get(summary.method)
 
 
+def _place(summary: Summary) -> tuple[int, int]:
+    """The paper's order of rows and of methods, with our own method last."""
+    methods = [*PUBLISHED[summary.problem], summary.method]
+    return list(PUBLISHED).index(summary.problem), methods.index(summary.method)
+
+
 def _iterations(summaries: Iterable[Summary]) -> str:
     header = ["Problem", "Method", "Published", "Converged", "KKT stop: mean", "median"]
     header += ["Feasibility alone: mean", "median"]
@@ -68,6 +74,7 @@ def _seconds(summaries: Iterable[Summary]) -> str:
 
 def comparison(summaries: Sequence[Summary]) -> str:
     """Markdown tables of the rows at hand, each beside its published figure."""
+    summaries = sorted(summaries, key=_place)
     first = [s for s in summaries if s.problem in FIRST_TABLE]
     second = [s for s in summaries if s.problem in SECOND_TABLE and s.method != ALAMO_TIGHT]
     sections = [

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+import torch
 from tqdm import tqdm
 
 from torch_ampd.suite._alamo import alamo
@@ -17,19 +18,23 @@ from torch_ampd.suite._paper import ALAMO_TIGHT, PUBLISHED, comparison
 from torch_ampd.suite._results import Result
 from torch_ampd.suite._runner import Job, Settings, run_jobs
 from torch_ampd.suite._studies import study_example, study_flow
+from torch_ampd.suite._trial import Method
 
-TABLES = "tables.md"
-
+_TABLES = "tables.md"
+# Each worker loads its own torch, and with more than this the longest row sets the time.
+_MAX_WORKERS = 6
 _EXAMPLES = ("Example1", "Example2", "Example3")
 _EXAMPLE_ITERATIONS = 1000
 # Without strong convexity the rate is 1/k and not 1/k², so the cap on iterations is higher.
 _CONVEX_CAP_FACTOR = 5
 _FRONT_PROBLEMS = ("BK1", "SPb1", "LTY1-100-20", "ZLT1-100-20")
-_FLOW_START, _FLOW_DURATION, _FLOW_STEP_SIZES = [-9.0, 3.0], 6.0, (0.1, 0.01, 0.001)
+# From this x₀ and v₀ the flow runs into the discontinuity of its right-hand side, then along it.
+_FLOW_START = [-6.0, 8.0], [6.0, 6.0]
+_FLOW_DURATION, _FLOW_STEP_SIZES = 6.0, (0.1, 0.01, 0.001)
 
 
 def _jobs(seed: int) -> list[Job]:
-    methods = {**METHODS, ALAMO_TIGHT: partial(alamo, inner_tol=1e-5)}
+    methods: dict[str, Method] = {**METHODS, ALAMO_TIGHT: partial(alamo, inner_tol=1e-5)}
     problems = [get_problem(name, seed=seed) for name in PUBLISHED]
     return [
         Job(problem, name, methods[name], 1 if problem.mu else _CONVEX_CAP_FACTOR)
@@ -42,7 +47,8 @@ def reproduce(settings: Settings) -> Iterator[Result]:
     """Check the settings now, and return an iterator that does the work and yields each row."""
     assert settings.out is not None
     new_figure()  # A missing matplotlib is named before any work is done.
-    return _experiments(run_jobs(_jobs(settings.seed), settings), Path(settings.out), settings)
+    rows = run_jobs(_jobs(settings.seed), settings, min(torch.get_num_threads(), _MAX_WORKERS))
+    return _experiments(rows, Path(settings.out), settings)
 
 
 def _experiments(rows: Iterator[Result], out: Path, settings: Settings) -> Iterator[Result]:
@@ -50,14 +56,14 @@ def _experiments(rows: Iterator[Result], out: Path, settings: Settings) -> Itera
     results: list[Result] = []
     for result in rows:
         results.append(result)
-        write_text(out / TABLES, comparison([result.summary for result in results]))
+        write_text(out / _TABLES, comparison([result.summary for result in results]))
         yield result
     draw_fronts(out / "fronts.png", [_both_methods(results, name) for name in _FRONT_PROBLEMS])
 
 
 def _both_methods(results: Sequence[Result], problem: str) -> list[Result]:
-    wanted = [(problem, "ampd-qp"), (problem, "alamo")]
-    return [r for r in results if (r.summary.problem, r.summary.method) in wanted]
+    by_method = {r.summary.method: r for r in results if r.summary.problem == problem}
+    return [by_method["ampd-qp"], by_method["alamo"]]
 
 
 def _draw_dynamics(out: Path, settings: Settings) -> None:
@@ -68,5 +74,5 @@ def _draw_dynamics(out: Path, settings: Settings) -> None:
             study = study_example(get_problem(name), settings.starts, settings.seed, iterations)
             draw_example(out / f"{name.lower()}.png", study)
             bar.update()
-        follow = partial(study_flow, get_problem("Example1"), _FLOW_START, _FLOW_DURATION)
+        follow = partial(study_flow, get_problem("Example1"), *_FLOW_START, _FLOW_DURATION)
         draw_flow(out / "flow.png", {size: follow(size) for size in _FLOW_STEP_SIZES})

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from torch_ampd.suite._names import check_name, choose, for_path
 from torch_ampd.suite._problem import Problem, check_problem, check_seed
 from torch_ampd.suite._results import Result
 from torch_ampd.suite._trial import Method, Trial
+from torch_ampd.suite._workers import in_workers
 
 STARTS = 100
 TOLERANCE = 1e-3
@@ -136,8 +138,11 @@ def _require_distinct(kind: str, names: Sequence[str]) -> None:
             raise ValueError(f"The {kind} {name!r} is given twice. Remove one or rename it.")
 
 
-def run_jobs(jobs: Sequence[Job], settings: Settings) -> Iterator[Result]:
-    """Check everything now, and return an iterator that runs and saves one row at a time."""
+def run_jobs(jobs: Sequence[Job], settings: Settings, workers: int = 1) -> Iterator[Result]:
+    """Check everything now, and return an iterator that runs and saves one row at a time.
+
+    With several `workers`, the jobs must pickle, and the rows arrive in any order.
+    """
     number("tol", settings.tol, strict=True)
     integer("max_iter", settings.max_iter)
     check_seed(settings.seed)
@@ -147,28 +152,36 @@ def run_jobs(jobs: Sequence[Job], settings: Settings) -> Iterator[Result]:
             job.problem._require_L("The method ampd-qp")
     out = None if settings.out is None else prepare_directory(settings.out)
     logs = None if settings.tensorboard is None else make_directory(settings.tensorboard)
-    return _rows(jobs, settings, out, logs)
+    return _rows(jobs, settings, out, logs, workers)
 
 
 def _rows(
-    jobs: Sequence[Job], settings: Settings, out: Path | None, logs: Path | None
+    jobs: Sequence[Job], settings: Settings, out: Path | None, logs: Path | None, workers: int
 ) -> Iterator[Result]:
-    results: list[Result] = []
-    with tqdm(jobs, unit="row", leave=False, disable=not settings.progress) as bar:
-        for job in bar:
-            bar.set_postfix_str("", refresh=False)
-            bar.set_description(f"{job.problem.name}, {job.name}")
-            results.append(_run_job(job, settings, bar, logs))
+    done: dict[int, Result] = {}
+    bar = tqdm(total=len(jobs), unit="row", leave=False, disable=not settings.progress)
+    if workers > 1:
+        finished = in_workers(partial(_run_job, settings, None, logs), jobs, workers)
+    else:
+        finished = ((i, _run_job(settings, bar, logs, job)) for i, job in enumerate(jobs))
+    with bar, closing(finished):
+        for index, result in finished:
+            done[index] = result
+            results = [done[i] for i in sorted(done)]
             if out is not None:
-                write_results(out, results, complete=len(results) == len(jobs))
-            yield results[-1]
-            if out is not None and can_draw():
-                panel = [r for r in results if r.summary.problem == job.problem.name]
-                if len(panel) == sum(other.problem is job.problem for other in jobs):
-                    draw_fronts(out / f"front-{for_path(job.problem.name)}.png", [panel])
+                write_results(out, results, complete=len(done) == len(jobs))
+            bar.update()
+            yield result
+            name = result.summary.problem
+            panel = [other for other in results if other.summary.problem == name]
+            if out and can_draw() and len(panel) == sum(j.problem.name == name for j in jobs):
+                draw_fronts(out / f"front-{for_path(name)}.png", [panel])
 
 
-def _run_job(job: Job, settings: Settings, bar: tqdm, logs: Path | None) -> Result:
+def _run_job(settings: Settings, bar: tqdm | None, logs: Path | None, job: Job) -> Result:
+    if bar is not None:
+        bar.set_postfix_str("", refresh=False)
+        bar.set_description(f"{job.problem.name}, {job.name}")
     problem, starts, seed = job.problem, int(settings.starts), int(settings.seed)
     log_dir = None if logs is None else logs / for_path(problem.name) / for_path(job.name)
     with closing(Monitor(problem, starts, bar, log_dir)) as monitor:

@@ -56,7 +56,7 @@ def study_example(problem: Problem, starts: int, seed: int, iterations: int) -> 
     ampd_qp(Trial(problem=problem, x0=x0, tol=0, max_iter=iterations, seed=seed, report=keep))
     x, last = torch.stack([x for x, _ in history]), len(history) - 1
     steps = sorted({round(last ** (i / (_CHECKPOINTS - 1))) for i in range(_CHECKPOINTS)})
-    residuals = [residual_at(problem, *history[k], starts) for k in steps]
+    residuals = [residual_at(problem, x[k], history[k][1], starts) for k in steps]
     first, second = problem.pareto_set
     pareto_set = first.lerp(second, torch.linspace(0, 1, _FRONT_POINTS, dtype=x.dtype)[:, None])
     return ExampleStudy(
@@ -71,9 +71,11 @@ def study_example(problem: Problem, starts: int, seed: int, iterations: int) -> 
     )
 
 
-def study_flow(problem: Problem, x0: list[float], duration: float, step_size: float) -> FlowStudy:
-    """Integrate from rest. The Lyapunov function is taken about the final point's projection."""
-    flow = integrate_flow(problem, x0, duration, step_size=step_size)
+def study_flow(
+    problem: Problem, x0: list[float], v0: list[float], duration: float, step_size: float
+) -> FlowStudy:
+    """Integrate, and take the Lyapunov function about the final point's projection."""
+    flow = integrate_flow(problem, x0, duration, step_size=step_size, v0=v0)
     wanted = torch.linspace(0, duration, _FLOW_CHECKPOINTS, dtype=flow.time.dtype)
     kept = torch.searchsorted(flow.time, wanted).unique()
     limit = problem._region.nearest(flow.x[-1])
