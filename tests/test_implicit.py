@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from convex import Polyhedron, Quadratics, minimum, polyhedra
 from hypothesis import given
 from hypothesis import strategies as st
 
-from convex import Polyhedron, Quadratics, minimum, polyhedra
 from torch_ampd import _adaptive
 from torch_ampd._implicit import Subproblem, best_multipliers, implicit_step, solve_subproblem
 from torch_ampd._region import region_from_arrays

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from convex import Polyhedron, Quadratics, minimum, polyhedra
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from convex import Polyhedron, Quadratics, minimum, polyhedra
 from torch_ampd import solve
 
 LINE = {"A_eq": [[1, -1]], "b_eq": [1]}

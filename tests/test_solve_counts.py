@@ -5,8 +5,8 @@ import statistics
 import numpy as np
 import pytest
 import torch
-
 from convex import Quadratics
+
 from torch_ampd import solve
 from torch_ampd.suite import get_problem
 

@@ -27,7 +27,9 @@ def keep_off(region: Region, y: Tensor, singular: Tensor, dtype: torch.dtype) ->
     """Move y `(B, n)` off its singular bounds, by one rounding of its largest entry in `dtype`."""
     if not singular.any():
         return y
-    margin = (torch.finfo(dtype).eps * _size(y)).minimum((region.upper - region.lower) / 2)
+    width = region.upper - region.lower
+    size = y.abs().amax(1, keepdim=True).maximum(width.clamp(max=1))
+    margin = (torch.finfo(dtype).eps * size).minimum(width / 2)
     return y.clamp(region.lower + margin * singular[:, :1], region.upper - margin * singular[:, 1:])
 
 
@@ -38,9 +40,5 @@ def metric(region: Region, y: Tensor, singular: Tensor) -> Tensor | None:
     below = (y - region.lower).where(singular[:, :1], torch.inf)
     above = (region.upper - y).where(singular[:, 1:], torch.inf)
     distance = below.minimum(above)
-    return (distance / _size(distance.nan_to_num(posinf=0.0))).clamp(_LEAST_METRIC, 1)
-
-
-def _size(y: Tensor) -> Tensor:
-    size = y.abs().amax(1, keepdim=True)
-    return size.masked_fill(size == 0, 1)
+    farthest = distance.nan_to_num(posinf=0.0).amax(1, keepdim=True)
+    return (distance / farthest).nan_to_num(1.0).clamp(_LEAST_METRIC, 1)

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_ampd._batch import choose, dot, select
-from torch_ampd._curvature import Sample, value_rounding
 from torch_ampd._front._search import Scale, Search
 from torch_ampd._solve._run import Finish, Goal, Status
 
@@ -28,6 +27,8 @@ _SHRINKAGE = 100.0
 _REPEATS = 8
 # A second solve that is worse than the first by this share of a range found another basin.
 _LOST = 1e-2
+# Units of rounding allowed in a value, for the sums inside it.
+_ROUNDING = 16
 
 
 class Ends(NamedTuple):
@@ -111,12 +112,20 @@ def _single_point(search: Search, ends: Finish) -> Finish | None:
 
 
 def _noise(search: Search, ends: Finish) -> Tensor:
-    """The least difference in each objective that is more than rounding."""
+    """The least difference in each objective that is more than rounding.
+
+    A value may be a small difference of terms as large as |g| · |x| and curvature times ‖x‖².
+    """
     x = ends.x[: ends.values.shape[1]]
     values, G = search.evaluate(x)
-    secants = (G - G[0]).norm(dim=2) / (x - x[0]).norm(dim=1, keepdim=True)
-    curvature = secants.nan_to_num(0.0, 0.0).amax(0)
-    return value_rounding(Sample(x, values, G), curvature, search.dtype).diagonal()
+    rises = values - values.diagonal()
+    curvature = (rises / _distances(x).square()).nan_to_num(0.0, 0.0, 0.0).amax(0)
+    terms = (values.abs() + dot(G.abs(), x.abs()[:, None])).diagonal() + curvature * dot(x, x)
+    return _ROUNDING * torch.finfo(search.dtype).eps * terms
+
+
+def _distances(x: Tensor) -> Tensor:
+    return torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def _slopes(search: Search, points: Finish, previous: Scale | None) -> Scale:
@@ -128,6 +137,6 @@ def _slopes(search: Search, points: Finish, previous: Scale | None) -> Scale:
 def _extent(search: Search, ends: Finish, previous: Scale) -> Scale:
     """The scale of the ends. An objective that is level on them keeps its factor."""
     ranges = ends.values.amax(0) - ends.values.amin(0)
-    diameter = max(float((ends.x - x).norm(dim=1).max()) for x in ends.x)
+    diameter = float(_distances(ends.x).max())
     level = ranges <= _noise(search, ends)
     return Scale(ranges.where(~level, diameter / previous.factors), diameter)

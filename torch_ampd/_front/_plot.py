@@ -48,7 +48,8 @@ def _scatter(ax: Any, values: np.ndarray, converged: np.ndarray, labels: Sequenc
         ax.grid(alpha=0.3)
     if len(bad):
         ax.scatter(*bad.T, marker="x", color=_UNCONVERGED, label="not converged")
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+    for axis, label in zip("xyz", labels, strict=False):
+        getattr(ax, f"set_{axis}label")(label, labelpad=10 if len(labels) == 3 else None)
 
 
 def _parallel(ax: Any, values: np.ndarray, converged: np.ndarray, labels: Sequence[str]) -> None:

@@ -26,13 +26,15 @@ _ROUNDS = 2
 _CANDIDATES = 20
 # Two objectives need no second round if all gaps are at least this share of their mean.
 _EVEN = 0.5
+# Two objectives whose best points are within this share of the ranges have one end between them.
+_SAME = 1e-2
 
 
 def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
     """`points` points of the front, the ends among them."""
     m = ends.values.shape[1]
     if points <= m:
-        return select(ends, slice(points))
+        return _thin(ends, scale, points)
     if m == 2:
         share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1]
         shares = torch.stack([1 - share, share], 1)
@@ -90,7 +92,9 @@ def _thin(pool: Finish, scale: Scale, points: int) -> Finish:
     """The best objective values, and then repeatedly the point farthest from those taken."""
     pool = select(pool, _usable(pool))
     places = pool.values / scale.ranges
-    best = places.argmin(0).unique()
+    best = places.argmin(0)
+    repeats = (torch.cdist(places[best], places[best]) < _SAME).tril(-1).any(1)
+    best = best[~repeats][:points]
     return select(pool, torch.cat([best, _farthest(places, places[best], points - len(best))]))
 
 
