@@ -123,6 +123,18 @@ def judge(portfolio: Portfolio, w: np.ndarray, truth: np.ndarray) -> dict[str, f
     }
 
 
+def best_share(truth: np.ndarray, reference: float) -> float:
+    """The most that any `POINTS` rows of `truth` hold of its hypervolume."""
+    risk, loss = ((truth - truth.min(0)) / np.ptp(truth, axis=0)).T
+    # Rows are in order of risk. gains[i, j] is what row j adds when row i is the last one taken.
+    gains = (reference - risk) * (loss[:, None] - loss)
+    gains[np.tril_indices(len(truth))] = -np.inf
+    volumes = (reference - risk) * (reference - loss)
+    for _ in range(POINTS - 1):
+        volumes = (volumes[:, None] + gains).max(0)
+    return volumes.max() / moocore.hypervolume(np.stack([risk, loss], axis=1), ref=reference)
+
+
 def timed(method: Callable[[], np.ndarray], repeats: int) -> tuple[np.ndarray, float]:
     seconds = []
     for _ in range(repeats):
@@ -158,6 +170,8 @@ def main() -> None:
         for name, row in rows.items()
     ]
     table = markdown_table(["method", *rows["pareto_front"]], cells)
+    limits = " and ".join(f"{best_share(truth, r):.2%} to {r}" for r in REFERENCES)
+    table += f"\n\nThe best {POINTS} of the {TRUE_POINTS} true points reach {limits}."
     write_report(out, "fronts", {f"{POINTS} points of the mean-variance front": table}, rows)
     save_figure(out, "fronts", figure)
 

@@ -91,13 +91,13 @@ def show(front: ParetoFront, portfolio: Portfolio) -> None:
 def draw(two: ParetoFront, three: ParetoFront, portfolio: Portfolio, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(15, 4.6), layout="constrained")
+    figure = Figure(figsize=(15, 5), layout="constrained")
     two.plot(LABELS[:2], ax=figure.add_subplot(1, 3, 1)).set_title("Two objectives")
     ax = figure.add_subplot(1, 3, 2)
     ax.stackplot(two.values[:, 0].sqrt(), portfolio.sectors @ two.x.T, labels=list(SECTORS))
     ax.set(title="What they hold", xlabel="volatility", ylabel="share of the portfolio")
     ax.margins(0)
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
     three.plot(LABELS, ax=figure.add_subplot(1, 3, 3, projection="3d")).set_title(
         "Three objectives"
     )

@@ -153,6 +153,11 @@ def test_no_front_is_no_success(objectives, cause):
     assert not front.converged.any() and cause in front.message
 
 
+def test_a_capped_search_does_not_claim_a_single_point():
+    front = pareto_front(distances(2), [4, 7], 5, max_iter=0)
+    assert not front.converged.any() and "single point" not in front.message
+
+
 @pytest.mark.parametrize(("m", "points"), [(2, 1), (2, 2), (3, 2), (3, 4), (5, 12)])
 def test_shapes_counts_and_the_global_generator(m, points):
     calls, generator = [], torch.get_rng_state()

@@ -1,4 +1,4 @@
-"""The implicit step against CVXPY and its Lyapunov function, and the adaptive iteration's contract."""
+"""The implicit step against CVXPY and its Lyapunov function, and the adaptive iteration."""
 
 import cvxpy as cp
 import numpy as np

@@ -14,6 +14,7 @@ from torch_ampd._region import region_from_arrays
 from torch_ampd._solve._arguments import read_starts
 from torch_ampd._solve._oracle import AutogradOracle, Objectives
 from torch_ampd._solve._result import describe, result_fields
+from torch_ampd._solve._run import Status
 
 
 def pareto_front(
@@ -64,6 +65,8 @@ def pareto_front(
         message = describe(found, "points", tol, max_iter, like.dtype)
         if int(found.status) in FAILURES:
             message = f"No front was found, as minimising one objective failed. {message}"
+        elif found.status == Status.CAPPED:
+            message = f"Only one point was found. {message}"
         else:
             message = f"The front is a single point, which minimises every objective. {message}"
         order = torch.zeros(points, dtype=torch.long, device=found.x.device)

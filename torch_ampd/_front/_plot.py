@@ -9,6 +9,8 @@ from torch_ampd._extras import require
 
 _COLOURS = "viridis"
 _UNCONVERGED = "tab:red"
+# A minimum below this share of its range is labelled 0.
+_NEGLIGIBLE = 1e-9
 
 
 def plot_front(
@@ -56,6 +58,7 @@ def _parallel(ax: Any, values: np.ndarray, converged: np.ndarray, labels: Sequen
     """One line for each point, across one axis for each objective, from its best to its worst."""
     low, high = values.min(0), values.max(0)
     heights = (values - low) / np.where(high > low, high - low, 1)
+    low = np.where(abs(low) < _NEGLIGIBLE * (high - low), 0, low)
     colours = require("matplotlib", "plot").colormaps[_COLOURS]
     for row in heights[converged]:
         ax.plot(row, color=colours(row[0]), alpha=0.6, linewidth=1)

@@ -49,7 +49,8 @@ class Search:
     def certify(self, x0: Tensor, goal: Goal, scale: Scale) -> Finish:
         """Pursue a goal on the objectives times `scale.factors`, to the user's tolerance."""
         assert goal.mix is not None
-        goal = goal._replace(mix=goal.mix * scale.factors)
+        mix = goal.mix * scale.factors
+        goal = goal._replace(mix=mix)
         needed = self.tol * min(scale.diameter, 1.0)
         wanted = min(needed, self.tol * max(float(scale.factors.min()), _TIGHTEST))
         end = run(
@@ -63,7 +64,7 @@ class Search:
         )
         enough = (end.kkt <= needed) & (end.status != Status.UNBOUNDED)
         end = end._replace(status=end.status.masked_fill(enough, Status.CONVERGED))
-        return self._unmix(end, goal.mix)
+        return self._unmix(end, mix)
 
     def _unmix(self, end: Finish, mix: Tensor) -> Finish:
         values, G = self.evaluate(end.x)

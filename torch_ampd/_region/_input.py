@@ -126,7 +126,8 @@ def require_factorable(name: str, rows: int, columns: int) -> None:
 def sparse_matrix(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     """A coalesced COO matrix."""
     with warnings.catch_warnings(action="ignore"):  # Notices that sparse support is in beta.
-        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
+        matrix = torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=False)
+        return matrix.coalesce()
 
 
 def _side(name: str, bound: Any, default: float, shapes: Sequence[torch.Size]) -> list[Tensor]:

@@ -7,7 +7,7 @@ Where they do not, a round with exact line searches, which cannot fail, brings t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,8 +44,8 @@ class Problem(NamedTuple):
     c: Tensor  # (B, 1)
     metric: Tensor  # (B, n) or (B, 1)
 
-    def select(self, mask: Tensor) -> Self:
-        return self._make(field[mask] for field in self)
+    def select(self, mask: Tensor) -> "Problem":
+        return Problem(*(field[mask] for field in self))
 
 
 class Point(NamedTuple):

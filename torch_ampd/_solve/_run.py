@@ -48,7 +48,7 @@ class Goal(NamedTuple):
     reference: Tensor | None = None
 
     def of(self, members: Tensor) -> "Goal":
-        return self._make(None if field is None else field[members] for field in self)
+        return Goal(*(None if field is None else field[members] for field in self))
 
     def oracle(self, objectives: Oracle) -> Oracle:
         mix = self.mix
