@@ -134,8 +134,8 @@ def test_names_stay_text_everywhere(tmp_path, monkeypatch):
     name, label, out = r"=1+1 $\nope$ ../é|<b>", "_$x^$/..", tmp_path / "out"
     texts, save = [], Figure.savefig
 
-    def record(figure, path):
-        save(figure, path)  # As mathtext, both names would raise here.
+    def record(figure, path, **options):
+        save(figure, path, **options)  # As mathtext, both names would raise here.
         texts.extend(text.get_text() for text in figure.findobj(Text))
 
     monkeypatch.setattr(Figure, "savefig", record)
@@ -175,6 +175,7 @@ def test_first_format_loads_however_it_was_saved(tmp_path, encoding):
         (VERSION_1.replace('version": 1', 'version": 2'), "Upgrade"),
         (VERSION_1.replace('"n": 2,', ""), 'row 1 lacks "n"'),
         (VERSION_1.replace('"n": 2', '"n": "two"'), '"n" must be int'),
+        (VERSION_1.replace("0.25", "NaN"), '"seconds" must be float'),
         (VERSION_1[:100], "not JSON"),
         ("[]", "format_version"),
     ],

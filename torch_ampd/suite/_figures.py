@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torch_ampd.suite._studies import ExampleStudy, FlowStudy
 
 _PANEL_INCHES = (4.2, 3.7)
-_DPI = 80
+_DPI, _SINGLE_PANEL_DPI = 80, 160
 _MARKERS = "ox+s^v"
 _OBJECTIVE = "$f_{{{}}}$"
 _FEASIBILITY = r"$\Vert Ax-b\Vert$"
@@ -81,7 +81,7 @@ def draw_fronts(path: Path, panels: Sequence[Sequence[Result]]) -> None:
     figure = new_figure(rows, columns)
     for index, results in enumerate(panels, 1):
         _front_panel(figure, (rows, columns, index), results)
-    figure.savefig(path)
+    figure.savefig(path, dpi=_DPI if len(panels) > 1 else _SINGLE_PANEL_DPI)
 
 
 def draw_example(path: Path, study: ExampleStudy) -> None:

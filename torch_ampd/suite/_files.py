@@ -118,7 +118,7 @@ def load_results(path: str | os.PathLike[str]) -> list[Summary]:
     if len(content) > MAX_FILE_BYTES:
         raise ValueError(f"{where} is over {MAX_FILE_BYTES // 2**20} MB, so it is no result file.")
     try:
-        document = json.loads(content)  # From bytes, it detects UTF-8, -16 and -32.
+        document = json.loads(content, parse_constant=str)  # Detects UTF-8, -16 and -32.
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{where} is not JSON in Unicode ({error}). Pass a {_JSON}.") from error
     version = document.get(_VERSION_KEY) if isinstance(document, dict) else None
