@@ -153,6 +153,13 @@ def test_no_front_is_no_success(objectives, cause):
     assert not front.converged.any() and cause in front.message
 
 
+def test_underdetermined_objectives_with_a_common_minimum_give_one_point():
+    M, targets = torch.randn(2, 7, 16).double(), torch.randn(2, 7).double()
+    front = pareto_front(lambda x: (M @ x - targets).square().sum(1), np.zeros(16), 5)
+    assert front.converged.all() and "single point" in front.message
+    assert front.values.max() < 1e-10
+
+
 def test_a_capped_search_does_not_claim_a_single_point():
     front = pareto_front(distances(2), [4, 7], 5, max_iter=0)
     assert not front.converged.any() and "single point" not in front.message

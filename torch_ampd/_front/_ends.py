@@ -18,15 +18,17 @@ FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START
 
 # The other objectives' weight in successive solves. A large one settles the directions in which
 # an objective is flat, and the later solves, which see no slope there, leave them settled.
-_TIE_BREAKS = 1e-2, 1e-4
-# The solves before the last only steer, so they get a fixed relative tolerance and a low cap.
+_TIE_BREAKS = 1.0, 1e-2, 1e-4
+# The solves before the last only steer, so they get a fixed relative tolerance and a cap.
 _STEERING_TOL = 1e-6
-_STEERING_ITERATIONS = 300
-# From a distant start the slopes mislead, so the search repeats while they shrink by this factor.
+_STEERING_ITERATIONS = 1000
+# Far from the front, slopes and ranges mislead. A search repeats while they shrink by this factor.
 _SHRINKAGE = 100.0
 _REPEATS = 8
 # A second solve that is worse than the first by this share of a range found another basin.
 _LOST = 1e-2
+# Values are quadratic near a minimum, so steering resolves about this share of their ranges.
+_RESOLUTION = 1e-9
 # Units of rounding allowed in a value, for the sums inside it.
 _ROUNDING = 16
 
@@ -56,15 +58,22 @@ def find_ends(search: Search, x0: Tensor) -> Ends:
     ends, scale = _explore(search, starts, goals)
     if (single := _single_point(search, ends)) is not None:
         return Ends(single, None)
-    scale, x = _extent(search, ends, scale), ends.x
+    scale = _extent(search, ends, scale)
+    for _ in range(_REPEATS):
+        ends = _break_ties(search, ends, goals, scale)
+        if (single := _single_point(search, ends, _RESOLUTION * scale.ranges)) is not None:
+            return Ends(single, None)
+        previous, scale = scale, _extent(search, ends, scale)
+        if (previous.ranges < _SHRINKAGE * scale.ranges).any():
+            return Ends(ends, scale)
+    return Ends(_polish(search, ends.x[:1], m), None)  # The front shrinks without end.
+
+
+def _break_ties(search: Search, ends: Finish, goals: Tensor, scale: Scale) -> Finish:
+    refined = ends
     for weight in _TIE_BREAKS:
-        refined = _steer(search, x, goals.clamp(min=weight), scale)
-        x = refined.x
-    x = _unless_lost(refined, ends, goals, scale).x
-    ends = search.certify(x, Goal(goals[:, None]), scale)
-    if (single := _single_point(search, ends)) is not None:
-        return Ends(single, None)
-    return Ends(ends, _extent(search, ends, scale))
+        refined = _steer(search, refined.x, goals.clamp(min=weight), scale)
+    return search.certify(_unless_lost(refined, ends, goals, scale).x, Goal(goals[:, None]), scale)
 
 
 def _explore(search: Search, starts: Finish, goals: Tensor) -> tuple[Finish, Scale]:
@@ -100,15 +109,17 @@ def _failed(ends: Finish) -> Tensor:
     return torch.isin(ends.status, ends.status.new_tensor(FAILURES))
 
 
-def _single_point(search: Search, ends: Finish) -> Finish | None:
-    """An end that failed, or else one that is the best in every objective."""
+def _single_point(search: Search, ends: Finish, slack: Tensor | float = 0.0) -> Finish | None:
+    """An end that failed, or else one that is the best in every objective, give or take `slack`."""
     if (failed := _failed(ends)).any():
         return select(select(ends, failed), slice(1))
-    best = (ends.values <= ends.values.amin(0) + _noise(search, ends)).all(1)
-    if not best.any():
-        return None
-    mean = torch.full_like(ends.values[:1, None], 1 / ends.values.shape[1])
-    return search.run(ends.x[best][:1], Goal(mean), search.tol, search.max_iter)
+    best = (ends.values <= ends.values.amin(0) + _noise(search, ends) + slack).all(1)
+    return _polish(search, ends.x[best][:1], ends.values.shape[1]) if best.any() else None
+
+
+def _polish(search: Search, x: Tensor, m: int) -> Finish:
+    """Certify a point `(1, n)` that minimises all m objectives, and so their mean."""
+    return search.run(x, Goal(x.new_full((1, 1, m), 1 / m)), search.tol, search.max_iter)
 
 
 def _noise(search: Search, ends: Finish) -> Tensor:
