@@ -116,6 +116,13 @@ def test_entropy_from_a_vertex_gives_the_softmax(entropy, spread):
     torch.testing.assert_close(result.x, (-costs).softmax(0), atol=1e-7, rtol=0)
 
 
+def test_entropy_on_some_entries_leaves_the_others_free_to_use_their_bounds():
+    f, x0 = Quadratics(2, 30), torch.randn(20, 30, dtype=torch.float64)
+    result = solve(lambda x: f(x) + x[:5] @ x[:5].log(), x0, bounds=(0, None))
+    assert result.converged.all() and result.evaluations.max() < 300
+    assert (result.x[:, :5] > 0).all() and (result.x[:, 5:] == 0).any()
+
+
 def test_a_nonconvex_valley():
     def valleys(x):
         return [100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - end) ** 2 for end in (1, 1.5)]

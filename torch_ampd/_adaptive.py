@@ -49,7 +49,8 @@ class State(NamedTuple):
     L: Tensor  # (B, m)
     ceiling: Tensor  # (B, m): a trial point with a higher value is rejected.
     guessed: Tensor  # (B,): whether L is still the first guess.
-    singular: Tensor  # (B, 2): whether an objective was not finite on a lower, an upper bound.
+    singular: Tensor  # (B, 2, n): the lower and upper bounds to keep off.
+    regular: Tensor  # (B, 2): whether some lower, some upper bound has been harmless.
     finite: Tensor  # (B,): whether the last evaluation was. A rejected one leaves `point` alone.
     evaluations: Tensor  # (B,)
 
@@ -79,11 +80,11 @@ def start(
     Members that are not `finite` have an infinite residual and must not be advanced.
     """
     x = region.nearest(x0)
-    singular = torch.zeros(len(x), 2, dtype=torch.bool, device=x.device)
+    singular = torch.zeros(len(x), 2, region.size, dtype=torch.bool, device=x.device)
     here, evaluations = _evaluate(oracle, region, x, singular, dtype), 1
-    while (found := _edges.singular_sides(region, here) & ~singular).any():
-        singular = singular | found
-        here, evaluations = _evaluate(oracle, region, x, singular, dtype), evaluations + 1
+    singular, regular = _edges.learn(region, here, singular, singular.any(2))
+    if singular.any():
+        here, evaluations = _evaluate(oracle, region, x, singular, dtype), 2
     finite = here.finite
     here = here._replace(gradients=here.gradients.where(finite[:, None, None], 0))
 
@@ -106,6 +107,7 @@ def start(
         ceiling=merit(here.values, reference),
         guessed=torch.ones_like(finite),
         singular=singular,
+        regular=regular,
         finite=finite,
         evaluations=zero.long() + evaluations,
     )
@@ -153,6 +155,7 @@ def advance(
         dtype=dtype,
     )
 
+    singular, regular = _edges.learn(region, trial, state.singular, state.regular)
     here = choose(accepted, trial, here)
     restart = ~accepted | uphill | lagging
     ceiling = level.lerp(state.ceiling.maximum(level), _CEILING_MEMORY)
@@ -164,7 +167,8 @@ def advance(
         L=L.clamp(min=mu),
         ceiling=choose(accepted, ceiling, state.ceiling),
         guessed=state.guessed & ~accepted,
-        singular=state.singular | _edges.singular_sides(region, trial),
+        singular=singular,
+        regular=regular,
         finite=finite,
         evaluations=state.evaluations + 1,
     )

@@ -144,7 +144,7 @@ def _observe(watch: _Watch, state: State, levels: Tensor, dtype: torch.dtype) ->
 
 def _status(state: State, watch: _Watch, iteration: int, max_iter: int) -> Tensor:
     """The last reason in the list that applies."""
-    patience = torch.where(state.singular.any(1), _SINGULAR_PATIENCE, _PATIENCE)
+    patience = torch.where(state.singular.any((1, 2)), _SINGULAR_PATIENCE, _PATIENCE)
     stalled = watch.idle > patience + _PATIENCE_SHARE * iteration
     reasons = [
         (stalled, Status.STALLED),
