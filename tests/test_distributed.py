@@ -102,6 +102,7 @@ def worker(rank, directory):
     with TensorBoardLogger(optimizer, directory / f"log{rank}"):
         take_step(optimizer, lambda: model(batch(optimizer, rank)))
     torch.save(results, directory / f"{rank}.pt")
+    dist.barrier()  # Gloo can abort if one rank leaves while the other still talks.
     dist.destroy_process_group()
 
 
