@@ -157,7 +157,7 @@ def test_memory_is_two_tensors_a_parameter_and_rows_for_shared_ones():
     train(model, optimizer, edit=lambda losses, _: torch.stack(list(losses.values())))
     for p in model.parameters():
         assert sorted(t.numel() for t in optimizer.state[p].values()) == [1, p.numel(), p.numel()]
-    buffers = optimizer._ledger.buffers.values()
+    buffers = [rows.buffer for rows in optimizer._ledger.pool.values()]
     assert sum(buffer.numel() for buffer in buffers) == 2 * len(flat(model.trunk))
 
 

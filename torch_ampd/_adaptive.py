@@ -2,7 +2,7 @@
 
 `start` makes a `State` and `advance` returns the next, at the price of one evaluation. Each
 objective is divided by its own estimate L_j, so the step sees L = 1 and no objective's scale
-matters. θ is 0, so every point is feasible. docs/adaptive-method.md explains the rules.
+matters. θ is at its floor, so every point is feasible. docs/adaptive-method.md has the rules.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from torch_ampd._curvature import Sample
 from torch_ampd._implicit import Subproblem, implicit_step, solve_subproblem
 from torch_ampd._kkt import kkt_residual
 from torch_ampd._region import Face, Region
-from torch_ampd._step import Iterate, average
+from torch_ampd._step import THETA_FLOOR, Iterate, average
 
 # Maps points (B, n) to values (B, m) and gradients (B, m, n), all in float64.
 Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -201,7 +201,8 @@ def _step(
     # The multipliers of `point`, for the divided objectives, are a close warm start.
     shares = state.weights * state.L
     total = shares.sum(1, keepdim=True)
-    iterate = Iterate(state.x, state.v, state.dual / total, state.gamma, torch.zeros_like(alpha))
+    theta = torch.full_like(alpha, THETA_FLOOR)
+    iterate = Iterate(state.x, state.v, state.dual / total, state.gamma, theta)
     step, weights, found = implicit_step(
         iterate, G, alpha, convexity, region, shares / total, offsets, metric
     )

@@ -55,6 +55,8 @@ def real_tensor(name: str, value: Any) -> Tensor:
 
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinite entries."""
+    if math.isfinite(values.sum().item()):  # Much quicker, and needs no mask.
+        return
     finite = values.isfinite()
     if not finite.all():
         raise ValueError(

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,7 +64,7 @@ def hull_weights(points: Tensor, target: Tensor, start: Tensor | None = None) ->
     return solve_simplex_qp(edges @ edges.mT, linear, start)
 
 
-def _batch_shape(points: Tensor, target: Tensor) -> torch.Size:
+def _batch_shape(points: Tensor, target: Tensor) -> tuple[int, ...]:
     problem = ValueError(
         "points must have shape (..., m, n) with m, n >= 1, and target (..., n) with leading "
         f"dimensions that broadcast, got {tuple(points.shape)} and {tuple(target.shape)}. "
@@ -72,8 +73,8 @@ def _batch_shape(points: Tensor, target: Tensor) -> torch.Size:
     if points.ndim < 2 or 0 in points.shape[-2:] or target.shape[-1:] != points.shape[-1:]:
         raise problem
     try:
-        return torch.broadcast_shapes(points.shape[:-2], target.shape[:-1])
-    except RuntimeError:
+        return np.broadcast_shapes(points.shape[:-2], target.shape[:-1])
+    except ValueError:
         raise problem from None
 
 

@@ -16,10 +16,8 @@ def solve_simplex_qp(H: Tensor, q: Tensor, start: Tensor | None = None) -> Tenso
 
     H may be singular. `start` is a nearby solution, whose support is tried first.
     """
-    shape = torch.broadcast_shapes(H.shape[:-1], q.shape)
-    m = shape[-1]
-    H = H.detach().double().expand(*shape, m).reshape(-1, m, m)
-    q = q.detach().double().expand(shape).reshape(-1, m)
+    shape, m = q.shape, q.shape[-1]
+    H, q = H.detach().double().reshape(-1, m, m), q.detach().double().reshape(-1, m)
     if m == 1:
         return q.new_ones(shape)
     if m == 2:
@@ -36,7 +34,7 @@ def solve_simplex_qp(H: Tensor, q: Tensor, start: Tensor | None = None) -> Tenso
 
 
 def _segment(H: Tensor, q: Tensor) -> Tensor:
-    """The closed form for m = 2. Each weight has its own formula, so a tiny one keeps its digits."""
+    """The closed form for m = 2, with a formula for each weight so a tiny one keeps its digits."""
     pull = (H.diagonal(dim1=1, dim2=2) - H[:, 0, 1:] + (q - q.flip(1))).flip(1).clamp(min=0)
     total = pull.sum(1, keepdim=True)
     return torch.where(total > 0, pull / total, 0.5)

@@ -2,7 +2,8 @@
 
 "Adam" is torch's default Adam on the summed loss, and "m passes" is the forward pass and one
 backward pass a task, with no update. AMPD's k is refresh_every. TorchJD runs UPGrad with fused
-Adam; its autojac engine gets the best of three settings in each cell.
+Adam, and its autojac engine gets the best of three settings in each cell. "TorchJD defaults" is
+autojac with no options and torch's default Adam.
 """
 
 from __future__ import annotations
@@ -18,7 +19,16 @@ from tqdm import tqdm
 
 from benchmarks._report import argument_parser, markdown_table, save_figure, write_report
 from benchmarks.cost._memory import peak_megabytes
-from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, METHODS, PASSES, ampd_name
+from benchmarks.cost._methods import (
+    ADAM,
+    AUTOGRAM,
+    AUTOJAC,
+    FUSED_ADAM,
+    METHODS,
+    PASSES,
+    TORCHJD,
+    ampd_name,
+)
 from benchmarks.cost._models import TRUNKS, Cell
 from benchmarks.cost._timing import QP_POINTS, QP_PROBLEMS, time_projections, time_steps
 
@@ -65,12 +75,22 @@ def report_time(cells: list[tuple[str, int]], args: argparse.Namespace) -> None:
         against_torchjd = max(
             ratio(seconds, ampd_name(1), engine) for engine in (AUTOJAC, AUTOGRAM)
         )
+        against_defaults = ratio(seconds, ampd_name(1), TORCHJD)
         cell = [model, tasks, 1e3 * median(seconds[ADAM])]
-        rows.append([*cell, *list(ratios[model, tasks].values())[1:], against_torchjd])
+        rows.append(
+            [*cell, *list(ratios[model, tasks].values())[1:], against_defaults, against_torchjd]
+        )
         raw.append(
             {"model": model, "tasks": tasks, "seconds": seconds, "autojac": variants[AUTOJAC]}
         )
-    header = ["model", "m", "Adam, ms", *list(METHODS)[1:], "AMPD k=1 / faster TorchJD"]
+    header = [
+        "model",
+        "m",
+        "Adam, ms",
+        *list(METHODS)[1:],
+        "k=1 / defaults",
+        "k=1 / fastest TorchJD",
+    ]
     title = f"Time a step, as a multiple of Adam's on the sum (threads: {args.threads})"
     write_report(args.out, "cost_time", {title: markdown_table(header, rows)}, raw)
     save_figure(args.out, "cost_time", plot(ratios, "time a step / Adam's"))
@@ -78,7 +98,8 @@ def report_time(cells: list[tuple[str, int]], args: argparse.Namespace) -> None:
 
 def report_memory(cells: list[tuple[str, int]], args: argparse.Namespace) -> None:
     # AMPD peaks on a step with task gradients, which every k has.
-    methods = [name for name, method in METHODS.items() if method.cycle == 1 and name != PASSES]
+    methods = [name for name, method in METHODS.items() if method.cycle == 1]
+    methods = [name for name in methods if name not in (PASSES, TORCHJD, FUSED_ADAM)]
     peaks: Table = {
         (model, tasks): {name: peak_megabytes(name, model, tasks, args.threads) for name in methods}
         for model, tasks in tqdm(cells, desc="memory", disable=None)

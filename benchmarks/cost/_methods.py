@@ -32,7 +32,7 @@ REFRESHING_START = 20
 DEFAULT_REFRESH: int = inspect.signature(AMPD).parameters["refresh_every"].default
 
 ADAM, FUSED_ADAM, PASSES = "Adam", "fused Adam", "m passes"
-AUTOJAC, AUTOGRAM = "TorchJD autojac", "TorchJD autogram"
+TORCHJD, AUTOJAC, AUTOGRAM = "TorchJD defaults", "TorchJD autojac, tuned", "TorchJD autogram"
 
 
 class Method(NamedTuple):
@@ -73,6 +73,11 @@ def _autojac(model: SharedTrunk, chunk: int | None, gramian: bool) -> Update:
     return autojac_update(model, fused_adam(model, LR), "UPGrad", chunk=chunk, gramian=gramian)
 
 
+def _torchjd_defaults(model: SharedTrunk) -> Update:
+    adam = torch.optim.Adam(model.parameters(), LR)
+    return autojac_update(model, adam, "UPGrad", gramian=False)
+
+
 METHODS = {
     ADAM: Method({"": lambda model: scalar_update(torch.optim.Adam(model.parameters(), LR))}),
     FUSED_ADAM: Method({"": lambda model: scalar_update(fused_adam(model, LR))}),
@@ -81,6 +86,7 @@ METHODS = {
         ampd_name(k): Method({"": partial(_ampd, refresh_every=k)}, cycle=k)
         for k in sorted({1, 20, DEFAULT_REFRESH})
     },
+    TORCHJD: Method({"": _torchjd_defaults}),
     AUTOJAC: Method(
         {
             f"parallel_chunk_size={chunk}, optimize_gramian_computation={gramian}": partial(

@@ -102,13 +102,12 @@ class Balance:
     def choose(self, step: int, names: list[str], H: Tensor, q: Tensor) -> dict[str, float]:
         """Solve the QP over the tasks present. Absent ones keep their part of the whole."""
         wishes = self._wishes(list(self.tasks))
-        u = torch.tensor([wishes[name] for name in names], dtype=torch.float64)
-        part = u.sum().item()
-        u = u / part if part else torch.full_like(u, 1 / len(u))
-        pull = self.pull * H.trace().item() / len(u)
-        if math.isfinite(self.pull) and H.trace() > 0:
+        part, m, trace = sum(wishes[name] for name in names), len(names), H.trace().item()
+        u = H.new_tensor([wishes[name] / part if part else 1 / m for name in names])
+        if math.isfinite(self.pull) and trace > 0:
+            pull = self.pull * trace / m
             # The present tasks carry `part` of the direction, and the momentum all of it.
-            u = solve_simplex_qp(H + pull * torch.eye(len(u)), q / (part or 1) - pull * u)
+            u = solve_simplex_qp(H + pull * torch.eye(m, dtype=H.dtype), q / (part or 1) - pull * u)
         weights = dict(zip(names, (part * u).tolist(), strict=True))
         for name, weight in weights.items():
             task = self.tasks[name]

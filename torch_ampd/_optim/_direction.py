@@ -9,10 +9,8 @@ from torch import Tensor
 from torch_ampd._optim import _update
 from torch_ampd._optim._balance import SPIKE, WARM_UP, Balance
 from torch_ampd._optim._pending import Pending
+from torch_ampd._optim._rows import Rows, gram
 from torch_ampd._optim._units import Unit, floats, norms
-
-# Entries of the task gradients handled at once: few enough to stay in a processor's cache.
-_CHUNK = 2**18
 
 
 class Direction(NamedTuple):
@@ -71,9 +69,9 @@ def _refreshed(
     """Measure each task's gradient, and solve the QP."""
     owners = _owners(pending, lumped)
     vectors, sizes = _scaled(lumped, dict.fromkeys(lumped, 1.0))
-    matrices = {unit: unit.along_equalities(rows.matrix) for unit, rows in pending.rows.items()}
+    shared = [_Shared.measure(rows, optimizer) for rows in dict.fromkeys(pending.rows.values())]
     names = list(pending.losses)
-    lengths, H, q = _products(pending, matrices, names, optimizer)
+    lengths, H, q = _products(shared, names)
 
     measured = {}
     for name, length in zip(names, lengths.tolist(), strict=True):
@@ -81,7 +79,7 @@ def _refreshed(
         size = (length or own) if math.isfinite(own) else own
         measured[name] = size / pending.weights.get(name, 1.0)
     culprits = [name for name, size in measured.items() if not math.isfinite(size)]
-    if culprits or not (H.isfinite().all() and math.isfinite(sum(sizes.values()))):
+    if culprits or not math.isfinite(H.sum().item() + sum(sizes.values())):
         raise NotFinite(*(culprits or names))
 
     balance.reach.update({unit.index: tasks for unit, tasks in pending.reach.items() if tasks})
@@ -92,16 +90,23 @@ def _refreshed(
     divisors = balance.observe(step, measured)
     balance.eager = max(balance.eager - 1, 0)
     factors = {name: 1 / (pending.weights.get(name, 1.0) * divisors[name]) for name in measured}
-    keep, f = [names.index(name) for name in measured], H.new_tensor(list(factors.values()))
-    weights = balance.choose(step, list(measured), H[keep][:, keep] * f.outer(f), q[keep] * f)
+    if len(measured) < len(names):
+        keep = [names.index(name) for name in measured]
+        H, q = H[keep][:, keep], q[keep]
+    f = H.new_tensor(list(factors.values()))
+    weights = balance.choose(step, list(measured), H * f.outer(f), q * f)
 
-    for unit, name in owners.items():
-        vectors[unit] *= factors.get(name, 0.0)
-        sizes[unit] *= factors.get(name, 0.0)
-    for unit, matrix in matrices.items():
-        mix = [weights.get(name, 0.0) * factors.get(name, 0.0) for name in pending.rows[unit].tasks]
-        vectors[unit] = matrix.new_tensor(mix) @ matrix
-    sizes.update(zip(matrices, norms([vectors[unit] for unit in matrices]), strict=True))
+    own_factors = [factors.get(name, 0.0) for name in owners.values()]
+    if vectors:
+        torch._foreach_mul_(list(vectors.values()), own_factors)
+    sizes = {
+        unit: size * factor for (unit, size), factor in zip(sizes.items(), own_factors, strict=True)
+    }
+    for rows, matrix, root, _ in shared:
+        mix = [weights.get(name, 0.0) * factors.get(name, 0.0) for name in rows.tasks]
+        vectors |= rows.by_unit((matrix.new_tensor(mix) @ matrix).div_(root))
+    mixed = list(vectors)[len(sizes) :]
+    sizes.update(zip(mixed, norms([vectors[unit] for unit in mixed]), strict=True))
     return _finish(vectors, sizes, weights, divisors, owners)
 
 
@@ -114,39 +119,49 @@ def _scaled(
     gradients: dict[Unit, Tensor], factors: dict[Unit, float]
 ) -> tuple[dict[Unit, Tensor], dict[Unit, float]]:
     """Scaled copies that respect the equalities, and their norms."""
-    vectors = {unit: g.to(unit.dtype) * factors[unit] for unit, g in gradients.items()}
+    wide = [g if g.dtype == u.dtype else g.to(u.dtype) for u, g in gradients.items()]
+    scaled = torch._foreach_mul(wide, list(factors.values())) if wide else ()
+    vectors = {unit: g.contiguous() for unit, g in zip(gradients, scaled, strict=True)}
     for unit in vectors:
         if unit.has_rows:
             vectors[unit] = unit.along_equalities(vectors[unit][None])[0]
     return vectors, dict(zip(vectors, norms(list(vectors.values())), strict=True))
 
 
-def _products(
-    pending: Pending, matrices: dict[Unit, Tensor], names: list[str], optimizer: Any
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows' norms over all shared units, and the QP's terms G P Gᵀ and G p, on the CPU."""
-    groups = optimizer.param_groups
-    fastest = max(float(group["lr"]) for group in groups)
-    sums: dict[tuple[Any, ...], Tensor] = {}
-    for unit, matrix in matrices.items():
-        group = groups[unit.group]
-        root, push = _update.metric(unit, optimizer.state, group)
-        speed = float(group["lr"]) / fastest if fastest else 1.0
-        key = matrix.device, matrix.dtype, *pending.rows[unit].tasks
-        total = sums.setdefault(key, matrix.new_zeros(len(matrix) + 2, len(matrix)))
-        total[0] += torch.linalg.vector_norm(matrix, dim=1).square()
-        if push is not None:
-            total[1].addmv_(matrix, push[0], alpha=speed * push[1])
-        width = max(_CHUNK // len(matrix), 1)
-        for part, factors in zip(matrix.split(width, 1), root.split(width), strict=True):
-            scaled = part * factors
-            total[2:].addmm_(scaled, scaled.T, alpha=speed)
+class _Shared(NamedTuple):
+    """Task gradients, multiplied in place by the root of the metric P, and their products."""
 
-    m = len(names)
-    result = torch.zeros(m + 2, m, dtype=torch.float64)
-    for (_, _, *tasks), total in sums.items():
-        where = torch.tensor([names.index(name) for name in tasks])
-        result[torch.cat([torch.arange(2), where + 2])[:, None], where] += total.cpu()
+    rows: Rows
+    matrix: Tensor
+    root: Tensor
+    products: Tensor  # The rows' squared norms, then G p, then G P Gᵀ.
+
+    @classmethod
+    def measure(cls, rows: Rows, optimizer: Any) -> "_Shared":
+        group = optimizer.param_groups[rows.units[0].group]
+        fastest = max(float(other["lr"]) for other in optimizer.param_groups)
+        speed = float(group["lr"]) / fastest if fastest else 1.0
+        matrix = rows.units[0].along_equalities(rows.matrix)
+        root, velocity, push = _update.metric(rows.units, optimizer.state, group)
+        squares = torch.linalg.vector_norm(matrix, dim=1).square_()
+        pushes = torch.zeros_like(squares) if velocity is None else matrix.mv(velocity)
+        products = [squares[None], speed * push * pushes[None], speed * gram(matrix.mul_(root))]
+        return cls(rows, matrix, root, torch.cat(products))
+
+
+def _products(shared: list[_Shared], names: list[str]) -> tuple[Tensor, Tensor, Tensor]:
+    """The tasks' norms over all shared units, and the QP's terms G P Gᵀ and G p, on the CPU."""
+    sums: dict[tuple[Any, ...], Tensor] = {}
+    for rows, _, _, products in shared:
+        key = products.device, *rows.tasks
+        sums[key] = sums[key] + products if key in sums else products
+    result = torch.zeros(len(names) + 2, len(names), dtype=torch.float64)
+    for (_, *tasks), products in sums.items():
+        if tasks == names:
+            result += products.cpu()
+        else:
+            where = torch.tensor([names.index(name) for name in tasks])
+            result[torch.cat([torch.arange(2), where + 2])[:, None], where] += products.cpu()
     return result[0].sqrt(), result[2:], result[1]
 
 

@@ -22,6 +22,8 @@ from torch_ampd._step import THETA_FLOOR, Iterate
 _TRIALS = 20
 # Losses at one point that differ by more than this many roundings come from another problem.
 _SAME_PROBLEM = 1000
+# The α of γ = L.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class FullBatchAMPD(WholeVectorOptimizer):
@@ -133,7 +135,10 @@ class FullBatchAMPD(WholeVectorOptimizer):
         trainable = [p.requires_grad for p in self._params()]
         self._search.update(state=state._asdict(), tasks=oracle.tasks, trainable=trainable)
         xi, theta = layout.region.multipliers(state.dual[0]), torch.full_like(alpha, THETA_FLOOR)
-        self._store(layout, Iterate(state.point[0], state.v[0], xi, state.gamma, theta))
+        # A restart takes a plain gradient step, as the limit of a huge α and γ. Report the α and γ
+        # that take the same step from v = x.
+        alpha, gamma = alpha.clamp(max=_GOLDEN_RATIO), state.gamma.clamp(max=1)
+        self._store(layout, Iterate(state.point[0], state.v[0], xi, gamma, theta))
         residual = Residual(state.feasibility, state.stationarity)
         self._record(oracle.last, state.weights[0], alpha, lambda: residual)
 

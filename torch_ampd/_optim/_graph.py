@@ -25,6 +25,11 @@ def backward_passes(
     _walk((loss for terms in passes[:last] for loss, _ in terms), _release)
 
 
+def dense(gradient: Tensor | None) -> Tensor | None:
+    """A gradient with a sparse layout as an ordinary tensor."""
+    return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
+
+
 def refuse_reentrant_checkpoints(losses: Iterable[Tensor]) -> None:
     """Reentrant checkpoints hide their parameters from `autograd.grad`, sometimes silently."""
 
@@ -69,6 +74,8 @@ def common_factor(losses: Any) -> Tensor | None:
 def without_autocast(params: Iterable[Tensor]) -> contextlib.ExitStack:
     """A context in which autocast is off on the parameters' devices."""
     stack = contextlib.ExitStack()
+    if not torch._C._is_any_autocast_enabled():
+        return stack
     for kind in {"cpu", *(p.device.type for p in params)}:
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))
@@ -81,7 +88,7 @@ def _gradients(
     outputs = [loss for loss, _ in terms]
     seeds = [torch.full_like(loss, weight) for loss, weight in terms]
     found = torch.autograd.grad(outputs, params, seeds, retain_graph=retain, allow_unused=True)
-    return [g.to_dense() if g is not None and g.is_sparse else g for g in found]
+    return [dense(g) for g in found]
 
 
 def _walk(losses: Iterable[Tensor], visit: Any) -> None:
@@ -99,14 +106,15 @@ def _walk(losses: Iterable[Tensor], visit: Any) -> None:
 def _release(node: Any) -> bool:
     """Drop the tensors saved by a node that the last pass did not reach, such as a task's head."""
     # Raises for a node that is freed already, or whose tensors the user's own hooks manage.
-    with contextlib.suppress(RuntimeError):
+    try:
         for name in _saved_names(type(node)):  # type: ignore[arg-type]
             saved = getattr(node, name)
             for tensor in saved if isinstance(saved, tuple) else (saved,):
                 if tensor is not None and tensor.data is not None:
                     tensor.register_hooks(lambda _: None, _already_freed)
-        return True
-    return False
+    except RuntimeError:
+        return False
+    return True
 
 
 @functools.lru_cache(maxsize=1024)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_ampd._optim._balance import Balance
 from torch_ampd._optim._losses import warn
-from torch_ampd._optim._pending import Pending
+from torch_ampd._optim._pending import Pending, Pool
 from torch_ampd._optim._units import Unit, norms
 
 Stamps = dict[int, tuple[weakref.ref[Tensor], int]]
@@ -17,16 +17,13 @@ class Ledger:
     """Holds the pending gradients, and the buffers that they reuse from step to step."""
 
     def __init__(self) -> None:
-        self.buffers: dict[Unit, Tensor] = {}
+        self.pool: Pool = {}
         self._pending: Pending | None = None
-        self._units: Sequence[Unit] = ()
         self._own: Stamps = {}
 
     def open(self, units: Sequence[Unit], balance: Balance, refresh: bool) -> Pending:
         """Begin a step's gradients."""
-        if units is not self._units:
-            self._units, self.buffers = units, {}
-        self._pending = Pending(units, refresh, balance, self.buffers)
+        self._pending = Pending(units, refresh, balance, self.pool)
         return self._pending
 
     def current(self) -> Pending | None:
@@ -40,8 +37,6 @@ class Ledger:
 
     def close(self) -> None:
         """End the step's gradients. `.grad` is left as it is."""
-        if self._pending is not None:
-            self.buffers.update({unit: rows.buffer for unit, rows in self._pending.rows.items()})
         self._pending = None
 
     def clear(self, params: Sequence[Tensor]) -> None:

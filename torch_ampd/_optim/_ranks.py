@@ -8,14 +8,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ampd._checks import exact
 from torch_ampd._optim._graph import Gradients
 
 
 class Task(NamedTuple):
     """A task that some rank has a loss for."""
 
-    value: Tensor  # The loss in float64, averaged over the ranks that have it.
+    value: Tensor  # The loss, averaged over the ranks that have it.
     loss: Tensor | None  # This rank's.
     share: float  # One over the number of ranks that have it.
 
@@ -51,7 +50,7 @@ class Ranks:
         """Every task that any rank names, in one order. `None` where no rank has a loss."""
         if not self.several:
             return {
-                name: None if loss is None else Task(exact(loss).reshape(()), loss, 1.0)
+                name: None if loss is None else Task(loss.detach().clone(), loss, 1.0)
                 for name, loss in losses.items()
             }
         own = {name: None if loss is None else loss.item() for name, loss in losses.items()}

@@ -1,51 +1,48 @@
 """The pieces that `AMPD` updates one at a time: a tensor, or tensors tied by constraints."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_ampd._checks import exact
 from torch_ampd._optim._base import state_dtype
-from torch_ampd._optim._graph import Gradients
+from torch_ampd._optim._graph import Gradients, dense
 from torch_ampd._optim._layout import Layout
 from torch_ampd._optim._ranks import join_gradients
 from torch_ampd._region import Face
 
 
-@dataclass(frozen=True, eq=False)
 class Unit:
-    """`index` is the position of its first parameter in the optimizer, and `group` its group's."""
+    """`index` is the position of its first parameter in the optimizer, and `group` its group's.
 
-    index: int
-    group: int
-    params: Sequence[Tensor]
-    layout: Layout | None  # Only if it is constrained.
+    Only a constrained unit has a `layout`, and its vectors are flat. Any other is one tensor, and
+    its vectors have that tensor's shape.
+    """
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return max((state_dtype(p) for p in self.params), key=lambda dtype: dtype.itemsize)
+    def __init__(
+        self, index: int, group: int, params: Sequence[Tensor], layout: Layout | None
+    ) -> None:
+        self.index, self.group, self.params, self.layout = index, group, params, layout
+        self.size = sum(p.numel() for p in params)
+        self.dtype = max((state_dtype(p) for p in params), key=lambda dtype: dtype.itemsize)
+        # Rows couple the entries, which must then share one step length.
+        self.has_rows = layout is not None and layout.region.rows > 0
 
-    @property
-    def has_rows(self) -> bool:
-        """Whether rows couple its entries, which must then share one step length."""
-        return self.layout is not None and self.layout.region.rows > 0
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Views of a vector, shaped like the parameters."""
+        return [vector] if self.layout is None else self.layout.split(vector)
 
-    def join(self, tensors: Gradients) -> Tensor | None:
-        """Tensors shaped like the parameters as one flat one, or `None` if all are."""
-        if len(tensors) == 1:
-            return None if tensors[0] is None else tensors[0].reshape(-1)
-        return None if all(t is None for t in tensors) else join_gradients(tensors, self.params)
-
-    def split(self, flat: Tensor) -> list[Tensor]:
-        """Views of a flat tensor, shaped like the parameters."""
-        return [flat.view(self.params[0].shape)] if self.layout is None else self.layout.split(flat)
+    def gradients(self) -> Gradients:
+        """Each parameter's `.grad`, dense."""
+        return [dense(p.grad) if p.requires_grad else None for p in self.params]
 
     def gradient(self) -> Tensor | None:
-        """The parameters' `.grad`, flat and dense."""
-        grads = [p.grad if p.requires_grad else None for p in self.params]
-        return self.join([g.to_dense() if g is not None and g.is_sparse else g for g in grads])
+        """The parameters' `.grad` as one vector, or `None` if none has one."""
+        if self.layout is None:
+            return dense(self.params[0].grad)
+        grads = self.gradients()
+        return None if all(g is None for g in grads) else join_gradients(grads, self.params)
 
     def along_equalities(self, G: Tensor) -> Tensor:
         """The part of each row of G `(k, n)` that the equalities allow."""
@@ -58,14 +55,20 @@ class Unit:
         return region.tangent(exact(G), Face(free, active)).to(G)
 
 
+def lengths(tensors: Sequence[Tensor], order: float = 2) -> Sequence[Tensor]:
+    """The tensors' norms, in at least float32."""
+    wide = [t if t.element_size() >= 4 else t.float() for t in tensors]
+    return torch._foreach_norm(wide, order) if wide else []
+
+
 def norms(tensors: Sequence[Tensor], order: float = 2) -> list[float]:
     """The tensors' norms, with one host synchronisation."""
-    if not tensors:
-        return []
-    wide = [t if t.element_size() >= 4 else t.float() for t in tensors]
-    return floats(torch._foreach_norm(wide, order))
+    return floats(lengths(tensors, order))
 
 
 def floats(scalars: Sequence[Tensor]) -> list[float]:
     """Scalar tensors as numbers, with one host synchronisation."""
-    return torch.stack([s.to(scalars[0].device) for s in scalars]).tolist() if scalars else []
+    if all(s.is_cpu for s in scalars):
+        return [s.item() for s in scalars]
+    device = scalars[0].device
+    return torch.stack([s.reshape(()).to(device) for s in scalars]).tolist()

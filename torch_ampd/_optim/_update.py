@@ -9,6 +9,7 @@ The parameters hold y, and u stands for v. No formula divides by lr, so it may b
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ from torch_ampd._step import THETA_FLOOR
 
 State = dict[Tensor, dict[str, Tensor]]
 
-# In the QP's metric a second moment counts as at least this share of its tensor's mean, or an
+# In the QP's metric a second moment counts as at least this share of the mean, or an
 # entry that has had no gradient so far would decide the weights alone.
 _METRIC_FLOOR = 0.01
 
@@ -36,23 +37,22 @@ def schedule(beta: float) -> tuple[float, float]:
 
 
 def metric(
-    unit: Unit, state: State, group: dict[str, Any]
-) -> tuple[Tensor, tuple[Tensor, float] | None]:
-    """The root of P, flat; and the QP's momentum term, as a vector and its factor."""
-    size = sum(p.numel() for p in unit.params)
-    root = unit.params[0].new_ones((), dtype=unit.dtype)
-    if not all(state.get(p) for p in unit.params):
-        return root.expand(size), None
-    beta, decay = group["betas"]
+    units: Sequence[Unit], state: State, group: dict[str, Any]
+) -> tuple[Tensor, Tensor | None, float]:
+    """Over the units' entries: the root of P, and u with its factor in the QP's linear term."""
+    params = [p for unit in units for p in unit.params]
+    states = [state.get(p) or _fresh_state(p, units[0].has_rows) for p in params]
+    root, (beta, decay) = states[0]["velocity"].new_ones((), dtype=units[0].dtype), group["betas"]
+    if not any(state.get(p) for p in params):
+        return root, None, 0.0
     if group["precondition"]:
-        first = state[unit.params[0]]
-        moment = first["second_moment"].reshape(-1)
-        correction = 1 - decay ** first["step"].to(unit.dtype)
-        floor = _METRIC_FLOOR * moment.mean() + group["eps"] ** 2
-        root = (moment + floor).div_(correction).rsqrt_().sqrt_()
-    velocity = unit.join([state[p]["velocity"] for p in unit.params])
-    assert velocity is not None
-    return root.expand(size), (velocity, -beta / (1 - beta))
+        moment = _joined(
+            [own["second_moment"] for own in states[: 1 if units[0].has_rows else None]]
+        )
+        correction = 1 - decay ** states[0]["step"].clamp(min=1).to(root.dtype)
+        floor = (_METRIC_FLOOR * moment.mean() + group["eps"] ** 2) / correction
+        root = (moment / correction).add_(floor).rsqrt_().sqrt_()
+    return root, _joined([own["velocity"] for own in states]).to(root.dtype), -beta / (1 - beta)
 
 
 def step_group(
@@ -81,27 +81,31 @@ def step_group(
 
 def _move(directions: dict[Unit, Tensor], state: State, group: dict[str, Any]) -> None:
     """Update u and y."""
-    for unit in directions:
-        for p in unit.params:
-            state[p] = state[p] or _fresh_state(p, unit.has_rows)
+    states = {unit: [state[p] for p in unit.params] for unit in directions}
+    params, velocities = [], []
+    for unit, own in states.items():
+        for p, tensors in zip(unit.params, own, strict=True):
+            if not tensors:
+                tensors.update(_fresh_state(p, unit.has_rows))
+            if p.requires_grad:
+                params.append(p)
+                velocities.append(tensors["velocity"])
     lr, beta = float(group["lr"]), group["betas"][0]
     t = _look_ahead(beta)
-    params = [p for unit in directions for p in unit.params if p.requires_grad]
-    velocities = [state[p]["velocity"] for p in params]
     positions = [p if p.element_size() >= 4 else p.float() for p in params]
     torch._foreach_add_(positions, velocities, alpha=-lr * t)
 
-    fused = []
+    fused: list[tuple[dict[str, Tensor], Tensor]] = []
     for unit, direction in directions.items():
-        pairs = list(zip(unit.params, unit.split(direction), strict=True))
+        pairs = zip(states[unit], unit.split(direction), strict=True)
         if group["precondition"] and not unit.has_rows:
             fused += pairs
             continue
         if group["precondition"]:
-            _normalise(direction, [state[p] for p in unit.params], group)
-        for p, vector in pairs:
-            state[p]["velocity"].mul_(beta).sub_(vector, alpha=1 - beta)
-    _fused_velocity([state[p] for p, _ in fused], [vector for _, vector in fused], group)
+            _normalise(direction, states[unit], group)
+        for tensors, vector in pairs:
+            tensors["velocity"].mul_(beta).sub_(vector, alpha=1 - beta)
+    _fused_velocity([tensors for tensors, _ in fused], [vector for _, vector in fused], group)
 
     torch._foreach_add_(positions, velocities, alpha=lr * (1 + t))
     for p, position in zip(params, positions, strict=True):
@@ -130,6 +134,10 @@ def _stop_at_face(layout: Layout, face: Face, direction: Tensor, state: State) -
     for old, new in zip(velocities, layout.split(velocity), strict=True):
         old.copy_(new)
     return allowed.norm()
+
+
+def _joined(tensors: list[Tensor]) -> Tensor:
+    return tensors[0].view(-1) if len(tensors) == 1 else torch.cat([t.view(-1) for t in tensors])
 
 
 @functools.lru_cache(maxsize=64)

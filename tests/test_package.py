@@ -1,0 +1,35 @@
+import re
+import subprocess
+import sys
+
+import pytest
+from pages import ROOT
+
+import torch_ampd
+
+
+def test_import_loads_nothing_heavy_besides_torch():
+    code = "import sys, torch; old = set(sys.modules); import torch_ampd; print(*set(sys.modules) - old)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    packages = {name.partition(".")[0] for name in loaded.stdout.split()}
+    assert packages - set(sys.stdlib_module_names) - {"torch", "numpy"} == {"torch_ampd"}
+
+
+def test_imports_follow_the_layers_of_the_architecture_page():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    rows = [line.split("|")[2] for line in page.splitlines() if line.startswith("| ")]
+    depth = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    for path in (ROOT / "torch_ampd").rglob("*.py"):
+        own = path.relative_to(ROOT / "torch_ampd").parts[0].removesuffix(".py")
+        if not own.startswith("__"):
+            source = path.read_text(encoding="utf-8")
+            for name in re.findall(r"from torch_ampd(?:\.| import )(\w+)", source):
+                assert depth[name] >= depth[own], f"{path.name} imports {name}"
+
+
+def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpylayers.torch", None)
+    with pytest.raises(ImportError, match=r'pip install "torch-ampd\[cvxpylayers\]"'):
+        torch_ampd.project_onto_hull([[1] * 17], [0] * 17, backend="cvxpylayers")
