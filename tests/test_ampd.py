@@ -252,3 +252,18 @@ def test_habits_that_would_lose_gradients_are_reported():
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         train(*build("eager", **options), [0])
+
+
+@both_paths
+def test_a_gradient_that_jumps_past_the_range_of_its_squares_is_still_followed(kind):
+    model, optimizer = build(kind, torch.float32)
+    before = model(batch(optimizer, 0, torch.float32))["b"]
+    train(model, optimizer, range(150), lambda x, i: x | {"b": x["b"] * (1e8 if i else 1e-15)})
+    assert model(batch(optimizer, 0, torch.float32))["b"] < 0.7 * before
+
+
+def test_a_gradient_normal_to_the_constraints_sits_out():
+    x = torch.full((4,), 0.25, requires_grad=True)
+    optimizer = AMPD([x], constraints=[LinearEquality(x, [1, 1, 1, 1], 1)])
+    optimizer.step(lambda: [x[0], x @ x])
+    assert optimizer.diagnostics.weights.tolist() == [1, 0]

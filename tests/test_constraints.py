@@ -70,15 +70,17 @@ def test_fixed_sum_equals_its_matrix(kind, dim):
     same(run(kind, lambda x: [FixedSum(x, value, dim)], shape=shape), expected, 1e-9)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", FEASIBLE)
-def test_rows_stay_on_the_simplex_where_entropy_is_evaluated(kind):
+@pytest.mark.parametrize("lower", [0.0, 1e-3])
+def test_rows_stay_on_the_simplex_where_entropy_is_evaluated(kind, lower):
     x, cost = torch.randn(5, 4, requires_grad=True), torch.randn(2, 5, 4)
-    optimizer = optimizer_for(kind, [x], constraints=[FixedSum(x, 1, 1), Bounds(x, 1e-3, 0.7)])
+    optimizer = optimizer_for(kind, [x], constraints=[FixedSum(x, 1, 1), Bounds(x, lower, 0.7)])
 
     def closure():
-        assert 1e-3 <= x.double().min() <= x.double().max() <= 0.7
+        assert lower <= x.double().min() <= x.double().max() <= 0.7
         same(x.detach().sum(1), torch.ones(5), 1e-6)
-        return (cost * x).sum((1, 2)) + 0.05 * (x * x.log()).sum()
+        return (cost * x).sum((1, 2)) + 0.05 * x.xlogy(x).sum()
 
     before = closure()
     for _ in range(60):

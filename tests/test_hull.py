@@ -103,6 +103,7 @@ def test_broadcasts_and_keeps_the_dtype():
         ([[1, 2]], [1], "torch", r"got \(1, 2\) and \(1,\)"),
         (torch.ones(2, 3, 4), torch.ones(5, 4), "torch", "broadcast"),
         ([[np.nan]], [1], "torch", "points must be finite"),
+        (torch.ones(513, 1), [1], "torch", "at most 512"),
         ([[1]], [1], "scs", "backend must be"),
     ],
 )

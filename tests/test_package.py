@@ -9,7 +9,7 @@ import torch_ampd
 
 
 def test_import_loads_nothing_heavy_besides_torch():
-    code = "import sys, torch; old = set(sys.modules); import torch_ampd; print(*set(sys.modules) - old)"
+    code = "import sys, torch; a = {*sys.modules}; import torch_ampd; print(*{*sys.modules} - a)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -182,3 +182,8 @@ def test_a_bad_start_does_not_disturb_the_others():
 def test_bad_input_is_refused(keywords, error, words):
     with pytest.raises(error, match=words):
         solve(**{"objectives": bk1, "x0": [1.0, 2.0]} | keywords)
+
+
+def test_scipy_style_bounds_on_two_variables_are_not_misread():
+    with pytest.raises(ValueError, match="SciPy"):
+        solve(lambda x: [x @ x], [1, 2], bounds=[(0, 1), (0, 5)])

@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The QP's cost grows as the third or fourth power of the number of tasks.
+MOST_TASKS = 512
+
 
 def number(
     name: str, value: Any, *, minimum: float = 0.0, strict: bool = False, finite: bool = True
@@ -34,6 +37,12 @@ def integer(name: str, value: Any, *, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be an integer >= {minimum}, got {value}.")
     return int(value)
+
+
+def require_few(name: str, count: int, remedy: str) -> None:
+    """Refuse more tasks, objectives or points than the QP is meant for."""
+    if count > MOST_TASKS:
+        raise ValueError(f"{name} must number at most {MOST_TASKS}, got {count:,}. {remedy}")
 
 
 def real_tensor(name: str, value: Any) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ampd._checks import exact, real_tensor, require_finite
+from torch_ampd._checks import exact, real_tensor, require_few, require_finite
 from torch_ampd._extras import require
 from torch_ampd._simplex import solve_simplex_qp
 
@@ -21,7 +21,8 @@ def project_onto_hull(
     """Find the point of the convex hull of `points` that is nearest to `target`.
 
     Args:
-        points: Shape `(..., m, n)`. They may be equal, parallel or zero, and m may exceed n.
+        points: Shape `(..., m, n)`. They may be equal, parallel or zero, and m, which is at
+            most 512, may exceed n.
         target: Shape `(..., n)`. Leading dimensions broadcast with those of `points`.
         backend: `"torch"` is exact and fast, and its results carry no gradient.
             `"cvxpylayers"`, an optional extra, is differentiable in both inputs.
@@ -34,6 +35,7 @@ def project_onto_hull(
     if backend not in ("torch", "cvxpylayers"):
         raise ValueError(f"backend must be 'torch' or 'cvxpylayers', got {backend!r}.")
     batch = _batch_shape(points, target)
+    require_few("points", points.shape[-2], "For larger hulls, use a general QP solver.")
     require_finite("points", points)
     require_finite("target", target)
 

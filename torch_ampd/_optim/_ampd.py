@@ -202,7 +202,7 @@ class AMPD(MultiTaskOptimizer):
         for block in linked(params, self._constraints):
             first, layout = block[0], None
             if first in constrained:
-                build = functools.partial(Layout, block, self._constraints)
+                build = functools.partial(Layout, block, self._constraints, strict=True)
                 layout = self._cached(f"layout {index[first]}", signature(block), build)
             units.append(Unit(index[first], group[first], block, layout))
         return units

@@ -85,16 +85,19 @@ class Balance:
 
     def observe(self, step: int, sizes: dict[str, float]) -> dict[str, float]:
         """Take in the tasks' gradient norms. Returns what to divide these gradients by."""
+        self.eager = max(self.eager - 1, 0)
         for name, size in sizes.items():
             if name not in self.tasks:
                 self.tasks[name] = TaskState(size, size, 0.0, 0, step)
-                self.eager = WARM_UP
+                self.eager = WARM_UP - 1
             task = self.tasks[name]
             rate = self._rate(task, step)
             ratio = min(size / task.scale, SPIKE / math.sqrt(rate))
             task.scale *= math.sqrt(1 - rate + rate * ratio**2)
             task.peak = max(task.peak, task.scale)
             task.scale = max(task.scale, _FINISHED * task.peak)
+            if self.normalize and size > SPIKE * task.scale:  # The scale is still catching up.
+                self.eager = max(self.eager, 1)
         if not self.normalize:
             return dict.fromkeys(sizes, 1.0)
         return {name: max(self.scale(name), size / SPIKE) for name, size in sizes.items()}

@@ -72,6 +72,9 @@ def _refreshed(
     shared = [_Shared.measure(rows, optimizer) for rows in dict.fromkeys(pending.rows.values())]
     names = list(pending.losses)
     lengths, H, q = _products(shared, names)
+    if not H.isfinite().all():  # Perhaps only the products overflowed, after a jump in scale.
+        shared = [_Shared.measure(own.rows, optimizer, wide=True) for own in shared]
+        lengths, H, q = _products(shared, names)
 
     measured = {}
     for name, length in zip(names, lengths.tolist(), strict=True):
@@ -88,7 +91,6 @@ def _refreshed(
     if not measured:
         return Direction({}, {}, {}, {})
     divisors = balance.observe(step, measured)
-    balance.eager = max(balance.eager - 1, 0)
     factors = {name: 1 / (pending.weights.get(name, 1.0) * divisors[name]) for name in measured}
     if len(measured) < len(names):
         keep = [names.index(name) for name in measured]
@@ -102,9 +104,9 @@ def _refreshed(
     sizes = {
         unit: size * factor for (unit, size), factor in zip(sizes.items(), own_factors, strict=True)
     }
-    for rows, matrix, root, _ in shared:
+    for rows, matrix, _ in shared:
         mix = [weights.get(name, 0.0) * factors.get(name, 0.0) for name in rows.tasks]
-        vectors |= rows.by_unit((matrix.new_tensor(mix) @ matrix).div_(root))
+        vectors |= rows.by_unit(matrix.new_tensor(mix) @ matrix)
     mixed = list(vectors)[len(sizes) :]
     sizes.update(zip(mixed, norms([vectors[unit] for unit in mixed]), strict=True))
     return _finish(vectors, sizes, weights, divisors, owners)
@@ -129,30 +131,30 @@ def _scaled(
 
 
 class _Shared(NamedTuple):
-    """Task gradients, multiplied in place by the root of the metric P, and their products."""
+    """The task gradients that the equalities allow, and their products."""
 
     rows: Rows
     matrix: Tensor
-    root: Tensor
     products: Tensor  # The rows' squared norms, then G p, then G P Gᵀ.
 
     @classmethod
-    def measure(cls, rows: Rows, optimizer: Any) -> "_Shared":
+    def measure(cls, rows: Rows, optimizer: Any, *, wide: bool = False) -> "_Shared":
         group = optimizer.param_groups[rows.units[0].group]
         fastest = max(float(other["lr"]) for other in optimizer.param_groups)
         speed = float(group["lr"]) / fastest if fastest else 1.0
         matrix = rows.units[0].along_equalities(rows.matrix)
-        root, velocity, push = _update.metric(rows.units, optimizer.state, group)
-        squares = torch.linalg.vector_norm(matrix, dim=1).square_()
-        pushes = torch.zeros_like(squares) if velocity is None else matrix.mv(velocity)
-        products = [squares[None], speed * push * pushes[None], speed * gram(matrix.mul_(root))]
-        return cls(rows, matrix, root, torch.cat(products))
+        wider = matrix.double() if wide else matrix
+        inner = gram(wider)
+        push = _update.push(rows.units, wider, optimizer.state, group)
+        metric = _update.metric(rows.units, optimizer.state, group)
+        products = [inner.diagonal()[None], speed * push[None], speed * metric * inner]
+        return cls(rows, matrix, torch.cat(products))
 
 
 def _products(shared: list[_Shared], names: list[str]) -> tuple[Tensor, Tensor, Tensor]:
     """The tasks' norms over all shared units, and the QP's terms G P Gᵀ and G p, on the CPU."""
     sums: dict[tuple[Any, ...], Tensor] = {}
-    for rows, _, _, products in shared:
+    for rows, _, products in shared:
         key = products.device, *rows.tasks
         sums[key] = sums[key] + products if key in sums else products
     result = torch.zeros(len(names) + 2, len(names), dtype=torch.float64)

@@ -87,7 +87,15 @@ def _gradients(
 ) -> Gradients:
     outputs = [loss for loss, _ in terms]
     seeds = [torch.full_like(loss, weight) for loss, weight in terms]
-    found = torch.autograd.grad(outputs, params, seeds, retain_graph=retain, allow_unused=True)
+    try:
+        found = torch.autograd.grad(outputs, params, seeds, retain_graph=retain, allow_unused=True)
+    except RuntimeError as error:
+        if "second time" in str(error):
+            error.add_note(
+                "The optimizer differentiates the losses itself: do not call .backward() on them, "
+                "also not in a closure, and compute them afresh each time."
+            )
+        raise
     return [dense(g) for g in found]
 
 

@@ -15,9 +15,16 @@ _FEASIBLE_ROUNDINGS = 2.0
 
 
 class Layout:
-    """Some tensors, flattened and joined in order. A frozen one is pinned to its value."""
+    """Some tensors, flattened and joined in order. A frozen one is pinned to its value.
 
-    def __init__(self, params: Sequence[Tensor], constraints: Sequence[Constraint]) -> None:
+    With `strict`, a parameter is written just inside its bounds, where x log x has a gradient.
+    """
+
+    def __init__(
+        self, params: Sequence[Tensor], constraints: Sequence[Constraint], *, strict: bool = False
+    ) -> None:
+        self._strict = strict
+        self._interiors: dict[Tensor, Box] = {}
         self.params = tuple(params)
         self.sizes = [p.numel() for p in params]
         self.device = exact_device(params[0].device)
@@ -46,6 +53,8 @@ class Layout:
         for p, values in zip(self.params, self.split(x), strict=True):
             if p.requires_grad:
                 p.copy_(values)
+                if p in self._interiors:
+                    p.clamp_(*self._interiors[p])
         torch.clear_autocast_cache()
 
     def rows_of(self, params: Iterable[Tensor]) -> Tensor:
@@ -63,14 +72,16 @@ class Layout:
         x = self.read()
         require_finite("A constrained parameter", x)
         nearest = self.region.nearest(x)
-        for block, columns, _ in self.region.parts:
-            rounding = _FEASIBLE_ROUNDINGS * max(torch.finfo(p.dtype).eps for p in self.params)
-            # Float64 parameters carry the projection's own rounding, which is a few times more.
-            rounding = max(rounding, 1e-12) * x[columns].norm()
-            outside = block.box is not None and (x[columns].clamp(*block.box) != x[columns]).any()
-            if outside or (nearest - x)[columns].norm() > rounding:
-                return nearest
-        return None
+        if any((p.clamp(*box) != p).any() for p, box in self._interiors.items()):
+            return nearest
+        # Float64 parameters carry the projection's own rounding, which is a few times more.
+        rounding = max(
+            1e-12, *(_FEASIBLE_ROUNDINGS * torch.finfo(p.dtype).eps for p in self.params)
+        )
+        moved = any(
+            (nearest - x)[c].norm() > rounding * x[c].norm() for _, c, _ in self.region.parts
+        )
+        return nearest if moved or not torch.equal(self.region.clip(x), x) else None
 
     def _part(self, params: list[Tensor]) -> Part:
         local = _ranges(params, [p.numel() for p in params])
@@ -91,6 +102,11 @@ class Layout:
         if not any(given) and all(p.requires_grad for p in params):
             return None
         boxes = [_intersection(p, boxes) for p, boxes in zip(params, given, strict=True)]
+        for i, p in enumerate(params):
+            if not self._strict:
+                boxes[i] = round_inward(boxes[i], p.dtype)
+            elif given[i] and p.requires_grad and p.numel():
+                self._interiors[p] = _interior(p, boxes[i])
         return Box(*(torch.cat(sides) for sides in zip(*boxes, strict=True)))
 
 
@@ -121,7 +137,18 @@ def _intersection(param: Tensor, boxes: list[Box]) -> Box:
     for box in boxes:
         lower, upper = lower.maximum(box.lower), upper.minimum(box.upper)
     require_ordered(Box(lower, upper))
-    return round_inward(Box(lower, upper), param.dtype)
+    return Box(lower, upper)
+
+
+def _interior(param: Tensor, box: Box) -> Box:
+    """The box less its edge, in the parameter's dtype and on its device."""
+    eps = torch.finfo(param.dtype).eps
+    # A rounding of the bound; at 0, a negligible number whose inverse squared is still finite.
+    below, above = ((side.abs() * eps / 4).nan_to_num(posinf=0.0) + eps**2 for side in box)
+    room = (box.upper - box.lower > 8 * (below + above)).double()
+    inner = round_inward(Box(box.lower + room * below, box.upper - room * above), param.dtype)
+    sides = (side[0] if (side == side[0]).all() else side.view(param.shape) for side in inner)
+    return Box(*(side.to(param.dtype, copy=True).to(param.device) for side in sides))
 
 
 def _ranges(keys: Sequence[Any], sizes: Sequence[int]) -> dict[Any, range]:

@@ -4,13 +4,17 @@ import math
 import numbers
 import reprlib
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, ValuesView
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_ampd._checks import require_few
+
 Losses = Tensor | Sequence[Tensor | float | None] | Mapping[str, Any]
+
+_PER_SAMPLE = "Are these the losses of single samples? Reduce each task's with .mean()."
 
 
 def read_losses(losses: Any) -> dict[str, Tensor | None]:
@@ -21,13 +25,17 @@ def read_losses(losses: Any) -> dict[str, Tensor | None]:
                 f"A tensor of losses must be 1-D, one entry for each task, got shape "
                 f"{tuple(losses.shape)}. Reduce it over the batch, for example with .mean(0)."
             )
+        require_few("Tasks", losses.numel(), _PER_SAMPLE)
         with torch.enable_grad():
             losses = losses.reshape(-1).unbind()
+    if isinstance(losses, ValuesView):
+        losses = list(losses)
     if not isinstance(losses, Mapping | list | tuple):
         raise TypeError(
             "losses must be a list, a dict by task name or a 1-D tensor, got "
             f"{reprlib.repr(losses)}. A closure must return its losses, and call no backward."
         )
+    require_few("Tasks", len(losses), _PER_SAMPLE)
     items = losses.items() if isinstance(losses, Mapping) else enumerate(losses)
     named = {str(name): _scalar(str(name), loss) for name, loss in items}
     if not named and not isinstance(losses, Mapping):

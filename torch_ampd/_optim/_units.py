@@ -1,5 +1,6 @@
 """The pieces that `AMPD` updates one at a time: a tensor, or tensors tied by constraints."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,9 @@ from torch_ampd._optim._graph import Gradients, dense
 from torch_ampd._optim._layout import Layout
 from torch_ampd._optim._ranks import join_gradients
 from torch_ampd._region import Face
+
+# The roundings in a gradient and in its projection.
+_ROUNDINGS = 4
 
 
 class Unit:
@@ -52,7 +56,11 @@ class Unit:
         block = region.parts[0].block
         active = (~block.working.inequality).repeat(block.tiling.count)
         free = (region.lower < region.upper).expand(region.size)
-        return region.tangent(exact(G), Face(free, active)).to(G)
+        whole = exact(G)
+        along = region.tangent(whole, Face(free, active))
+        # What is left of a gradient normal to the constraints is rounding, and has no scale.
+        noise = _ROUNDINGS * torch.finfo(G.dtype).eps * whole.norm(dim=1, keepdim=True)
+        return along.masked_fill_(along.norm(dim=1, keepdim=True) < noise, 0).to(G)
 
 
 def lengths(tensors: Sequence[Tensor], order: float = 2) -> Sequence[Tensor]:
@@ -63,7 +71,10 @@ def lengths(tensors: Sequence[Tensor], order: float = 2) -> Sequence[Tensor]:
 
 def norms(tensors: Sequence[Tensor], order: float = 2) -> list[float]:
     """The tensors' norms, with one host synchronisation."""
-    return floats(lengths(tensors, order))
+    sizes = floats(lengths(tensors, order))
+    if math.inf in sizes:  # Perhaps only the squares overflowed.
+        sizes = floats(lengths([exact(t) for t in tensors], order))
+    return sizes
 
 
 def floats(scalars: Sequence[Tensor]) -> list[float]:

@@ -25,10 +25,6 @@ from torch_ampd._step import THETA_FLOOR
 
 State = dict[Tensor, dict[str, Tensor]]
 
-# In the QP's metric a second moment counts as at least this share of the mean, or an
-# entry that has had no gradient so far would decide the weights alone.
-_METRIC_FLOOR = 0.01
-
 
 def schedule(beta: float) -> tuple[float, float]:
     """The α and γ, in the metric's units, that give momentum β."""
@@ -36,23 +32,21 @@ def schedule(beta: float) -> tuple[float, float]:
     return (1 / t - 1 if t else math.inf), (1 - t) ** 2 / (1 - beta)
 
 
-def metric(
-    units: Sequence[Unit], state: State, group: dict[str, Any]
-) -> tuple[Tensor, Tensor | None, float]:
-    """Over the units' entries: the root of P, and u with its factor in the QP's linear term."""
-    params = [p for unit in units for p in unit.params]
-    states = [state.get(p) or _fresh_state(p, units[0].has_rows) for p in params]
-    root, (beta, decay) = states[0]["velocity"].new_ones((), dtype=units[0].dtype), group["betas"]
-    if not any(state.get(p) for p in params):
-        return root, None, 0.0
-    if group["precondition"]:
-        moment = _joined(
-            [own["second_moment"] for own in states[: 1 if units[0].has_rows else None]]
-        )
-        correction = 1 - decay ** states[0]["step"].clamp(min=1).to(root.dtype)
-        floor = (_METRIC_FLOOR * moment.mean() + group["eps"] ** 2) / correction
-        root = (moment / correction).add_(floor).rsqrt_().sqrt_()
-    return root, _joined([own["velocity"] for own in states]).to(root.dtype), -beta / (1 - beta)
+def metric(units: Sequence[Unit], state: State, group: dict[str, Any]) -> Tensor | float:
+    """One number that stands for P in the QP: the inverse root of the units' mean moment."""
+    states = [state[p] for unit in units for p in unit.params if state.get(p)]
+    if not states or not group["precondition"]:
+        return 1.0
+    moment = _joined([own["second_moment"] for own in states]).mean()
+    correction = 1 - group["betas"][1] ** states[0]["step"].to(moment.dtype)
+    return 1 / ((moment / correction).sqrt() + group["eps"])
+
+
+def push(units: Sequence[Unit], matrix: Tensor, state: State, group: dict[str, Any]) -> Tensor:
+    """The QP's linear term, for the task gradients `matrix` on the units' entries."""
+    params, beta = [p for unit in units for p in unit.params], group["betas"][0]
+    velocities = [state[p]["velocity"] if state.get(p) else p.new_zeros(p.shape) for p in params]
+    return matrix.mv(_joined(velocities).to(matrix.dtype)) * (-beta / (1 - beta))
 
 
 def step_group(

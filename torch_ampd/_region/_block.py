@@ -136,7 +136,8 @@ class Block:
         if not self.project(origin, b.new_zeros(b.numel()), b.new_zeros(())).solved:
             raise EmptyRegionError(
                 "The constraints contradict each other: no point satisfies all their rows and "
-                "bounds, so the feasible set is empty (infeasible). Relax or remove one of them."
+                "bounds, so the feasible set is empty (infeasible). Relax or remove one of them. "
+                "If redundant rows agree only to float32 rounding, give them in float64."
             )
 
 

@@ -58,6 +58,11 @@ def region_from_arrays(
                 "bounds must be one pair (lower, upper), each None, a number or an array of "
                 f"shape ({n},), got {reprlib.repr(bounds)}."
             )
+        if isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
+            raise ValueError(
+                f"bounds must be (lower, upper), but {reprlib.repr(bounds)} looks like SciPy's one "
+                "pair for each variable. Pass tuple(zip(*bounds)) to convert it."
+            )
         box = round_inward(read_bounds(bounds[0], bounds[1], [torch.Size([n])])[0], dtype)
     device = exact_device(device)
     block = make_block(systems, n, box, device)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._checks import exact
+from torch_ampd._checks import exact, require_few
 
 Objectives = Callable[[Tensor], Any]
 
@@ -45,7 +45,14 @@ class AutogradOracle:
         return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
 
     def _values(self, x: Tensor) -> Tensor:
-        returned = self._objectives(x)
+        try:
+            returned = self._objectives(x)
+        except (RuntimeError, TypeError) as error:
+            error.add_note(
+                f"objectives was called with a torch tensor of shape {tuple(x.shape)} and dtype "
+                f"{x.dtype}, that of x0 (lists become float64). It must use torch operations."
+            )
+            raise
         values = list(returned.values()) if isinstance(returned, Mapping) else returned
         if isinstance(values, list | tuple) and values and all(map(_is_scalar, values)):
             values = torch.stack([value.reshape(()) for value in values])
@@ -59,6 +66,7 @@ class AutogradOracle:
                 "objectives must return shape (m,), one value for each objective, got shape "
                 f"{tuple(values.shape)}. It receives one point (n,) at a time."
             )
+        require_few("objectives", values.numel(), "Are these residuals? Sum their squares.")
         if self._count not in (None, values.numel()):
             raise ValueError(
                 f"objectives must return one value for each of the {self._count} entries of "
