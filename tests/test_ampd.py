@@ -267,3 +267,12 @@ def test_a_gradient_normal_to_the_constraints_sits_out():
     optimizer = AMPD([x], constraints=[LinearEquality(x, [1, 1, 1, 1], 1)])
     optimizer.step(lambda: [x[0], x @ x])
     assert optimizer.diagnostics.weights.tolist() == [1, 0]
+
+
+def test_a_task_on_its_own_parameters_takes_no_weight_from_the_others():
+    shared, own = (torch.zeros(2, requires_grad=True) for _ in range(2))
+    optimizer = AMPD([shared, own], 0.05, pull=0)
+    for _ in range(60):
+        optimizer.step(lambda: [-shared[0], -shared[1], (own - 1).square().sum()])
+    assert shared.min() > 1
+    assert optimizer.diagnostics.weights[2].item() == pytest.approx(1 / 3)

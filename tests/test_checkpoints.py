@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from training import KINDS, STEPS, Net, build, constraint, optimizer_for, same, 
 
 from torch_ampd import AMPD, Bounds, FixedSum, LinearInequality
 
+FIXTURES = Path(__file__).parent / "fixtures"
 every_optimizer = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -119,3 +121,19 @@ def test_other_bounds_are_refused():
     saved = AMPD([x], constraints=[Bounds(x, 0, 1)]).state_dict()
     with pytest.raises(ValueError, match="other tensors or numbers"):
         AMPD([x], constraints=[Bounds(x, None, 1)]).load_state_dict(saved)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pt")), ids=lambda path: path.stem)
+def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
+    """Each file holds a run of `constrained` after 23 steps, and its parameters after 26."""
+    saved, model = torch.load(path, weights_only=True), Net()
+    model.load_state_dict(saved["model"])
+    optimizer = constrained(saved["kind"], model)
+    optimizer.load_state_dict(saved["optimizer"])
+    same(train(model, optimizer, range(23, 26)), saved["later"], 1e-6)
+    assert optimizer.diagnostics.step == 26
+
+
+def test_every_optimizer_has_a_released_checkpoint():
+    names = {path.stem for path in FIXTURES.glob("*.pt")}
+    assert names >= {"AMPD-1", "AMPDQP-1", "FullBatchAMPD-1"}

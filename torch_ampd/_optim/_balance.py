@@ -102,16 +102,21 @@ class Balance:
             return dict.fromkeys(sizes, 1.0)
         return {name: max(self.scale(name), size / SPIKE) for name, size in sizes.items()}
 
-    def choose(self, step: int, names: list[str], H: Tensor, q: Tensor) -> dict[str, float]:
-        """Solve the QP over the tasks present. Absent ones keep their part of the whole."""
+    def choose(
+        self, step: int, names: list[str], rivals: list[str], H: Tensor, q: Tensor
+    ) -> dict[str, float]:
+        """The weights of the tasks present. The QP shares out what is due to the `rivals`."""
         wishes = self._wishes(list(self.tasks))
-        part, m, trace = sum(wishes[name] for name in names), len(names), H.trace().item()
-        u = H.new_tensor([wishes[name] / part if part else 1 / m for name in names])
-        if math.isfinite(self.pull) and trace > 0:
-            pull = self.pull * trace / m
-            # The present tasks carry `part` of the direction, and the momentum all of it.
-            u = solve_simplex_qp(H + pull * torch.eye(m, dtype=H.dtype), q / (part or 1) - pull * u)
-        weights = dict(zip(names, (part * u).tolist(), strict=True))
+        weights = {name: wishes[name] for name in names}
+        part, trace = sum(wishes[name] for name in rivals), H.trace().item()
+        if math.isfinite(self.pull) and part > 0 and trace > 0:
+            u, pull = (
+                H.new_tensor([wishes[name] / part for name in rivals]),
+                self.pull * trace / len(H),
+            )
+            # The rivals carry `part` of the direction, and the momentum all of it.
+            found = solve_simplex_qp(H + pull * torch.eye(len(H)).to(H), q / part - pull * u)
+            weights.update(zip(rivals, (part * found).tolist(), strict=True))
         for name, weight in weights.items():
             task = self.tasks[name]
             task.weight += self._rate(task, step) * (weight - task.weight)

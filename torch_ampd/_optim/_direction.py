@@ -43,16 +43,14 @@ def find_direction(pending: Pending, balance: Balance, optimizer: Any, step: int
 def _carried_on(pending: Pending, balance: Balance, lumped: dict[Unit, Tensor]) -> Direction:
     """Between refreshes: `.grad` already has the running weights."""
     total, owners = balance.total_scale(), _owners(pending, lumped)
-    factors = {
-        unit: 1 / (pending.weights[name] * balance.scale(name)) if name else 1 / total
-        for unit, name in owners.items()
-    }
+    divisors = {name: weight * balance.scale(name) for name, weight in pending.weights.items()}
+    factors = {unit: 1 / divisors.get(name, total) for unit, name in owners.items()}
     vectors, sizes = _scaled(lumped, factors)
     if not all(map(math.isfinite, sizes.values())):
         named = {owners[u] for u, size in sizes.items() if not math.isfinite(size)}
         raise NotFinite(*([name for name in pending.losses if name in named] or pending.losses))
 
-    shared = math.hypot(*(size for unit, size in sizes.items() if not owners[unit]))
+    shared = math.hypot(*(size for unit, size in sizes.items() if owners[unit] is None))
     if balance.normalize and shared > SPIKE:
         torch._foreach_mul_(list(vectors.values()), SPIKE / shared)
     surprised = any(size and not pending.reach[unit] for unit, size in sizes.items())
@@ -92,11 +90,13 @@ def _refreshed(
         return Direction({}, {}, {}, {})
     divisors = balance.observe(step, measured)
     factors = {name: 1 / (pending.weights.get(name, 1.0) * divisors[name]) for name in measured}
-    if len(measured) < len(names):
-        keep = [names.index(name) for name in measured]
+    # A task with no gradient on shared parameters would win the QP, and stall the others.
+    rivals = [name for name, length in zip(names, lengths.tolist(), strict=True) if length > 0]
+    if len(rivals) < len(names):
+        keep = [names.index(name) for name in rivals]
         H, q = H[keep][:, keep], q[keep]
-    f = H.new_tensor(list(factors.values()))
-    weights = balance.choose(step, list(measured), H * f.outer(f), q * f)
+    f = H.new_tensor([factors[name] for name in rivals])
+    weights = balance.choose(step, list(measured), rivals, H * f.outer(f), q * f)
 
     own_factors = [factors.get(name, 0.0) for name in owners.values()]
     if vectors:
@@ -176,5 +176,6 @@ def _finish(
 ) -> Direction:
     total = sum(weight / divisors[name] for name, weight in weights.items()) or 1.0
     vectors = {unit: vector for unit, vector in vectors.items() if sizes[unit] > 0}
-    to_raw = {unit: weights.get(owners.get(unit), 1.0) / total for unit in vectors}  # type: ignore[arg-type]
+    own = {unit: weights[name] for unit, name in owners.items() if name in weights}
+    to_raw = {unit: own.get(unit, 1.0) / total for unit in vectors}
     return Direction(vectors, sizes, weights, to_raw)
