@@ -14,6 +14,7 @@ nav:
   - suite.md
   - validation.md
   - benchmarks.md
+  - benchmark-tasks.md
   - api.md
   - architecture.md
 validation:

@@ -211,3 +211,8 @@ def test_plots_show_every_point_under_its_labels(m):
     with pytest.raises(ValueError, match="labels must be"):
         front.plot(["one"])
     plt.close(ax.figure)
+
+
+def test_too_many_points_are_refused():
+    with pytest.raises(ValueError, match="at most 10,000"):
+        pareto_front(lambda x: [x @ x, (x - 1) @ (x - 1)], [0.0], points=10**7)

@@ -16,6 +16,9 @@ from torch_ampd._solve._oracle import AutogradOracle, Objectives
 from torch_ampd._solve._result import describe, result_fields
 from torch_ampd._solve._run import Status
 
+# Spreading the points takes time that grows as the square of their number.
+_MOST_POINTS = 10_000
+
 
 def pareto_front(
     objectives: Objectives,
@@ -39,7 +42,7 @@ def pareto_front(
         objectives: Maps one tensor `(n,)` to the m values to minimise, as for `solve`.
         x0: Where to start looking for each objective's minimum, `(n,)`. For objectives with
             several local minima, give B starts `(B, n)`, of which the best are kept.
-        points: How many points to return.
+        points: How many points to return, at most 10,000.
         A_eq: With `b_eq`, the constraints `A_eq @ x == b_eq`. Dense or sparse, `(r, n)`.
         b_eq: The right-hand side `(r,)`.
         A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
@@ -55,6 +58,11 @@ def pareto_front(
     like = read_starts(x0)
     oracle, n = AutogradOracle(objectives, like), like.shape[-1]
     points, tol = integer("points", points), number("tol", tol)
+    if points > _MOST_POINTS:
+        raise ValueError(
+            f"points must be at most {_MOST_POINTS:,}, got {points:,}. For more, give solve one "
+            "row of preference for each."
+        )
     max_iter = integer("max_iter", max_iter, minimum=0)
     region = region_from_arrays(
         n, like.device, A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub, bounds=bounds, dtype=like.dtype
