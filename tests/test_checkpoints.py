@@ -7,7 +7,7 @@ import pytest
 import torch
 from training import KINDS, STEPS, Net, build, constraint, optimizer_for, same, train
 
-from torch_ampd import AMPD, Bounds, FixedSum, LinearInequality
+from torch_ampd import AMPD, Bounds, FixedSum, LinearEquality, LinearInequality
 
 FIXTURES = Path(__file__).parent / "fixtures"
 every_optimizer = pytest.mark.parametrize("kind", KINDS)
@@ -65,6 +65,15 @@ def test_loading_shares_no_memory_with_the_source(kind):
     other_model.load_state_dict(model.state_dict())
     other.load_state_dict(optimizer.state_dict())
     same(train(other_model, other, range(3, 9)), train(model, optimizer, range(3, 9)))
+
+
+def test_an_optimizer_with_large_sparse_rows_can_be_copied():
+    x = torch.randn(600, requires_grad=True)
+    optimizer = AMPD([x], constraints=[LinearEquality(x, torch.eye(300, 600).to_sparse(), 1)])
+    for y, other in (copy.deepcopy((x, optimizer)), pickle.loads(pickle.dumps((x, optimizer)))):
+        other.step(lambda y=y: [y.sum(), y @ y])
+        same(y.detach()[:300], torch.ones(300), 1e-6)
+        assert (y[300:] != x[300:]).all()
 
 
 def test_settings_are_restored():

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._region import System, make_block, read_bounds, read_sums, read_system
+from torch_ampd._region import Block, System, make_block, read_bounds, read_sums, read_system
 
 
 class Constraint:
@@ -29,6 +29,10 @@ class RowConstraint(Constraint):
     """A constraint made of linear rows."""
 
     _system: System
+    _block: Block | None = None  # Its rows, factored, if that has been done.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_block": None}  # It can be made again, and may not pickle.
 
 
 class LinearEquality(RowConstraint):
@@ -45,7 +49,8 @@ class LinearEquality(RowConstraint):
         super().__init__(params)
         self._system = read_system(("A", "b"), A, b, self._size, inequality=False)
         # Finds contradictory rows now, where the traceback points at the line that gave them.
-        make_block([self._system], self._size, None, self._system.b.device).require_nonempty()
+        self._block = make_block([self._system], self._size, None, self._system.b.device)
+        self._block.require_nonempty()
 
 
 class LinearInequality(RowConstraint):

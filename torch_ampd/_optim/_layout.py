@@ -8,7 +8,15 @@ from torch import Tensor
 
 from torch_ampd._checks import exact, exact_device, require_finite
 from torch_ampd._constraints import Bounds, Constraint, RowConstraint
-from torch_ampd._region import Box, Part, Region, make_block, require_ordered, round_inward
+from torch_ampd._region import (
+    Box,
+    Part,
+    Region,
+    make_block,
+    require_ordered,
+    round_inward,
+    with_box,
+)
 
 # A point whose distance from the region is this many roundings of its own size is feasible.
 _FEASIBLE_ROUNDINGS = 2.0
@@ -86,9 +94,17 @@ class Layout:
     def _part(self, params: list[Tensor]) -> Part:
         local = _ranges(params, [p.numel() for p in params])
         own = [c for c in self.row_constraints if c.params[0] in local]
-        size = sum(p.numel() for p in params)
-        columns = [_indices(local[p] for p in c.params) for c in own] if len(params) > 1 else None
-        block = make_block([c._system for c in own], size, self._box(params), self.device, columns)
+        box, factored = self._box(params), None
+        if len(own) == 1 and list(map(id, own[0].params)) == list(map(id, params)):
+            factored = own[0]._block
+        if factored is not None and factored.to_given.device == self.device:
+            block = with_box(factored, box)
+        else:
+            columns = (
+                [_indices(local[p] for p in c.params) for c in own] if len(params) > 1 else None
+            )
+            size = sum(p.numel() for p in params)
+            block = make_block([c._system for c in own], size, box, self.device, columns)
         if len(params) == len(self.params):
             return Part(block, slice(None), slice(None))
         where = _indices(self._columns[p] for p in params)

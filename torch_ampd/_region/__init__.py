@@ -1,7 +1,7 @@
 """The feasible set: reading its description, and projecting onto it. All of it is float64."""
 
 from torch_ampd._region._block import Block, EmptyRegionError, Face, Projection
-from torch_ampd._region._build import make_block, region_from_arrays, round_inward
+from torch_ampd._region._build import make_block, region_from_arrays, round_inward, with_box
 from torch_ampd._region._input import (
     Box,
     System,
@@ -28,4 +28,5 @@ __all__ = [
     "region_from_arrays",
     "require_ordered",
     "round_inward",
+    "with_box",
 ]

@@ -1,5 +1,6 @@
 """Blocks made from checked rows and bounds."""
 
+import dataclasses
 import math
 import reprlib
 from collections.abc import Sequence
@@ -87,9 +88,7 @@ def make_block(
     columns: Sequence[Tensor] | None = None,
 ) -> Block:
     """Stack systems on n entries. `columns` places each one's; by default each spans all n."""
-    if box is not None:
-        bounded = box.lower.isfinite().any() or box.upper.isfinite().any()
-        box = Box(box.lower.to(device), box.upper.to(device)) if bounded else None
+    box = _placed(box, device)
     b = torch.cat(
         [torch.zeros(0, dtype=torch.float64, device=device)] + [s.b.to(device) for s in systems]
     )
@@ -109,6 +108,17 @@ def make_block(
         matrices = [_coo(s.A, place, n, device) for s, place in zip(systems, places, strict=True)]
         parts = _sparse_rows(torch.cat(matrices).coalesce(), b, inequality)
     return Block(*parts, box, Tiling((n,), (0,)))
+
+
+def with_box(block: Block, box: Box | None) -> Block:
+    """The same rows, already factored, in another box."""
+    return dataclasses.replace(block, box=_placed(box, block.to_given.device))
+
+
+def _placed(box: Box | None, device: torch.device) -> Box | None:
+    if box is None or not (box.lower.isfinite().any() or box.upper.isfinite().any()):
+        return None
+    return Box(box.lower.to(device), box.upper.to(device))
 
 
 def _sums(tiling: Tiling, b: Tensor, box: Box | None) -> Block:
