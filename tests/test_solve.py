@@ -187,3 +187,21 @@ def test_bad_input_is_refused(keywords, error, words):
 def test_scipy_style_bounds_on_two_variables_are_not_misread():
     with pytest.raises(ValueError, match="SciPy"):
         solve(lambda x: [x @ x], [1, 2], bounds=[(0, 1), (0, 5)])
+
+
+def test_an_unbounded_objective_with_a_vanishing_slope_is_no_success():
+    result = solve(lambda x: [-x.log().sum(), -x.sqrt().sum()], [1, 2], bounds=(1e-3, None))
+    assert not result.converged
+    assert "unbounded" in result.message
+
+
+def test_a_distant_minimum_is_not_taken_for_divergence():
+    result = solve(lambda x: [1e-8 * (x - 1e7).square().sum()], [0, 0])
+    assert result.converged
+    assert result.x.tolist() == pytest.approx([1e7, 1e7], rel=1e-4)
+
+
+def test_starts_on_very_steep_ground_do_not_stall():
+    starts = (3 * torch.randn(30, 5, dtype=torch.float64)).clamp(-6, 6)
+    result = solve(lambda x: [(s * x).exp().sum() + x @ x for s in (50, -50)], starts)
+    assert result.converged.all(), result.message

@@ -101,22 +101,22 @@ class FullBatchAMPD(WholeVectorOptimizer):
         self, state: _adaptive.State, oracle: "_Oracle"
     ) -> tuple[_adaptive.State, Tensor]:
         """Advance until a point is accepted. Returns the state and the α that led to it."""
-        mu, region, checked = self.param_groups[0]["mu"], oracle.layout.region, None
+        mu, region, verified = self.param_groups[0]["mu"], oracle.layout.region, None
         for _ in range(_TRIALS):
-            alpha = state.alpha
-            state = _adaptive.advance(state, oracle, region, mu=mu, dtype=oracle.dtype)
-            if torch.equal(state.point, oracle.point):
-                return state, alpha
-            if checked is None:
-                # The step may have been too long, or the user's problem or data have changed.
-                values, _ = oracle(state.point)
-                noise = _SAME_PROBLEM * torch.finfo(oracle.dtype).eps * state.values.abs()
-                noise = noise.clamp(min=torch.finfo(oracle.dtype).eps)
-                if not (oracle.sound and ((values - state.values).abs() <= noise).all()):
+            old, alpha = state, state.alpha
+            state = _adaptive.advance(old, oracle, region, mu=mu, dtype=oracle.dtype)
+            trial, accepted = oracle.last, torch.equal(state.point, oracle.point)
+            # A step that fails or jumps was too long, or else the user's problem has changed.
+            if verified is None and (not accepted or _jumps(old, state, oracle.dtype)):
+                values, _ = oracle(old.point)
+                if not (oracle.sound and _close(values, old.values, 0.0, oracle.dtype)):
                     raise _ProblemChanged
-                checked = oracle.last
-        assert checked is not None
-        oracle.last = checked
+                verified = oracle.last
+            if accepted:
+                oracle.last = trial
+                return state, alpha
+        assert verified is not None
+        oracle.last = verified
         return state, alpha
 
     def _resume(self, layout: Layout, x: Tensor) -> _adaptive.State | None:
@@ -151,6 +151,17 @@ class FullBatchAMPD(WholeVectorOptimizer):
 
     def _load_state(self, saved: dict[str, Any]) -> None:
         self._search = dict(saved)
+
+
+def _jumps(old: _adaptive.State, new: _adaptive.State, dtype: torch.dtype) -> bool:
+    """Whether a loss has changed by more than its slopes at both ends can explain."""
+    slopes = old.gradients.norm(dim=2) + new.gradients.norm(dim=2)
+    return not _close(new.values, old.values, slopes * (new.point - old.point).norm(), dtype)
+
+
+def _close(new: Tensor, old: Tensor, allowed: Tensor | float, dtype: torch.dtype) -> bool:
+    noise = torch.finfo(dtype).eps * (_SAME_PROBLEM * old.abs()).clamp(min=1)
+    return bool(((new - old).abs() <= allowed + noise).all())
 
 
 class _ProblemChanged(Exception):

@@ -13,6 +13,10 @@ from torch_ampd._region import Region
 
 # A point this many times longer than its start is running away.
 _RUNAWAY = 1e13
+# The slope of −log x vanishes as it runs away. So a small residual is not enough for a point that
+# is this many times longer than its start, and whose next step is still this share of its length.
+_FAR = 1e3
+_STRIDE = 1e-2
 # A run has stalled after this many idle iterations, plus this share of all its iterations:
 # on an ill-conditioned problem the residual falls in long waves.
 _PATIENCE = 20
@@ -80,7 +84,8 @@ class _Watch(NamedTuple):
 
     member: Tensor
     tol: Tensor
-    limit: Tensor  # The length at which it has run away.
+    length: Tensor  # One plus that of its start.
+    least_L: Tensor
     best_kkt: Tensor
     best_values: Tensor
     idle: Tensor
@@ -104,9 +109,11 @@ def run(
         goal.oracle(objectives), region, x0, L=L, dtype=dtype, reference=goal.reference
     )
     members = torch.arange(len(x0), device=x0.device)
-    limit = _RUNAWAY * (1 + state.point.norm(dim=1))
-    tols, idle = tol * torch.ones_like(limit), torch.zeros_like(members)
-    watch = _Watch(members, tols, limit, state.kkt, _levels(state, goal), idle, ~state.finite)
+    length = 1 + state.point.norm(dim=1)
+    tols, idle = tol * torch.ones_like(length), torch.zeros_like(members)
+    watch = _Watch(
+        members, tols, length, state.L, state.kkt, _levels(state, goal), idle, ~state.finite
+    )
     finished = []
     for iteration in range(max_iter + 1):
         status = _status(state, watch, iteration, max_iter)
@@ -133,8 +140,11 @@ def _observe(watch: _Watch, state: State, levels: Tensor, dtype: torch.dtype) ->
     rounding = _VALUE_PROGRESS * torch.finfo(dtype).eps * state.values.abs()
     lower = levels < watch.best_values - rounding
     smaller = state.kkt < _RESIDUAL_PROGRESS * watch.best_kkt
-    progress = smaller | lower.any(1)
+    # After very steep ground, L needs many halvings before the steps are long enough to show.
+    bolder = _RESIDUAL_PROGRESS * watch.least_L > state.L
+    progress = smaller | (lower | bolder).any(1)
     return watch._replace(
+        least_L=state.L.where(bolder, watch.least_L),
         best_kkt=state.kkt.where(smaller, watch.best_kkt),
         best_values=levels.where(lower, watch.best_values),
         idle=(watch.idle + 1).masked_fill(progress, 0),
@@ -146,11 +156,13 @@ def _status(state: State, watch: _Watch, iteration: int, max_iter: int) -> Tenso
     """The last reason in the list that applies."""
     patience = torch.where(state.singular.any((1, 2)), _SINGULAR_PATIENCE, _PATIENCE)
     stalled = watch.idle > patience + _PATIENCE_SHARE * iteration
+    length = state.point.norm(dim=1)
+    fleeing = (length > _FAR * watch.length) & (state.reach > _STRIDE * length) & ~stalled
     reasons = [
         (stalled, Status.STALLED),
         (stalled & watch.blocked, Status.NOT_FINITE),
-        (state.kkt <= watch.tol, Status.CONVERGED),
-        (state.point.norm(dim=1) > watch.limit, Status.UNBOUNDED),
+        ((state.kkt <= watch.tol) & ~fleeing, Status.CONVERGED),
+        (length > _RUNAWAY * watch.length, Status.UNBOUNDED),
         (~state.finite & (iteration == 0), Status.BAD_START),
     ]
     status = torch.full_like(watch.idle, Status.CAPPED if iteration == max_iter else Status.RUNNING)
