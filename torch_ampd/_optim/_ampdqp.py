@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch_ampd._checks import exact, number, real_tensor, require_finite
 from torch_ampd._constraints import Bounds, Constraint, LinearInequality
 from torch_ampd._kkt import Residual, kkt_residual
-from torch_ampd._optim._base import Closure
+from torch_ampd._optim._evaluation import Closure, evaluate
 from torch_ampd._optim._layout import Layout
 from torch_ampd._optim._statistics import SavedStatistics
 from torch_ampd._optim._whole import WholeVectorOptimizer
@@ -91,7 +91,7 @@ class AMPDQP(WholeVectorOptimizer):
         with SavedStatistics() as statistics:
             try:
                 layout.write(average(state.x, state.v, alpha))
-                found = self._evaluate(closure, layout)
+                found = evaluate(closure, layout, self._ranks)
                 usable = self._usable(found)
             finally:
                 if not usable:

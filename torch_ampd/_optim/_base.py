@@ -1,12 +1,11 @@
 """What the three optimizers share: constraints, closures, diagnostics and checkpoints."""
 
-import contextlib
 import copy
 import dataclasses
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,29 +16,10 @@ from torch_ampd._implicit import best_multipliers
 from torch_ampd._kkt import kkt_residual
 from torch_ampd._optim import _checkpoint, _graph
 from torch_ampd._optim._diagnostics import Diagnostics
+from torch_ampd._optim._evaluation import Closure, evaluate
 from torch_ampd._optim._layout import Layout, linked, signature
-from torch_ampd._optim._losses import Losses, read_losses
-from torch_ampd._optim._ranks import Ranks, join_gradients, refuse_sharded
-from torch_ampd._optim._statistics import SavedStatistics
-
-Closure = Callable[[], Losses]
-
-
-class Evaluation(NamedTuple):
-    """A closure's result, with the values `(m,)` and gradients `(m, n)` of the tasks present."""
-
-    returned: Any
-    names: list[str]
-    present: list[str]
-    values: Tensor
-    gradients: Tensor
-
-    @property
-    def not_finite(self) -> list[str]:
-        """The tasks at fault. One bad loss can spoil the others' gradients, so it comes first."""
-        finite = self.values.isfinite()
-        finite = self.gradients.isfinite().all(1) if finite.all() else finite
-        return [name for name, ok in zip(self.present, finite.tolist(), strict=True) if not ok]
+from torch_ampd._optim._ranks import Ranks, refuse_sharded
+from torch_ampd._optim._statistics import unrecorded
 
 
 @dataclasses.dataclass
@@ -94,8 +74,8 @@ class MultiTaskOptimizer(Optimizer):
         layout = self._layout()
         accelerator = next((p.device for p in layout.params if p.device.type != "cpu"), None)
         devices, kind = ([accelerator], accelerator.type) if accelerator else ([], "cuda")
-        with torch.random.fork_rng(devices, device_type=kind), self._unrecorded():
-            found = self._evaluate(closure, layout)
+        with torch.random.fork_rng(devices, device_type=kind), unrecorded():
+            found = evaluate(closure, layout, self._ranks)
         if not found.present:
             raise ValueError("closure must return a loss that depends on the parameters, got none.")
         if found.not_finite:
@@ -187,42 +167,6 @@ class MultiTaskOptimizer(Optimizer):
             raise ValueError("Every parameter is frozen. Set requires_grad=True on at least one.")
         params = [p for p in params if p in moving]
         return self._cached("layout", signature(params), lambda: Layout(params, self._constraints))
-
-    def _evaluate(self, closure: Closure | None, layout: Layout) -> Evaluation:
-        """Call the closure, and differentiate each loss. `.grad` is not used."""
-        if not callable(closure):
-            raise TypeError(
-                f"{self._name} needs a closure that returns the losses and calls no backward, as "
-                f"in optimizer.step(lambda: [loss_a(), loss_b()]), got {reprlib.repr(closure)}."
-            )
-        with torch.enable_grad():
-            returned = closure()
-        tasks = self._ranks.tasks(read_losses(returned))
-        present = {name: task for name, task in tasks.items() if task is not None}
-        passes = [task.terms() for task in present.values()]
-        if self._run.steps == 0:
-            _graph.refuse_reentrant_checkpoints(loss for terms in passes for loss, _ in terms)
-        trainable = [p for p in layout.params if p.requires_grad]
-        G = torch.empty(len(passes), layout.region.size, dtype=torch.float64, device=layout.device)
-        reached = []
-        with _graph.without_autocast(trainable):
-            for j, own in enumerate(_graph.backward_passes(passes, trainable)):
-                found = dict(zip(trainable, self._ranks.total(own, trainable), strict=True))
-                G[j] = join_gradients([found.get(p) for p in layout.params], layout.params)
-                reached.append(any(g is not None for g in found.values()))
-        values = G.new_tensor([task.value.item() for task in present.values()])
-        keep = torch.tensor(reached, dtype=torch.bool, device=G.device) | ~values.isfinite()
-        names = [name for name, kept in zip(present, keep.tolist(), strict=True) if kept]
-        return Evaluation(returned, list(tasks), names, values[keep], G if keep.all() else G[keep])
-
-    @contextlib.contextmanager
-    def _unrecorded(self) -> Iterator[None]:
-        """Forward passes in this context leave running statistics alone."""
-        with SavedStatistics() as statistics:
-            try:
-                yield
-            finally:
-                statistics.restore()
 
     def _check_constraints_are_held(self) -> None:
         owner = {p: i for i, group in enumerate(self.param_groups) for p in group["params"]}

@@ -12,9 +12,10 @@ from torch_ampd import _adaptive
 from torch_ampd._checks import number
 from torch_ampd._constraints import Constraint
 from torch_ampd._kkt import Residual
-from torch_ampd._optim._base import Closure, Evaluation
+from torch_ampd._optim._evaluation import Closure, Evaluation, evaluate
 from torch_ampd._optim._layout import Layout
-from torch_ampd._optim._statistics import SavedStatistics
+from torch_ampd._optim._ranks import Ranks
+from torch_ampd._optim._statistics import SavedStatistics, unrecorded
 from torch_ampd._optim._whole import WholeVectorOptimizer
 from torch_ampd._step import THETA_FLOOR, Iterate
 
@@ -67,7 +68,7 @@ class FullBatchAMPD(WholeVectorOptimizer):
                 steps, and more often in the first or when the line search rejects a point.
         """
         layout = self._layout()
-        x, oracle = layout.read(), _Oracle(self, closure, layout)
+        x, oracle = layout.read(), _Oracle(closure, layout, self._ranks)
         outcome = None
         try:
             resumed = self._resume(layout, x)
@@ -174,8 +175,8 @@ class _Oracle:
     last: Evaluation
     point: Tensor
 
-    def __init__(self, optimizer: FullBatchAMPD, closure: Closure | None, layout: Layout) -> None:
-        self.layout, self._optimizer, self._closure = layout, optimizer, closure
+    def __init__(self, closure: Closure | None, layout: Layout, ranks: Ranks) -> None:
+        self._closure, self.layout, self._ranks = closure, layout, ranks
         self.dtype = max((p.dtype for p in layout.params), key=lambda d: torch.finfo(d).eps)
         self.tasks: list[str] | None = None
         self.statistics = SavedStatistics()
@@ -189,8 +190,8 @@ class _Oracle:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self.layout.write(x[0])
         # Only a step's first forward pass counts in the running statistics.
-        with self._optimizer._unrecorded() if self._calls else self.statistics:
-            self.last = self._optimizer._evaluate(self._closure, self.layout)
+        with unrecorded() if self._calls else self.statistics:
+            self.last = evaluate(self._closure, self.layout, self._ranks)
         self.point, self._calls = x, self._calls + 1
         if not self.last.present or self.tasks not in (None, self.last.present):
             raise _ProblemChanged

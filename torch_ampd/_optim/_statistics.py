@@ -1,7 +1,9 @@
 """Keeping extra forward passes out of the running statistics of normalisation layers."""
 
+import contextlib
 import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
@@ -40,3 +42,13 @@ class SavedStatistics:
             for _, layer in module.named_modules(memo=self._seen):
                 if layer.training and getattr(layer, "track_running_stats", False):
                     self._saved += [(b, b.clone()) for b in layer.buffers(recurse=False)]
+
+
+@contextlib.contextmanager
+def unrecorded() -> Iterator[None]:
+    """Forward passes in this context leave running statistics alone."""
+    with SavedStatistics() as statistics:
+        try:
+            yield
+        finally:
+            statistics.restore()

@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_ampd._kkt import Residual
-from torch_ampd._optim._base import Evaluation, MultiTaskOptimizer, state_dtype
+from torch_ampd._optim._base import MultiTaskOptimizer, state_dtype
 from torch_ampd._optim._diagnostics import Diagnostics, spread
+from torch_ampd._optim._evaluation import Evaluation
 from torch_ampd._optim._layout import Layout
 from torch_ampd._optim._losses import warn_no_gradient, warn_not_finite
 from torch_ampd._step import Iterate
