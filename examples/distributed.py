@@ -14,6 +14,10 @@ import argparse
 
 import torch
 import torch.distributed as dist
+
+# If torch first imports this after init_process_group, it keeps the group alive for good, and
+# gloo's threads can then abort the process as it exits.
+import torch.distributed.nn
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
@@ -85,7 +89,7 @@ def main() -> None:
         shard = training[dist.get_rank() :: dist.get_world_size()]
         network = train(images[shard], labels[shard], steps)
         report(network, images[held_out], labels[held_out])
-        dist.barrier()  # Gloo can abort a process that exits straight after exchanging tensors.
+        dist.barrier()
     finally:
         dist.destroy_process_group()
 

@@ -102,8 +102,8 @@ def worker(rank, directory):
     with TensorBoardLogger(optimizer, directory / f"log{rank}"):
         take_step(optimizer, lambda: model(batch(optimizer, rank)))
     torch.save(results, directory / f"{rank}.pt")
-    dist.barrier()  # Gloo can abort if one rank leaves while the other still talks.
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # FSDP keeps the group alive, and gloo's threads can abort an orderly exit.
 
 
 @pytest.fixture(scope="module")
