@@ -15,7 +15,7 @@ from torch_ampd import _curvature, _edges
 from torch_ampd._batch import choose, dot
 from torch_ampd._curvature import Sample
 from torch_ampd._implicit import Subproblem, implicit_step, solve_subproblem
-from torch_ampd._kkt import kkt_residual
+from torch_ampd._kkt import Residual, kkt_residual
 from torch_ampd._region import Face, Region
 from torch_ampd._step import THETA_FLOOR, Iterate, average
 
@@ -56,7 +56,7 @@ class State(NamedTuple):
 
     @property
     def kkt(self) -> Tensor:
-        return torch.hypot(self.feasibility, self.stationarity)
+        return Residual(self.feasibility, self.stationarity).kkt
 
     @property
     def alpha(self) -> Tensor:

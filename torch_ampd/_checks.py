@@ -39,6 +39,19 @@ def integer(name: str, value: Any, *, minimum: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a bool."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {reprlib.repr(value)}.")
+    return value
+
+
+def require_mu_within(mu: float, L: float | None) -> None:
+    """Refuse a strong convexity constant above the Lipschitz constant, if there is one."""
+    if L is not None and mu > L:
+        raise ValueError(f"mu must be at most L = {L:g}, got {mu:g}. Use 0 if unsure.")
+
+
 def require_few(name: str, count: int, remedy: str) -> None:
     """Refuse more tasks, objectives or points than the QP is meant for."""
     if count > MOST_TASKS:

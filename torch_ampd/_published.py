@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ampd._batch import select
 from torch_ampd._hull import hull_weights
 from torch_ampd._kkt import Residual, kkt_residual
 from torch_ampd._region import Region
@@ -69,7 +70,7 @@ def run_published(
             ended[feasible] = (kkt <= tol) | ~kkt.isfinite()
         if ended.any():
             iterations[live[ended]] = k
-            live, state = live[~ended], Iterate._make(part[~ended] for part in state)
+            live, state = live[~ended], select(state, ~ended)
             weights = None if weights is None else weights[~ended]
         if k == max_iter or not len(live):
             break

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_ampd._checks import integer, number
+from torch_ampd._checks import flag, integer, number
 from torch_ampd._constraints import Constraint
 from torch_ampd._optim import _graph, _update
 from torch_ampd._optim._balance import Balance, read_preference
@@ -69,7 +69,7 @@ class AMPD(MultiTaskOptimizer):
         self._balance = Balance(
             read_preference(preference),
             number("pull", pull, finite=False),
-            _flag("normalize", normalize),
+            flag("normalize", normalize),
             integer("refresh_every", refresh_every),
         )
         self._ledger = Ledger()
@@ -224,12 +224,6 @@ class AMPD(MultiTaskOptimizer):
         self._ledger = Ledger()
 
 
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}.")
-    return value
-
-
 def _read_settings(given: dict[str, Any]) -> dict[str, Any]:
     betas = given["betas"]
     if not isinstance(betas, Sequence) or len(betas) != 2:
@@ -242,5 +236,5 @@ def _read_settings(given: dict[str, Any]) -> dict[str, Any]:
         "weight_decay": number("weight_decay", given["weight_decay"]),
         "betas": betas,
         "eps": number("eps", given["eps"], strict=True),
-        "precondition": _flag("precondition", given["precondition"]),
+        "precondition": flag("precondition", given["precondition"]),
     }

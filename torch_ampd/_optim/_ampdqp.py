@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_ampd._checks import exact, number, real_tensor, require_finite
+from torch_ampd._checks import exact, number, real_tensor, require_finite, require_mu_within
 from torch_ampd._constraints import Bounds, Constraint, LinearInequality
 from torch_ampd._kkt import Residual, kkt_residual
 from torch_ampd._optim._evaluation import Closure, evaluate
@@ -57,8 +57,7 @@ class AMPDQP(WholeVectorOptimizer):
             "gamma0": number("gamma0", gamma0, strict=True),
             "theta0": number("theta0", theta0, strict=True),
         }
-        if mu > L:
-            raise ValueError(f"mu must be at most L = {L}, got {mu}. Use 0 if it is unknown.")
+        require_mu_within(defaults["mu"], defaults["L"])
         super().__init__(params, defaults, constraints, process_group)
         for c in self._constraints:
             if isinstance(c, Bounds | LinearInequality):

@@ -25,6 +25,11 @@ class Evaluation(NamedTuple):
     gradients: Tensor
 
     @property
+    def sound(self) -> bool:
+        """Whether there are tasks, and all are finite."""
+        return bool(self.present) and not self.not_finite
+
+    @property
     def not_finite(self) -> list[str]:
         """The tasks at fault. One bad loss can spoil the others' gradients, so it comes first."""
         finite = self.values.isfinite()

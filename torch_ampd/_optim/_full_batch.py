@@ -76,7 +76,7 @@ class FullBatchAMPD(WholeVectorOptimizer):
                 oracle.tasks = self._search["tasks"]
                 with contextlib.suppress(_ProblemChanged):
                     outcome = self._line_search(resumed, oracle)
-            if outcome is None and (resumed is None or oracle.sound):
+            if outcome is None and (resumed is None or oracle.last.sound):
                 with contextlib.suppress(_ProblemChanged):
                     outcome = self._begin(x, oracle)
         finally:
@@ -110,7 +110,7 @@ class FullBatchAMPD(WholeVectorOptimizer):
             # A step that fails or jumps was too long, or else the user's problem has changed.
             if verified is None and (not accepted or _jumps(old, state, oracle.dtype)):
                 values, _ = oracle(old.point)
-                if not (oracle.sound and _close(values, old.values, 0.0, oracle.dtype)):
+                if not (oracle.last.sound and _close(values, old.values, 0.0, oracle.dtype)):
                     raise _ProblemChanged
                 verified = oracle.last
             if accepted:
@@ -181,11 +181,6 @@ class _Oracle:
         self.tasks: list[str] | None = None
         self.statistics = SavedStatistics()
         self._calls = 0
-
-    @property
-    def sound(self) -> bool:
-        """Whether the last evaluation had tasks, and all were finite."""
-        return bool(self.last.present) and not self.last.not_finite
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self.layout.write(x[0])

@@ -38,8 +38,7 @@ def metric(units: Sequence[Unit], state: State, group: dict[str, Any]) -> Tensor
     if not states or not group["precondition"]:
         return 1.0
     moment = _joined([own["second_moment"] for own in states]).mean()
-    correction = 1 - group["betas"][1] ** states[0]["step"].to(moment.dtype)
-    return 1 / ((moment / correction).sqrt() + group["eps"])
+    return 1 / _denominator(moment, states[0]["step"], group)
 
 
 def push(units: Sequence[Unit], matrix: Tensor, state: State, group: dict[str, Any]) -> Tensor:
@@ -157,7 +156,12 @@ def _normalise(direction: Tensor, states: list[dict[str, Tensor]], group: dict[s
     for own in states:
         moment, step = own["second_moment"], own["step"].add_(1)
         moment.lerp_(square.to(moment.dtype), 1 - decay)
-    direction.div_((moment / (1 - decay ** step.to(moment.dtype))).sqrt() + group["eps"])
+    direction.div_(_denominator(moment, step, group))
+
+
+def _denominator(moment: Tensor, step: Tensor, group: dict[str, Any]) -> Tensor:
+    """The inverse of P: the root of the bias-corrected second moment, plus eps."""
+    return (moment / (1 - group["betas"][1] ** step.to(moment.dtype))).sqrt() + group["eps"]
 
 
 def _fused_velocity(

@@ -36,11 +36,13 @@ class WholeVectorOptimizer(MultiTaskOptimizer):
 
     def _usable(self, found: Evaluation) -> bool:
         """Whether a step can be taken from this evaluation. Warns if not."""
-        if not found.present:
-            warn_no_gradient()
-        elif found.not_finite:
+        if found.sound:
+            return True
+        if found.present:
             warn_not_finite(found.not_finite)
-        return bool(found.present) and not found.not_finite
+        else:
+            warn_no_gradient()
+        return False
 
     def _store(self, layout: Layout, state: Iterate) -> None:
         """Write x to the parameters, and hand each group its part of v, ξ, γ and θ."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ampd._batch import choose, select
 from torch_ampd._region._rows import Rows
 
 # The error to aim for, and the one to accept where degenerate rows amplify rounding. Both are
@@ -44,9 +45,6 @@ class Problem(NamedTuple):
     c: Tensor  # (B, 1)
     metric: Tensor  # (B, n) or (B, 1)
 
-    def select(self, mask: Tensor) -> "Problem":
-        return Problem(*(field[mask] for field in self))
-
 
 class Point(NamedTuple):
     """A dual point with what follows from it."""
@@ -72,7 +70,7 @@ def project(rows: Rows, problem: Problem, near: Tensor | None = None) -> tuple[P
         going = best.error > (_ACCEPT if attempt else _AIM)
         if not going.any():
             break
-        part = problem.select(going)
+        part = select(problem, going)
         y[going], slack[going] = _damped_round(rows, part, y[going], slack[going])
         found = _full_steps(rows, part, _evaluate(rows, part, _admissible(part, y[going])))
         merged = best.y.index_put((going,), found.y)
@@ -98,11 +96,7 @@ def _evaluate(rows: Rows, problem: Problem, y: Tensor) -> Point:
 
 
 def _better(first: Point, second: Point) -> Point:
-    wins = second.error < first.error
-    if wins.all():
-        return second
-    pairs = zip(first, second, strict=True)
-    return Point._make(b.where(wins if b.ndim == 1 else wins[:, None], a) for a, b in pairs)
+    return choose(second.error < first.error, second, first)
 
 
 def _step_on_face(rows: Rows, problem: Problem, point: Point, near: Tensor) -> Point:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._batch import select
-from torch_ampd._checks import exact, integer, number
+from torch_ampd._checks import exact, integer, number, require_mu_within
 from torch_ampd._published import run_published
 from torch_ampd._region import Region, region_from_arrays
 from torch_ampd._solve._arguments import read_preference, read_starts
@@ -70,8 +70,7 @@ def solve(
     L, mu = None if L is None else number("L", L, strict=True), number("mu", mu)
     if method not in _METHODS:
         raise ValueError(f"method must be 'adaptive' or 'ampd-qp', got {method!r}.")
-    if L is not None and mu > L:
-        raise ValueError(f"mu must be at most L = {L:g}, got {mu:g}. Use 0 if unsure.")
+    require_mu_within(mu, L)
     n, batch, goal = like.shape[-1], like.shape[:-1], Goal()
     if preference is not None:
         weights = read_preference(preference, starts)

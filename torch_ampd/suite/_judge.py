@@ -5,13 +5,11 @@ from __future__ import annotations
 import reprlib
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_ampd._checks import exact, real_tensor
-from torch_ampd._hull import combine, hull_weights
+from torch_ampd._implicit import best_multipliers
 from torch_ampd._kkt import Residual, kkt_residual
-from torch_ampd._region import Region
 from torch_ampd.suite._problem import Problem
 from torch_ampd.suite._results import (
     Result,
@@ -28,15 +26,8 @@ def residual_at(problem: Problem, x: Any, multipliers: Any, starts: int) -> Resi
     x = _read("x", x, starts, problem.n)
     G = problem.jacobian(x)
     if multipliers is None:
-        return kkt_residual(problem._region, x, G, best_multipliers(problem._region, x, G))
+        return kkt_residual(problem._region, x, G, best_multipliers(problem._region, x, G)[1])
     return kkt_residual(problem._region, x, G, _read("multipliers", multipliers, starts, problem.r))
-
-
-def best_multipliers(region: Region, x: Tensor, G: Tensor) -> Tensor:
-    """The ξ that cancels the normal part of the gradient whose tangent part is shortest."""
-    nearest = region.project(x)
-    weights = hull_weights(region.tangent(G, nearest.face), torch.zeros_like(x))
-    return region.multipliers(region.project(nearest.point - combine(weights, G)).dual)
 
 
 def _read(name: str, value: Any, *shape: int) -> Tensor:

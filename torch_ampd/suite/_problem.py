@@ -10,7 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._checks import exact, integer, number, real_tensor, require_finite
+from torch_ampd._checks import (
+    exact,
+    flag,
+    integer,
+    number,
+    real_tensor,
+    require_finite,
+    require_mu_within,
+)
 from torch_ampd._region import region_from_arrays
 from torch_ampd._solve._oracle import AutogradOracle
 from torch_ampd.suite._names import check_name
@@ -80,13 +88,8 @@ class Problem:
             raise ValueError(f"n must be at most {MAX_ENTRIES:,}, got {n:,}.")
         self.L = None if L is None else number("L", L, strict=True)
         self.mu = number("mu", mu)
-        if self.L is not None and self.mu > self.L:
-            raise ValueError(
-                f"mu must be at most L = {self.L:g}, got {self.mu:g}. Use 0 if unsure."
-            )
-        if not isinstance(convex, bool):
-            raise TypeError(f"convex must be True or False, got {reprlib.repr(convex)}.")
-        self.convex = convex
+        require_mu_within(self.mu, self.L)
+        self.convex = flag("convex", convex)
         self.start_range = _interval(start_range)
         self.pareto_set = None if pareto_set is None else self._points("pareto_set", pareto_set)
         if self.pareto_set is not None and len(self.pareto_set) != 2:

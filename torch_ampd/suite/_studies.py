@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ampd._implicit import best_multipliers
 from torch_ampd.suite._flow import Trajectory, integrate_flow
 from torch_ampd.suite._gap import objective_gap
-from torch_ampd.suite._judge import best_multipliers, residual_at
+from torch_ampd.suite._judge import residual_at
 from torch_ampd.suite._methods import ampd_qp
 from torch_ampd.suite._problem import Problem
 from torch_ampd.suite._trial import Trial
@@ -80,7 +81,7 @@ def study_flow(
     kept = torch.searchsorted(flow.time, wanted).unique()
     limit = problem._region.nearest(flow.x[-1])
     lyapunov = flow.lyapunov(
-        limit, best_multipliers(problem._region, limit, problem.jacobian(limit))
+        limit, best_multipliers(problem._region, limit, problem.jacobian(limit))[1]
     )
     gap = objective_gap(problem, flow.x[kept, 0]).abs()
     return FlowStudy(flow, flow.time[kept], lyapunov[kept, 0], flow.feasibility()[kept, 0], gap)
