@@ -16,7 +16,7 @@ from torch import Tensor, from_numpy
 
 from torch_ampd import solve
 from torch_ampd.suite import Problem
-from torch_ampd.suite._objectives import LogSumExp, SquaredDistances
+from torch_ampd.suite._problems.objectives import LogSumExp, SquaredDistances
 
 GENERATIONS = 200
 _SLSQP_ITERATIONS = 1000

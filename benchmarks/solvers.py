@@ -18,8 +18,8 @@ from tqdm import tqdm
 from benchmarks import _peer_solvers as peers
 from benchmarks._report import argument_parser, markdown_table, write_report
 from torch_ampd import solve, suite
-from torch_ampd.suite._judge import residual_at
-from torch_ampd.suite._paper import FIRST_TABLE, PUBLISHED
+from torch_ampd.suite._reports.judge import residual_at
+from torch_ampd.suite._reports.paper import FIRST_TABLE, PUBLISHED
 
 BASELINE = "solve, random starts"
 SOLVERS = {

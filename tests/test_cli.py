@@ -8,10 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from torch_ampd import _cli
-from torch_ampd._cli import main
-from torch_ampd.suite import _reproduce, load_results, problem_names
-from torch_ampd.suite._methods import METHODS
+from torch_ampd.suite import _cli, load_results, problem_names, reproduce
+from torch_ampd.suite._cli import main
+from torch_ampd.suite._methods.builtin import METHODS
 
 ROOT = Path(__file__).parents[1]
 QUICK = ["bench", "--problem", "BK1", "--starts", "3"]
@@ -112,7 +111,7 @@ def test_interrupt_keeps_finished_rows(capsys, monkeypatch):
 
 def test_reproduce_writes_both_tables_and_all_figures(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(_cli, "Settings", partial(_cli.Settings, max_iter=8))
-    monkeypatch.setattr(_reproduce, "_FLOW_DURATION", 0.2)
+    monkeypatch.setattr(reproduce, "_FLOW_DURATION", 0.2)
     assert main(["reproduce", "--starts", "2", "--out", "o"]) == 0
     tables = (tmp_path / "o/tables.md").read_text()
     assert capsys.readouterr().out.strip() == tables.strip()

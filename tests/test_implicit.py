@@ -8,11 +8,16 @@ from convex import Polyhedron, Quadratics, minimum, polyhedra
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_ampd import _adaptive
-from torch_ampd._implicit import Subproblem, best_multipliers, implicit_step, solve_subproblem
-from torch_ampd._region import region_from_arrays
-from torch_ampd._solve._oracle import AutogradOracle
-from torch_ampd._step import Iterate, average
+from torch_ampd._constraints.region import region_from_arrays
+from torch_ampd._method import adaptive
+from torch_ampd._method.implicit import (
+    Subproblem,
+    best_multipliers,
+    implicit_step,
+    solve_subproblem,
+)
+from torch_ampd._method.step import Iterate, average
+from torch_ampd._solvers.oracle import AutogradOracle
 
 CPU = torch.device("cpu")
 
@@ -99,10 +104,10 @@ def test_best_multipliers_certify_cvxpys_solution():
 def test_iteration_is_pure_and_stays_converged(kind, dtype, steps, floor):
     region, x0 = region_of(Polyhedron.random(2, 8, 2, 0), kind), torch.randn(2, 8).double()
     oracle = AutogradOracle(Quadratics(2, 8), x0.to(dtype))
-    state = _adaptive.start(oracle, region, x0, dtype=dtype)
+    state = adaptive.start(oracle, region, x0, dtype=dtype)
     for step in range(steps):
         copy = [field.clone() for field in state]
-        before, state = state, _adaptive.advance(state, oracle, region, dtype=dtype)
+        before, state = state, adaptive.advance(state, oracle, region, dtype=dtype)
         assert all(map(torch.equal, before, copy))
         assert step < 100 or state.kkt.max() < floor
     assert all(field.isfinite().all() for field in state)
@@ -111,8 +116,8 @@ def test_iteration_is_pure_and_stays_converged(kind, dtype, steps, floor):
 def test_iteration_survives_gradients_that_vanish():
     region, x0 = region_from_arrays(2, CPU, bounds=(-1, 1)), tensor([[0, 0], [1, 0.3]])
     oracle = AutogradOracle(lambda x: [x @ x, 1e6 * (x @ x + x[0] ** 4), 0 * x[0] + x @ x], x0)
-    state = _adaptive.start(oracle, region, x0)
+    state = adaptive.start(oracle, region, x0)
     for _ in range(700):
-        state = _adaptive.advance(state, oracle, region)
+        state = adaptive.advance(state, oracle, region)
     assert all(field.isfinite().all() for field in state)
     assert state.point.abs().max() < 1e-50

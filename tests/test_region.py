@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_ampd._region import EmptyRegionError, region_from_arrays
+from torch_ampd._constraints.region import EmptyRegionError, region_from_arrays
 
 CPU = torch.device("cpu")
 

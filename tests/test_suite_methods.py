@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_ampd.suite import Problem, Trial, _alamo, alamo, get_problem, run
-from torch_ampd.suite._methods import ampd_qp, paper_start
+from torch_ampd.suite._methods.builtin import ampd_qp, paper_start
 
 TOL = 1e-3
 

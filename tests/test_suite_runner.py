@@ -15,8 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torch_ampd.suite import Outcome, Problem, get_problem, load_results, run
 from torch_ampd.suite._names import for_markdown
-from torch_ampd.suite._runner import Settings, plan, run_jobs
-from torch_ampd.suite._workers import in_workers
+from torch_ampd.suite._running.runner import Settings, plan, run_jobs
+from torch_ampd.suite._running.workers import in_workers
 
 QUIET = {"starts": 4, "progress": False}
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from torch_ampd.suite import Problem, Trial, get_problem, integrate_flow, objective_gap
-from torch_ampd.suite._methods import ampd_qp
+from torch_ampd.suite._methods.builtin import ampd_qp
 
 STARTS = [[-9.0, 3.0], [8.0, 9.0], [4.0, -7.0]]
 

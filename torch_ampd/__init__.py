@@ -1,11 +1,12 @@
 """Multi-task learning and multiobjective optimization under linear constraints."""
 
-from torch_ampd._constraints import Bounds, FixedSum, LinearEquality, LinearInequality
-from torch_ampd._front import ParetoFront, pareto_front
-from torch_ampd._hull import project_onto_hull
+from torch_ampd._constraints.limit import Limit
+from torch_ampd._constraints.linear import Bounds, FixedSum, LinearEquality, LinearInequality
+from torch_ampd._core.hull import project_onto_hull
+from torch_ampd._logging.tensorboard import TensorBoardLogger
 from torch_ampd._optim import AMPD, AMPDQP, Diagnostics, FullBatchAMPD
-from torch_ampd._solve import SolveResult, solve
-from torch_ampd._tensorboard import TensorBoardLogger
+from torch_ampd._solvers import SolveResult, solve
+from torch_ampd._solvers.front import ParetoFront, pareto_front
 
 __all__ = [
     "AMPD",
@@ -14,6 +15,7 @@ __all__ = [
     "Diagnostics",
     "FixedSum",
     "FullBatchAMPD",
+    "Limit",
     "LinearEquality",
     "LinearInequality",
     "ParetoFront",

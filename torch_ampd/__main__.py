@@ -1,6 +1,6 @@
 """Run the command line as ``python -m torch_ampd``."""
 
-from torch_ampd._cli import main
+from torch_ampd.suite._cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Reading users' losses, and what must be known of their autograd graphs."""

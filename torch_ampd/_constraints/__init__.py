@@ -1,0 +1,1 @@
+"""Constraints as users state them, and the feasible set that they describe."""

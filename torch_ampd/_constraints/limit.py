@@ -1,0 +1,108 @@
+"""A constraint on what the model does, stated on an entry of the losses."""
+
+import reprlib
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._constraints.region import Box
+from torch_ampd._core.checks import ArrayLike, exact, real_tensor
+
+# Each group has a multiplier, which is updated on the host in every step.
+MOST_GROUPS = 1000
+
+
+class Limit(Constraint):
+    """`lower <= losses[name] <= upper`, on average over the data.
+
+    The entry `name` of the losses is then not a task. It is a scalar, or a 1-D tensor with one
+    value for each of up to 1,000 groups, and NaN for a group that is absent from the batch.
+    `lower` and `upper` can be assigned during a run.
+
+    Args:
+        name: The entry's key in a dict of losses, or its position in a list.
+        lower: `None`, a number, or one number for each group.
+        upper: Likewise. Equal sides make an equality.
+    """
+
+    def __init__(
+        self, name: str | int, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> None:
+        if isinstance(name, bool) or not isinstance(name, str | int):
+            raise TypeError(
+                "Limit: name must be the key of an entry of the losses, as in "
+                f"Limit('gap', upper=0.02), got {reprlib.repr(name)}."
+            )
+        self.name = str(name)
+        if lower is None and upper is None:
+            raise ValueError(f"Limit {self.name!r} needs lower, upper or both, but both are None.")
+        self.set(lower, upper)
+
+    @property
+    def lower(self) -> float | tuple[float, ...] | None:
+        """The lower side. `None` leaves it open."""
+        return _shown(self._box.lower)
+
+    @lower.setter
+    def lower(self, value: ArrayLike | None) -> None:
+        self.set(value, self.upper)
+
+    @property
+    def upper(self) -> float | tuple[float, ...] | None:
+        """The upper side. `None` leaves it open."""
+        return _shown(self._box.upper)
+
+    @upper.setter
+    def upper(self, value: ArrayLike | None) -> None:
+        self.set(self.lower, value)
+
+    def set(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        """Change both sides at once, as moving an equality needs."""
+        low, high = self._side("lower", lower, -torch.inf), self._side("upper", upper, torch.inf)
+        if low.ndim and high.ndim and len(low) != len(high):
+            raise ValueError(
+                f"Limit {self.name!r}: lower and upper must have one entry for each group, got "
+                f"{len(low)} and {len(high)}."
+            )
+        if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
+            raise ValueError(
+                f"Limit {self.name!r} must have lower <= upper and admit a finite value, got "
+                f"lower={reprlib.repr(lower)} and upper={reprlib.repr(upper)}. To move both "
+                "sides, call limit.set(lower, upper)."
+            )
+        self._box = Box(low, high)
+
+    def sides(self, groups: int) -> Box:
+        """Both sides for an entry with this many values: `(groups,)`, in float64 on the CPU."""
+        for side in self._box:
+            if side.ndim and len(side) != groups:
+                raise ValueError(
+                    f"Limit {self.name!r} has sides for {len(side)} groups, but its entry of the "
+                    f"losses has {groups} values. Give every group, with NaN for an absent one."
+                )
+        return Box(*(side.expand(groups) for side in self._box))
+
+    def loss_limits(self) -> Sequence["Limit"]:
+        return (self,)
+
+    def __repr__(self) -> str:
+        lower, upper = reprlib.repr(self.lower), reprlib.repr(self.upper)
+        return f"{type(self).__name__}({self.name!r}, lower={lower}, upper={upper})"
+
+    def _side(self, name: str, given: ArrayLike | None, default: float) -> Tensor:
+        name = f"Limit {self.name!r}: {name}"
+        side = exact(real_tensor(name, default if given is None else given)).cpu().clone()
+        if side.ndim > 1 or not 1 <= side.numel() <= MOST_GROUPS:
+            raise ValueError(
+                f"{name} must be a number, or one number for each of at most {MOST_GROUPS:,} "
+                f"groups, got shape {tuple(side.shape)}."
+            )
+        return side.reshape(()) if side.numel() == 1 else side
+
+
+def _shown(side: Tensor) -> float | tuple[float, ...] | None:
+    if side.ndim:
+        return tuple(side.tolist())
+    return side.item() if side.isfinite() else None

@@ -1,0 +1,37 @@
+"""The feasible set: reading its description, and projecting onto it. All of it is float64."""
+
+from torch_ampd._constraints.region.block import ActiveSet, Block, EmptyRegionError, Projection
+from torch_ampd._constraints.region.build import (
+    make_block,
+    region_from_arrays,
+    round_inward,
+    with_box,
+)
+from torch_ampd._constraints.region.input import (
+    Box,
+    System,
+    read_bounds,
+    read_sums,
+    read_system,
+    require_ordered,
+)
+from torch_ampd._constraints.region.product import Part, Region
+
+__all__ = [
+    "ActiveSet",
+    "Block",
+    "Box",
+    "EmptyRegionError",
+    "Part",
+    "Projection",
+    "Region",
+    "System",
+    "make_block",
+    "read_bounds",
+    "read_sums",
+    "read_system",
+    "region_from_arrays",
+    "require_ordered",
+    "round_inward",
+    "with_box",
+]

@@ -1,0 +1,146 @@
+"""One block of the feasible set: rows and a box on variables that belong together."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.region import newton
+from torch_ampd._constraints.region.input import Box
+from torch_ampd._constraints.region.matrices import ConstraintMatrix
+from torch_ampd._constraints.region.sum_axes import SumAxes
+
+
+class EmptyRegionError(ValueError):
+    """No point satisfies all the constraints."""
+
+
+class ActiveSet(NamedTuple):
+    """Which entries `(..., n)` are off their bounds, and which working rows hold with equality."""
+
+    free: Tensor
+    active: Tensor
+
+
+class Projection(NamedTuple):
+    """A projected point `(..., n)`, its dual on the working rows, and whether it was found."""
+
+    point: Tensor
+    dual: Tensor
+    face: ActiveSet
+    solved: Tensor
+
+
+class Linear(NamedTuple):
+    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each tile."""
+
+    A: ConstraintMatrix
+    b: Tensor
+    inequality: Tensor
+
+
+@dataclass(frozen=True)
+class Block:
+    """The user's rows, and equivalent working rows that are well scaled.
+
+    The same rows apply to each tile of x. Only fixed sums have more than one tile.
+    `to_given` turns duals of the working rows into multipliers of the user's: it is a matrix,
+    or a vector of factors. The methods are described at `Region`.
+    """
+
+    given: Linear
+    working: Linear
+    to_given: Tensor
+    box: Box | None
+    tiling: SumAxes
+
+    @property
+    def affine(self) -> bool:
+        return self.box is None and not self.given.inequality.any()
+
+    def residual(self, x: Tensor) -> Tensor:
+        return (self.given.A.times(self.tiling.split(x)) - self.given.b).flatten(-2)
+
+    def adjoint(self, xi: Tensor) -> Tensor:
+        return self.tiling.join(self.given.A.adjoint(xi.unflatten(-1, self.given.b.shape)))
+
+    def multipliers(self, dual: Tensor) -> Tensor:
+        dual = dual.unflatten(-1, self.working.b.shape)
+        xi = dual @ self.to_given if self.to_given.ndim == 2 else dual * self.to_given
+        return xi.flatten(-2)
+
+    def project(
+        self,
+        z: Tensor,
+        dual: Tensor,
+        softness: Tensor,
+        metric: Tensor | None = None,
+        near: Tensor | None = None,
+    ) -> Projection:
+        A, b, inequality = self.working
+        tiles, y0, c = self.tiling.split(z), dual.unflatten(-1, b.shape), softness[..., None, None]
+        solved = torch.ones_like(softness, dtype=torch.bool)
+        active = torch.ones_like(dual, dtype=torch.bool)
+        if not b.numel():
+            point = z if self.box is None else z.clamp(*self.box)
+            return Projection(point, dual, ActiveSet(point == z, active), solved)
+        if self.box is None and A.orthonormal:
+            y = (A.times(tiles) - b + c * y0) / (1 + c)
+            face = ActiveSet(solved[..., None].expand_as(z), active)
+            return Projection(self.tiling.join(tiles - A.adjoint(y)), y.flatten(-2), face, solved)
+
+        batch = tiles.shape[:-1]
+        lower, upper = (
+            (self.tiling.split(side) for side in self.box)
+            if self.box is not None
+            else (z.new_full(tiles.shape[-1:], side) for side in (-torch.inf, torch.inf))
+        )
+        W = z.new_ones(1) if metric is None else self.tiling.split(metric)
+        fields = (_flat(field, batch) for field in (tiles, lower, upper, b, inequality, y0, c, W))
+        near = None if near is None else _flat(self.tiling.split(near), batch)
+        found, solved = newton.project(A, newton.Problem._make(fields), near)
+        point, free = (self.tiling.join(t.view(tiles.shape)) for t in (found.v, found.free))
+        face = ActiveSet(free, found.active.reshape(dual.shape))
+        return Projection(point, found.y.reshape(dual.shape), face, solved.view(batch).all(-1))
+
+    def tangent(
+        self, G: Tensor, face: ActiveSet, softness: Tensor, metric: Tensor | None = None
+    ) -> Tensor:
+        A, b, _ = self.working
+        if not b.numel():
+            return G * face.free[..., None, :]
+        tiles = self.tiling.split(G)
+        if self.box is None and A.orthonormal:
+            normal = A.adjoint(A.times(tiles) / (1 + softness[..., None, None, None]))
+            return self.tiling.join(tiles - normal)
+
+        tiles = tiles.movedim(-3, -2)  # (..., tile, m, width)
+        batch = tiles.shape[:-2]
+        free = _flat(self.tiling.split(face.free), batch)
+        active = _flat(face.active.unflatten(-1, b.shape), batch)
+        c = _flat(softness[..., None, None], batch)
+        result = tiles.reshape(-1, *tiles.shape[-2:]) * free[:, None]
+        if metric is not None:
+            free = free * _flat(self.tiling.split(metric), batch)
+        y = result.new_zeros(1)
+        for _ in range(2):  # The second pass removes the error of the regularised solve.
+            change = A.solve(A.times(result) - c[:, None] * y, free, active, c)
+            y, result = y + change, result - A.adjoint(change) * free[:, None]
+        return self.tiling.join(result.reshape(tiles.shape).movedim(-2, -3))
+
+    def require_nonempty(self) -> None:
+        """Raise `EmptyRegionError` unless some point satisfies this block."""
+        b = self.working.b
+        origin = b.new_zeros(self.tiling.count * self.tiling.width)
+        if not self.project(origin, b.new_zeros(b.numel()), b.new_zeros(())).solved:
+            raise EmptyRegionError(
+                "The constraints contradict each other: no point satisfies all their rows and "
+                "bounds, so the feasible set is empty (infeasible). Relax or remove one of them. "
+                "If redundant rows agree only to float32 rounding, give them in float64."
+            )
+
+
+def _flat(values: Tensor, batch: torch.Size) -> Tensor:
+    """Broadcast vectors over `batch`, and make that one dimension."""
+    return values.expand(*batch, -1).reshape(batch.numel(), values.shape[-1])

@@ -1,0 +1,165 @@
+"""Users' matrices, sums and bounds, checked and put into one form."""
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.region.sum_axes import SumAxes
+from torch_ampd._core.checks import exact, real_tensor, require_finite
+
+# A dense matrix is factored in float64: these keep that near 1 GiB a copy and a minute.
+DENSE_ROWS = 4096
+DENSE_ENTRIES = 2**27
+
+
+class System(NamedTuple):
+    """`A x = b` or `A x <= b`. The precisions are those of the dtypes that A and b came in."""
+
+    A: Tensor | SumAxes  # Dense, coalesced sparse COO, or the sums over a tiling.
+    b: Tensor
+    inequality: bool
+    A_precision: float
+    b_precision: float
+
+
+class Box(NamedTuple):
+    """Flat bounds. A side with one value for all entries is an expanded scalar."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+def read_system(names: tuple[str, str], A: Any, b: Any, n: int, *, inequality: bool) -> System:
+    """Check and copy the rows of a constraint on n entries."""
+    A_name, b_name = names
+    if hasattr(A, "tocoo"):
+        A = _from_scipy(A_name, A)
+    elif hasattr(A, "shape") and len(A.shape) == 2 and not _is_sparse(A):
+        require_factorable(A_name, *A.shape)  # Before any conversion allocates memory.
+    A, b = real_tensor(A_name, A), real_tensor(b_name, b)
+    precisions = _precision(A), _precision(b)
+    A = A.detach().to_sparse_coo() if _is_sparse(A) else A
+    A = A.unsqueeze(0) if A.ndim == 1 else A
+    if A.ndim != 2 or A.shape[1] != n:
+        raise ValueError(
+            f"{A_name} must have shape (rows, {n}), one column for each entry of the flattened "
+            f"variables, got {tuple(A.shape)}."
+            + (" Transpose it." if A.ndim == 2 and A.shape[0] == n else "")
+        )
+    rows = A.shape[0]
+    if b.shape not in ((), (rows,), (rows, 1)):
+        raise ValueError(
+            f"{b_name} must be a number or have shape ({rows},), one entry for each row of "
+            f"{A_name}, got {tuple(b.shape)}."
+        )
+    if not A.is_sparse:
+        require_factorable(A_name, rows, n)
+    A = exact(A).clone().coalesce() if A.is_sparse else exact(A).clone()
+    require_finite(A_name, A.values() if A.is_sparse else A)
+    require_finite(b_name, b)
+    return System(
+        A, exact(b).to(A.device).reshape(-1).expand(rows).clone(), inequality, *precisions
+    )
+
+
+def read_sums(shape: torch.Size, value: Any, dim: Any) -> System:
+    """Check the arguments of a fixed sum on a tensor of `shape`."""
+    ndim = len(shape)
+    dims = range(ndim) if dim is None else dim if isinstance(dim, Sequence) else [dim]
+    if not all(isinstance(d, numbers.Integral) and not isinstance(d, bool) for d in dims):
+        raise TypeError(f"dim must be an integer, a tuple of integers or None, got {dim!r}.")
+    unique = sorted({int(d) % ndim for d in dims if -ndim <= d < ndim})
+    if len(unique) < len(dims) or (dim is not None and not unique):
+        raise ValueError(
+            f"dim must name distinct dimensions of a tensor of shape {tuple(shape)}, "
+            f"from {-ndim} to {ndim - 1}, got {dim!r}."
+        )
+    tiling = SumAxes(tuple(shape), tuple(unique))
+    value = real_tensor("value", value)
+    require_finite("value", value)
+    if value.shape == tuple(1 if d in unique else size for d, size in enumerate(shape)):
+        value = value.reshape(tiling.kept)
+    if not _broadcasts(value, tiling.kept):
+        raise ValueError(
+            f"value must be a number or broadcast to the shape of the sums, {tiling.kept}, "
+            f"got shape {tuple(value.shape)}."
+        )
+    b = exact(value).expand(tiling.kept).reshape(-1).clone()
+    return System(tiling, b, False, torch.finfo(torch.float64).eps, _precision(value))
+
+
+def read_bounds(lower: Any, upper: Any, shapes: Sequence[torch.Size]) -> list[Box]:
+    """Check bounds on tensors of the given shapes, and return one box for each."""
+    sides = _side("lower", lower, -torch.inf, shapes), _side("upper", upper, torch.inf, shapes)
+    boxes = [Box(low, high) for low, high in zip(*sides, strict=True)]
+    for box in boxes:
+        require_ordered(box)
+    return boxes
+
+
+def require_ordered(box: Box) -> None:
+    """Refuse a box that holds no point."""
+    empty = ~(box.lower <= box.upper) | (box.lower == torch.inf) | (box.upper == -torch.inf)
+    if empty.any():
+        i = int(empty.nonzero()[0])
+        raise ValueError(
+            f"Bounds must satisfy lower <= upper and hold a finite point, but entry {i} has lower "
+            f"{box.lower[i]:g} and upper {box.upper[i]:g}, so the feasible set is empty. "
+            "Use None or an infinity for an open side."
+        )
+
+
+def require_factorable(name: str, rows: int, columns: int) -> None:
+    """Refuse a dense matrix past the size limit."""
+    if rows > DENSE_ROWS or rows * columns > DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} is dense with shape ({rows}, {columns}), too large to factor: the limit is "
+            f"{DENSE_ROWS:,} rows and {DENSE_ENTRIES:,} entries. Pass a sparse matrix (torch or "
+            "SciPy), or use FixedSum or Bounds, which store none."
+        )
+
+
+def sparse_matrix(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+    """A coalesced COO matrix."""
+    with warnings.catch_warnings(action="ignore"):  # Notices that sparse support is in beta.
+        matrix = torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=False)
+        return matrix.coalesce()
+
+
+def _side(name: str, bound: Any, default: float, shapes: Sequence[torch.Size]) -> list[Tensor]:
+    values = exact(real_tensor(name, default if bound is None else bound)).cpu().clone()
+    sizes = [shape.numel() for shape in shapes]
+    if values.numel() == 1:
+        return [values.reshape(1).expand(size) for size in sizes]
+    if values.shape == (sum(sizes),):
+        return list(values.split(sizes))
+    if all(_broadcasts(values, shape) for shape in shapes):
+        return [values.expand(shape).reshape(-1) for shape in shapes]
+    raise ValueError(
+        f"{name} must be a number, have shape ({sum(sizes)},), or broadcast to "
+        f"{' and '.join(str(tuple(shape)) for shape in shapes)}, got shape {tuple(values.shape)}."
+    )
+
+
+def _broadcasts(values: Tensor, shape: Sequence[int]) -> bool:
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    return values.ndim <= len(shape) and all(have in (1, want) for have, want in pairs)
+
+
+def _is_sparse(A: Any) -> bool:
+    return isinstance(A, Tensor) and A.layout != torch.strided
+
+
+def _from_scipy(name: str, A: Any) -> Tensor:
+    coo = A.tocoo()
+    indices = torch.stack([torch.tensor(axis, dtype=torch.int64) for axis in coo.coords])
+    return sparse_matrix(indices, real_tensor(name, coo.data), coo.shape)
+
+
+def _precision(values: Tensor) -> float:
+    # Half precision would call most rows redundant; such data is taken as exact to float32.
+    return min(torch.finfo(values.dtype).eps, torch.finfo(torch.float32).eps)

@@ -1,0 +1,117 @@
+"""Constraint matrices, as the few operations that projection needs."""
+
+import copy
+import warnings
+from typing import Self
+
+import torch
+from torch import Tensor
+
+# Keeps A Aᵀ invertible when rows are redundant on a face. Callers refine its effect away.
+_RIDGE = 1e-10
+# Two passes of conjugate gradients at this tolerance reach rounding.
+_CG_TOLERANCE = 1e-8
+# Exact arithmetic needs one iteration a row; rounding needs a few.
+_CG_ITERATIONS_PER_ROW = 4
+_POWER_ITERATIONS = 1000
+
+
+class DenseMatrix:
+    """A dense matrix `(r, n)`."""
+
+    def __init__(self, matrix: Tensor, *, orthonormal: bool = False) -> None:
+        self.matrix = matrix
+        self.orthonormal = orthonormal
+
+    def times(self, x: Tensor) -> Tensor:
+        return x @ self.matrix.T
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self.matrix
+
+    def norm(self) -> float:
+        """The spectral norm."""
+        gram = self.matrix @ self.matrix.T
+        return float(torch.linalg.eigvalsh(gram)[-1].sqrt()) if len(gram) else 0.0
+
+    def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
+        """Solve (A diag(free) Aᵀ + shift) y = rhs on the active rows, with y = 0 on the others.
+
+        Shapes: rhs `(B, k, r)`, free `(B, n)`, active `(B, r)`, shift `(B, 1)`. `free` is a mask,
+        or holds weights up to 1.
+        """
+        used = active.any(0)
+        matrix, active = self.matrix[used], active[:, used]
+        gram = (matrix * free[:, None, :]) @ matrix.T * (active[:, :, None] & active[:, None, :])
+        gram.diagonal(dim1=1, dim2=2).add_(shift + _RIDGE + ~active)
+        rhs_used = rhs[:, :, used] * active[:, None, :]
+        y = torch.zeros_like(rhs)
+        if len(matrix) == 1:
+            y[:, :, used] = rhs_used / gram
+        else:
+            y[:, :, used] = torch.linalg.solve_ex(gram, rhs_used.mT).result.mT
+        return y
+
+
+class SparseMatrix:
+    """A sparse matrix `(r, n)`, with a factor on each row. Nothing larger than it is formed."""
+
+    orthonormal = False
+
+    def __init__(self, coo: Tensor) -> None:
+        with warnings.catch_warnings(action="ignore"):  # Notices that CSR support is in beta.
+            self._matrix, self._transpose = coo.to_sparse_csr(), coo.t().to_sparse_csr()
+        self._factors = coo.values().new_ones(coo.shape[0])
+
+    def scaled(self, factors: Tensor) -> Self:
+        """The same storage with row i multiplied by `factors[i]`."""
+        rows = copy.copy(self)
+        rows._factors = factors
+        return rows
+
+    def times(self, x: Tensor) -> Tensor:
+        return _apply(self._matrix, x) * self._factors
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _apply(self._transpose, y * self._factors)
+
+    def norm(self) -> float:
+        """The spectral norm, by power iteration."""
+        start = torch.rand(len(self._factors), generator=torch.Generator().manual_seed(0))
+        y, value = (start - 0.5).to(self._factors), 0.0
+        for _ in range(_POWER_ITERATIONS):
+            y = self.times(self.adjoint(y / y.norm()))
+            previous, value = value, float(y.norm())
+            if value - previous <= _CG_TOLERANCE**2 * value:
+                break
+        return value**0.5
+
+    def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
+        """As `DenseMatrix.solve`, by conjugate gradients."""
+        mask = None if (free == 1).all() else free[:, None, :]
+        active, shift = active[:, None, :], shift[:, :, None] + _RIDGE
+        y = torch.zeros_like(rhs)
+        residual = direction = rhs * active
+        size = residual.square().sum(2, keepdim=True)
+        goal = _CG_TOLERANCE**2 * size
+        for _ in range(_CG_ITERATIONS_PER_ROW * rhs.shape[2]):
+            going = size > goal
+            if not going.any():
+                break
+            force = self.adjoint(direction)
+            image = self.times(force if mask is None else force.mul_(mask))
+            image = image * active + shift * direction
+            length = (size / (direction * image).sum(2, keepdim=True)).where(going, 0)
+            y, residual = y + length * direction, residual - length * image
+            previous, size = size, residual.square().sum(2, keepdim=True)
+            direction = residual + (size / previous).where(going, 0) * direction
+        return y
+
+
+ConstraintMatrix = DenseMatrix | SparseMatrix
+
+
+def _apply(matrix: Tensor, x: Tensor) -> Tensor:
+    vectors = x.reshape(-1, x.shape[-1])
+    images = (matrix @ vectors[0])[None] if len(vectors) == 1 else (matrix @ vectors.T).T
+    return images.reshape(*x.shape[:-1], matrix.shape[0])

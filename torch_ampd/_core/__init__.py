@@ -1,0 +1,1 @@
+"""Argument checks, batches of records, and the QP on the simplex."""

@@ -1,0 +1,108 @@
+"""Checks and conversions of users' arguments."""
+
+import math
+import numbers
+import reprlib
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+# The QP's cost grows as the third or fourth power of the number of tasks.
+MOST_TASKS = 512
+
+
+class SparseArray(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocoo(self) -> Any: ...
+
+
+ArrayLike: TypeAlias = Tensor | npt.ArrayLike
+MatrixLike: TypeAlias = ArrayLike | SparseArray
+
+
+def number(
+    name: str, value: Any, *, minimum: float = 0.0, strict: bool = False, finite: bool = True
+) -> float:
+    """Return `value` as a float that is at least `minimum`, or above it if `strict`."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {reprlib.repr(value)}.")
+    result = float(value)
+    if not (result > minimum if strict else result >= minimum) or (finite and math.isinf(result)):
+        kind = "a finite number" if finite else "a number"
+        raise ValueError(
+            f"{name} must be {kind} {'>' if strict else '>='} {minimum:g}, got {value}."
+        )
+    return result
+
+
+def integer(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Return `value` as an int that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {reprlib.repr(value)}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be an integer >= {minimum}, got {value}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a bool."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {reprlib.repr(value)}.")
+    return value
+
+
+def require_mu_within(mu: float, L: float | None) -> None:
+    """Refuse a strong convexity constant above the Lipschitz constant, if there is one."""
+    if L is not None and mu > L:
+        raise ValueError(f"mu must be at most L = {L:g}, got {mu:g}. Use 0 if unsure.")
+
+
+def require_few(name: str, count: int, remedy: str) -> None:
+    """Refuse more tasks, objectives or points than the QP is meant for."""
+    if count > MOST_TASKS:
+        raise ValueError(f"{name} must number at most {MOST_TASKS}, got {count:,}. {remedy}")
+
+
+def real_tensor(name: str, value: Any) -> Tensor:
+    """Return a floating tensor. Lists, numbers and integer arrays become float64."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+            value = torch.from_numpy(array if shareable else array.copy())
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"{name} must be a tensor, an array or a rectangular list of real numbers, "
+                f"got {reprlib.repr(value)}."
+            ) from error
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got dtype {value.dtype}.")
+    return value if value.is_floating_point() else value.to(exact_device(value.device)).double()
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    """Refuse NaN and infinite entries."""
+    if math.isfinite(values.sum().item()):  # Much quicker, and needs no mask.
+        return
+    finite = values.isfinite()
+    if not finite.all():
+        raise ValueError(
+            f"{name} must be finite, but holds {values[~finite][0].item()} "
+            f"({int((~finite).sum())} of {values.numel()} entries). Replace or remove them."
+        )
+
+
+def exact_device(device: torch.device) -> torch.device:
+    """Where float64 arithmetic for tensors on `device` runs: MPS has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
+def exact(values: Tensor) -> Tensor:
+    """Return `values` in float64, outside the autograd graph. May share their memory."""
+    return values.detach().to(exact_device(values.device)).double()

@@ -1,0 +1,98 @@
+"""Projection onto the convex hull of a few points."""
+
+import functools
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ampd._core.checks import exact, real_tensor, require_few, require_finite
+from torch_ampd._core.extras import require
+from torch_ampd._core.simplex import solve_simplex_qp
+
+# The cone solver's default of 1e-4 would leave the two backends visibly apart.
+_CONE_SOLVER = {"eps": 1e-12, "max_iters": 100_000}
+
+
+def project_onto_hull(
+    points: Any, target: Any, *, backend: Literal["torch", "cvxpylayers"] = "torch"
+) -> tuple[Tensor, Tensor]:
+    """Find the point of the convex hull of `points` that is nearest to `target`.
+
+    Args:
+        points: Shape `(..., m, n)`. They may be equal, parallel or zero, and m, which is at
+            most 512, may exceed n.
+        target: Shape `(..., n)`. Leading dimensions broadcast with those of `points`.
+        backend: `"torch"` is exact and fast, and its results carry no gradient.
+            `"cvxpylayers"`, an optional extra, is differentiable in both inputs.
+
+    Returns:
+        The projection `(..., n)`, and weights `(..., m)` on the simplex that give it, in the
+            inputs' dtype. The arithmetic is float64.
+    """
+    points, target = real_tensor("points", points), real_tensor("target", target)
+    if backend not in ("torch", "cvxpylayers"):
+        raise ValueError(f"backend must be 'torch' or 'cvxpylayers', got {backend!r}.")
+    batch = _batch_shape(points, target)
+    require_few("points", points.shape[-2], "For larger hulls, use a general QP solver.")
+    require_finite("points", points)
+    require_finite("target", target)
+
+    dtype = torch.promote_types(points.dtype, target.dtype)
+    vertices = points.expand(*batch, -1, -1)
+    target = target.to(points.device).expand(*batch, -1)
+    if backend == "torch":
+        vertices = exact(vertices)
+        weights = hull_weights(vertices, exact(target))
+    else:
+        vertices = vertices.cpu().double()
+        weights = _differentiable_weights(vertices, target.cpu().double())
+    return combine(weights, vertices).to(points.device, dtype), weights.to(points.device, dtype)
+
+
+def combine(weights: Tensor, points: Tensor) -> Tensor:
+    """Gᵀλ, for weights `(..., m)` and points `(..., m, n)`."""
+    return (weights[..., None, :] @ points)[..., 0, :]
+
+
+def hull_weights(points: Tensor, target: Tensor, start: Tensor | None = None) -> Tensor:
+    """The weights of the projection, for float64 inputs with equal leading dimensions."""
+    # From the nearest vertex, neither a distant target nor a huge vertex swamps the Gram matrix.
+    nearest = (points - target[..., None, :]).square().sum(-1, True).argmin(-2, keepdim=True)
+    origin = points.take_along_dim(nearest, dim=-2)
+    edges = points - origin
+    linear = (edges * (origin - target[..., None, :])).sum(-1)
+    return solve_simplex_qp(edges @ edges.mT, linear, start)
+
+
+def _batch_shape(points: Tensor, target: Tensor) -> tuple[int, ...]:
+    problem = ValueError(
+        "points must have shape (..., m, n) with m, n >= 1, and target (..., n) with leading "
+        f"dimensions that broadcast, got {tuple(points.shape)} and {tuple(target.shape)}. "
+        "Put one point in each row."
+    )
+    if points.ndim < 2 or 0 in points.shape[-2:] or target.shape[-1:] != points.shape[-1:]:
+        raise problem
+    try:
+        return np.broadcast_shapes(points.shape[:-2], target.shape[:-1])
+    except ValueError:
+        raise problem from None
+
+
+def _differentiable_weights(points: Tensor, target: Tensor) -> Tensor:
+    m, n = points.shape[-2:]
+    offsets = (points - target[..., None, :]).reshape(-1, m, n)
+    size = offsets.detach().abs().amax((1, 2), keepdim=True)
+    (weights,) = _layer(m, n)(offsets / size.where(size > 0, 1), solver_args=_CONE_SOLVER)
+    return weights.reshape(points.shape[:-1])
+
+
+@functools.lru_cache(maxsize=8)
+def _layer(m: int, n: int) -> Any:
+    layers = require("cvxpylayers.torch", "cvxpylayers")
+    cp = require("cvxpy", "cvxpylayers")
+    offsets, weights = cp.Parameter((m, n)), cp.Variable(m)
+    distance = cp.Minimize(cp.sum_squares(offsets.T @ weights))
+    problem = cp.Problem(distance, [weights >= 0, cp.sum(weights) == 1])
+    return layers.CvxpyLayer(problem, parameters=[offsets], variables=[weights])

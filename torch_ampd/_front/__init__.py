@@ -1,6 +1,0 @@
-"""`pareto_front`: find the front's ends, then spread points between them."""
-
-from torch_ampd._front._front import pareto_front
-from torch_ampd._front._result import ParetoFront
-
-__all__ = ["ParetoFront", "pareto_front"]

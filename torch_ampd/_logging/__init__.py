@@ -1,0 +1,1 @@
+"""Showing an optimizer's diagnostics."""

@@ -1,0 +1,95 @@
+"""Logging an optimizer's diagnostics to TensorBoard."""
+
+import math
+import os
+from typing import Any, Self
+
+from torch.optim import Optimizer
+
+from torch_ampd._core.checks import integer
+from torch_ampd._optim import MultiTaskOptimizer
+
+# How long a curve may lag behind the run, in seconds.
+_FLUSH_SECONDS = 10
+
+
+class TensorBoardLogger:
+    """Logs the diagnostics of every `every`-th step. In a distributed run only rank 0 does.
+
+    The tags are `kkt/residual`, `kkt/feasibility`, `kkt/stationarity`, `loss/<task>`,
+    `weights/<task>`, `schedule/alpha`, `schedule/gamma` and `schedule/theta`. The step axis is
+    the optimizer's own count, so a resumed run continues its curves. It can be used in a `with`
+    statement.
+
+    Args:
+        optimizer: An optimizer of this package, or Lightning's or Accelerate's wrapper of one.
+        log_dir_or_writer: A directory, or a `SummaryWriter` that stays the caller's to close.
+        every: The number of steps between records.
+    """
+
+    def __init__(self, optimizer: Optimizer, log_dir_or_writer: Any, every: int = 1) -> None:
+        while hasattr(optimizer, "optimizer"):
+            optimizer = optimizer.optimizer
+        if not isinstance(optimizer, MultiTaskOptimizer):
+            raise TypeError(
+                f"optimizer must be AMPD, FullBatchAMPD or AMPDQP, got {type(optimizer).__name__}."
+            )
+        self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
+        if not self._owns_writer and not hasattr(log_dir_or_writer, "add_scalar"):
+            raise TypeError(
+                f"log_dir_or_writer must be a path or a SummaryWriter, got {log_dir_or_writer!r}."
+            )
+        self._optimizer, self._every = optimizer, integer("every", every)
+        self._writer: Any = None
+        if optimizer._ranks.first:
+            self._writer = _open(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
+        self._hooks = [
+            optimizer.register_step_pre_hook(self._before_step),
+            optimizer.register_step_post_hook(self._after_step),
+        ]
+
+    def close(self) -> None:
+        """Stop logging, and write out what is buffered."""
+        for hook in self._hooks:
+            hook.remove()
+        if self._writer is not None:
+            (self._writer.close if self._owns_writer else self._writer.flush)()
+            self._writer = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _before_step(self, *hook_arguments: Any) -> None:
+        self._steps = self._optimizer._run.steps
+
+    def _after_step(self, *hook_arguments: Any) -> None:
+        steps = self._optimizer._run.steps
+        if self._writer is None or steps == self._steps or steps % self._every:
+            return
+        record = self._optimizer.diagnostics
+        assert record is not None
+        scalars = {
+            "kkt/residual": record.kkt,
+            "kkt/feasibility": record.feasibility,
+            "kkt/stationarity": record.stationarity,
+            "schedule/alpha": record.alpha,
+            "schedule/gamma": record.gamma,
+            "schedule/theta": record.theta,
+        }
+        for i, task in enumerate(record.tasks):
+            scalars[f"weights/{task}"] = record.weights[i].item()
+            if not math.isnan(loss := record.losses[i].item()):
+                scalars[f"loss/{task}"] = loss
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, steps)
+
+
+def _open(log_dir: Any) -> Any:
+    from torch.utils.tensorboard import SummaryWriter  # Slow to import.
+
+    if os.path.isfile(log_dir):
+        raise ValueError(f"log_dir_or_writer must be a directory, but {log_dir} is a file.")
+    return SummaryWriter(os.fspath(log_dir), flush_secs=_FLUSH_SECONDS)

@@ -1,0 +1,202 @@
+"""What the three optimizers share: constraints, closures, diagnostics and checkpoints."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_ampd._autograd import graph
+from torch_ampd._autograd.running_statistics import unrecorded
+from torch_ampd._constraints.protocol import Constraint, read_constraints
+from torch_ampd._method.implicit import best_multipliers
+from torch_ampd._method.kkt import kkt_residual
+from torch_ampd._optim import checkpoint
+from torch_ampd._optim.diagnostics import Diagnostics
+from torch_ampd._optim.evaluation import Closure, evaluate
+from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
+from torch_ampd._optim.ranks import Ranks, refuse_sharded
+
+
+@dataclasses.dataclass
+class Run:
+    """Whatever changes in an optimizer's own attributes.
+
+    Lightning calls methods on a proxy, where an assignment to `self` would be lost.
+    """
+
+    steps: int = 0
+    report: Diagnostics | Callable[[], Diagnostics] | None = None
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict)  # Rebuilt when needed.
+
+
+class MultiTaskOptimizer(Optimizer):
+    """The base of `AMPD`, `FullBatchAMPD` and `AMPDQP`."""
+
+    _name: str
+
+    def __init__(
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        constraints: Iterable[Constraint],
+        process_group: Any,
+    ) -> None:
+        self._constraints = read_constraints(constraints)
+        self._ranks = Ranks(process_group)
+        self._run = Run()
+        super().__init__(params, defaults)
+        self._check_constraints_are_held()
+        graph.allow_repeated_compiled_backward()
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """The record of the last step, or `None` before the first. It is made when it is read."""
+        if callable(self._run.report):
+            with torch.no_grad():
+                self._run.report = self._run.report()
+        return self._run.report
+
+    def kkt_residual(self, closure: Closure) -> float:
+        """Evaluate the paper's KKT residual afresh at the current parameters.
+
+        `AMPDQP` uses its own ξ, as published; the others use the multipliers that best certify
+        the point. Gradients, running statistics and random generators are left as they were.
+        In a distributed run every rank must call it.
+
+        Args:
+            closure: Returns the losses, and calls no `backward`.
+        """
+        layout = self._layout()
+        accelerator = next((p.device for p in layout.params if p.device.type != "cpu"), None)
+        devices, kind = ([accelerator], accelerator.type) if accelerator else ([], "cuda")
+        with torch.random.fork_rng(devices, device_type=kind), unrecorded():
+            found = evaluate(closure, layout, self._ranks)
+        if not found.present:
+            raise ValueError("closure must return a loss that depends on the parameters, got none.")
+        if found.not_finite:
+            return math.nan
+        x, G = layout.read(), found.gradients
+        weights, xi = self._multipliers(layout, x, G)
+        return kkt_residual(layout.region, x, G, xi, weights).kkt.item()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, which no constraint may touch."""
+        super().add_param_group(param_group)
+        try:
+            # A tied weight may be listed twice.
+            params = param_group["params"]
+            names = dict(zip(params, param_group.get("param_names", params), strict=True))
+            param_group["params"] = list(names)
+            if "param_names" in param_group:
+                param_group["param_names"] = list(names.values())
+            for p in params:
+                _check_parameter(p)
+            self._start_group(param_group)
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """The whole state, with a format version. It loads with `weights_only=True`."""
+        header = self._header() | {"steps": self._run.steps, "state": self._saved_state()}
+        return super().state_dict() | {checkpoint.KEY: header}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the state and settings. Refuses other shapes or constraints, changing nothing."""
+        self = getattr(self, "optimizer", self)  # Past Lightning's proxy.
+        checkpoint.check(state_dict, self._header())
+        saved = copy.deepcopy(dict(state_dict))
+        super().load_state_dict(saved)
+        # torch has cast the state to each parameter's dtype, which loses half precision's moments.
+        indices = [i for group in saved["param_groups"] for i in group["params"]]
+        for i, p in zip(indices, self._params(), strict=True):
+            for key, value in saved["state"].get(i, {}).items():
+                self.state[p][key] = value.to(p.device, state_dtype(p) if key != "step" else None)
+        self._run.steps, self._run.report = saved[checkpoint.KEY]["steps"], None
+        self._load_state(saved[checkpoint.KEY]["state"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        run = Run(self._run.steps, self.diagnostics)
+        shared = {"_constraints": self._constraints, "_ranks": self._ranks, "_run": run}
+        return super().__getstate__() | shared | {"_saved": self._saved_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
+        if "_saved" in state:
+            self._load_state(state["_saved"])
+            graph.allow_repeated_compiled_backward()
+
+    def _start_group(self, group: dict[str, Any]) -> None:
+        """Check a new group's settings, and give it ξ, γ and θ."""
+        raise NotImplementedError
+
+    def _saved_state(self) -> dict[str, Any]:
+        """What is in neither `state` nor `param_groups`, as tensors and built-in types."""
+        raise NotImplementedError
+
+    def _load_state(self, saved: dict[str, Any]) -> None:
+        """The inverse of `_saved_state`."""
+        raise NotImplementedError
+
+    def _multipliers(
+        self, layout: FlatParameters, x: Tensor, G: Tensor
+    ) -> tuple[Tensor | None, Tensor]:
+        return best_multipliers(layout.region, x, G)
+
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _header(self) -> dict[str, Any]:
+        return checkpoint.describe(self._name, self.param_groups, self._constraints)
+
+    def _cached(self, name: str, key: Any, build: Callable[[], Any]) -> Any:
+        """The result of `build`, made again whenever `key` changes."""
+        cache = self._run.cache
+        if name not in cache or cache[name][0] != key:
+            cache[name] = key, build()
+        return cache[name][1]
+
+    def _layout(self) -> FlatParameters:
+        """All parameters that can move, as one vector."""
+        params = self._params()
+        moving = {p for block in linked(params, self._constraints) for p in block}
+        if not moving:
+            raise ValueError("Every parameter is frozen. Set requires_grad=True on at least one.")
+        params = [p for p in params if p in moving]
+        return self._cached(
+            "layout", signature(params), lambda: FlatParameters(params, self._constraints)
+        )
+
+    def _check_constraints_are_held(self) -> None:
+        owner = {p: i for i, group in enumerate(self.param_groups) for p in group["params"]}
+        for i, c in enumerate(self._constraints):
+            if any(p not in owner for p in c.params):
+                raise ValueError(
+                    f"constraints[{i}], {c}, is on a tensor that the optimizer does not hold. Give "
+                    "it the parameter itself, as passed in params: not a slice, .data or a copy."
+                )
+            groups = sorted({owner[p] for p in c.params})
+            if len(groups) > 1 and c.linear_system() is not None:
+                raise ValueError(
+                    f"The tensors of constraints[{i}], {c}, must lie in one parameter group, but "
+                    f"are in groups {groups}. Move them into one."
+                )
+
+
+def state_dtype(param: Tensor) -> torch.dtype:
+    """The dtype of a parameter's state: its own, but at least float32."""
+    return torch.promote_types(param.dtype, torch.float32)
+
+
+def _check_parameter(param: Tensor) -> None:
+    refuse_sharded(param)
+    if param.is_complex() or param.layout != torch.strided:
+        raise TypeError(
+            f"params must be real and dense, got dtype {param.dtype} and layout {param.layout}. "
+            "Store a complex parameter as real pairs, with torch.view_as_complex in the model."
+        )

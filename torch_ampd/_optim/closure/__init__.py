@@ -1,0 +1,1 @@
+"""The optimizers that evaluate the losses themselves, through a closure."""

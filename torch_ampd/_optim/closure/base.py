@@ -1,0 +1,78 @@
+"""The base of the optimizers that step on all parameters at once, through a closure."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
+from torch_ampd._method.kkt import Residual
+from torch_ampd._method.step import Iterate
+from torch_ampd._optim.base import MultiTaskOptimizer, state_dtype
+from torch_ampd._optim.diagnostics import Diagnostics, spread
+from torch_ampd._optim.evaluation import Evaluation
+from torch_ampd._optim.flat_parameters import FlatParameters
+
+
+class ClosureOptimizer(MultiTaskOptimizer):
+    """One step size serves every group, so how x is split into groups changes nothing."""
+
+    def backward(self, losses: Any) -> None:
+        """Not available: this optimizer chooses where the losses are evaluated."""
+        raise TypeError(
+            f"{self._name} has no backward: call optimizer.step(closure), with a closure that "
+            "returns the losses. For minibatch training, use AMPD."
+        )
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        first = self.param_groups[0]
+        for key in ("lr", "weight_decay", *self.defaults):
+            if group.get(key) != (self.defaults if group is first else first).get(key):
+                raise ValueError(
+                    f"{self._name} takes one step for all parameters, so a group cannot set "
+                    f"{key}={group[key]!r}. For settings by group, use AMPD."
+                )
+
+    def _usable(self, found: Evaluation) -> bool:
+        """Whether a step can be taken from this evaluation. Warns if not."""
+        if found.sound:
+            return True
+        if found.present:
+            warn_not_finite(found.not_finite)
+        else:
+            warn_no_gradient()
+        return False
+
+    def _store(self, layout: FlatParameters, state: Iterate) -> None:
+        """Write x to the parameters, and hand each group its part of v, ξ, γ and θ."""
+        layout.write(state.x)
+        for p, v in zip(layout.params, layout.split(state.v), strict=True):
+            self.state[p]["v"] = v.to(state_dtype(p), copy=True).to(p.device)
+        for group in self.param_groups:
+            group["xi"] = state.xi[layout.rows_of(group["params"])]
+            group["gamma"], group["theta"] = state.gamma.item(), state.theta.item()
+
+    def _record(
+        self, found: Evaluation, weights: Tensor, alpha: Tensor, residual: Callable[[], Residual]
+    ) -> None:
+        """Count a step, and leave what its diagnostics need."""
+        self._run.steps += 1
+        step, (_, names, present, values, _) = self._run.steps, found
+        gamma, theta = (self.param_groups[0][key] for key in ("gamma", "theta"))
+
+        def report() -> Diagnostics:
+            feasibility, stationarity = (part.item() for part in residual())
+            return Diagnostics(
+                step,
+                tuple(names),
+                spread(names, dict(zip(present, values.tolist(), strict=True)), math.nan),
+                spread(names, dict(zip(present, weights.tolist(), strict=True)), 0.0),
+                feasibility,
+                stationarity,
+                alpha.item(),
+                gamma,
+                theta,
+            )
+
+        self._run.report = report

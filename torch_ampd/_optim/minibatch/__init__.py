@@ -1,0 +1,1 @@
+"""`AMPD`, the optimizer for minibatches."""

@@ -1,0 +1,133 @@
+"""Points between the ends of a front.
+
+A reference r gives the minimiser of max_j (f_j − r_j), on objectives of equal range: the point
+where the line through r along (1, ..., 1) meets the front, or the front's rim if it misses. With
+two objectives, evenly spaced references are all it takes. Otherwise, and on a front with gaps,
+more points than needed are found, each round aiming at the widest holes, and thinned at the end.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_ampd._core.batch import join, select
+from torch_ampd._solvers.front.result import nondominated
+from torch_ampd._solvers.front.search import Scale, Search
+from torch_ampd._solvers.run import Finish, Goal, Status
+
+# Beyond two objectives, one that is not the largest would be left to chance. Adding this share
+# of their sum to each keeps the points from being only weakly optimal.
+_AUGMENTATION = 1e-3
+# The first references cover the simplex of the ends enlarged by this factor, to find the rim.
+_ENLARGEMENT = 1.5
+# A reference this many ranges too high takes its objective out of the maximum.
+_IGNORED = 100.0
+_ROUNDS = 2
+# Each round picks its references from this many times as many candidates.
+_CANDIDATES = 20
+# Two objectives need no second round if all gaps are at least this share of their mean.
+_EVEN = 0.5
+# Two objectives whose best points are within this share of the ranges have one end between them.
+_SAME = 1e-2
+
+
+def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
+    """`points` points of the front, the ends among them."""
+    m = ends.values.shape[1]
+    if points <= m:
+        return _thin(ends, scale, points)
+    if m == 2:
+        share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1]
+        shares = torch.stack([1 - share, share], 1)
+        x0, aims = shares @ ends.x, shares @ ends.values
+    else:
+        x0, aims = _first_aims(select(ends, slice(m)), scale, points)
+    pool = join(ends, _reach(search, scale, x0, aims))
+    if m == 2 and _is_even(pool, scale):
+        return pool
+    for seed in range(_ROUNDS):
+        x0, new = _holes(select(pool, _usable(pool)), aims, scale, points, seed)
+        pool, aims = join(pool, _reach(search, scale, x0, new)), torch.cat([aims, new])
+    return _thin(pool, scale, points)
+
+
+def _reach(search: Search, scale: Scale, x0: Tensor, aims: Tensor) -> Finish:
+    """The points of the front for references `aims`, given in the objectives' own units."""
+    m = aims.shape[1]
+    mix = torch.eye(m, dtype=aims.dtype, device=aims.device) + _AUGMENTATION * (m > 2)
+    mix = mix / mix.sum(1)
+    goal = Goal(mix.expand(len(aims), m, m), (aims * scale.factors) @ mix)
+    return search.certify(x0, goal, scale)
+
+
+def _first_aims(ends: Finish, scale: Scale, points: int) -> tuple[Tensor, Tensor]:
+    """Starts and references: half across the simplex of the ends, half on the fronts of pairs."""
+    m, count = len(ends.x), (points + 1) // 2
+    corners = torch.eye(m, dtype=ends.x.dtype, device=ends.x.device)
+    draws = _quasi_random(_CANDIDATES * count, m, 0, ends.x)
+    inner = -(1 - draws).log()
+    inner = (inner / inner.sum(1, keepdim=True) - 1 / m) * _ENLARGEMENT + 1 / m
+    inner = inner[_farthest(inner, corners, count)]
+    pairs = draws * (draws >= draws.topk(2).values[:, 1:])
+    pairs = pairs - draws.topk(3).values[:, 2:] * (pairs > 0)
+    pairs = pairs / pairs.sum(1, keepdim=True)
+    pairs = pairs[_farthest(pairs, corners, count)]
+    aims = [inner @ ends.values, pairs @ ends.values + _IGNORED * scale.ranges * (pairs == 0)]
+    shares = torch.cat([inner.clamp(min=0), pairs])
+    return shares / shares.sum(1, keepdim=True) @ ends.x, torch.cat(aims)
+
+
+def _holes(
+    pool: Finish, tried: Tensor, scale: Scale, count: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Starts and references on chords between known points, as far as can be from those tried."""
+    draws = _quasi_random(_CANDIDATES * count, 3, seed, pool.x)
+    first, second = (draws[:, :2] * len(pool.x)).long().T
+    aims = pool.values[first].lerp(pool.values[second], draws[:, 2:])
+    known = torch.cat([pool.values, tried])
+    best = _farthest(_across(aims, scale), _across(known, scale), count)
+    return pool.x[first[best]].lerp(pool.x[second[best]], draws[best, 2:]), aims[best]
+
+
+def _thin(pool: Finish, scale: Scale, points: int) -> Finish:
+    """The best objective values, and then repeatedly the point farthest from those taken."""
+    pool = select(pool, _usable(pool))
+    places = pool.values / scale.ranges
+    best = places.argmin(0)
+    repeats = (torch.cdist(places[best], places[best]) < _SAME).tril(-1).any(1)
+    best = best[~repeats][:points]
+    return select(pool, torch.cat([best, _farthest(places, places[best], points - len(best))]))
+
+
+def _usable(pool: Finish) -> Tensor:
+    """The points that no other dominates. One that missed the tolerance may still be one."""
+    usable = (pool.status != Status.BAD_START) & (pool.status != Status.UNBOUNDED)
+    return usable.masked_scatter(usable, nondominated(pool.values[usable]))
+
+
+def _is_even(pool: Finish, scale: Scale) -> bool:
+    gaps = _across(pool.values, scale)[:, 0].sort().values.diff()
+    return bool(_usable(pool).all() and gaps.min() >= _EVEN * gaps.mean())
+
+
+def _across(values: Tensor, scale: Scale) -> Tensor:
+    """Where values lie when seen along (1, ..., 1)."""
+    places = values / scale.ranges
+    return places - places.mean(1, keepdim=True)
+
+
+def _farthest(candidates: Tensor, taken: Tensor, count: int) -> Tensor:
+    """The indices of `count` candidates, each the farthest from `taken` and from those before."""
+    distance = torch.full_like(candidates[:, 0], torch.inf)
+    for point in taken:
+        distance = distance.minimum((candidates - point).norm(dim=1))
+    chosen = torch.zeros(count, dtype=torch.long, device=candidates.device)
+    for i in range(count):
+        chosen[i] = distance.argmax()
+        distance = distance.minimum((candidates - candidates[chosen[i]]).norm(dim=1))
+    return chosen
+
+
+def _quasi_random(count: int, dimension: int, seed: int, like: Tensor) -> Tensor:
+    """Evenly scattered points of the unit cube, drawn without touching torch's generator."""
+    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+    return engine.draw(count, dtype=like.dtype).to(like.device)

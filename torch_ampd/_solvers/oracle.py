@@ -1,0 +1,100 @@
+"""Values and gradients of a user's function at a batch of points."""
+
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._core.checks import exact, require_few
+
+Objectives = Callable[[Tensor], Any]
+
+
+class AutogradOracle:
+    """Calls `objectives` in the dtype and on the device of `like`, and answers in float64.
+
+    A batch goes through `torch.vmap` until that fails once, and one point at a time from then on.
+    """
+
+    def __init__(self, objectives: Objectives, like: Tensor) -> None:
+        if not callable(objectives):
+            raise TypeError(
+                "objectives must be one function from a tensor (n,) to the m values, got "
+                f"{reprlib.repr(objectives)}. For a list fs, pass lambda x: [f(x) for f in fs]."
+            )
+        self._objectives, self._device, self.dtype = objectives, like.device, like.dtype
+        self._vectorise = True
+        self._count: int | None = None
+        self._counted_by = "its first result"
+
+    def expect(self, count: int, source: str) -> None:
+        """Refuse any other number of objectives than the `count` that `source` has."""
+        self._count, self._counted_by = count, source
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            points = points.to(self.dtype).to(self._device)
+            if self._vectorise and len(points) > 1:
+                try:
+                    return _differentiate(torch.vmap(self._values), points)
+                except Exception:  # An error of the function itself recurs below, undisguised.
+                    self._vectorise = False
+            pairs = [_differentiate(self._values, point) for point in points]
+        return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+
+    def _values(self, x: Tensor) -> Tensor:
+        try:
+            returned = self._objectives(x)
+        except (RuntimeError, TypeError) as error:
+            error.add_note(
+                f"objectives was called with a torch tensor of shape {tuple(x.shape)} and dtype "
+                f"{x.dtype}, that of x0 (lists become float64). It must use torch operations."
+            )
+            raise
+        values = list(returned.values()) if isinstance(returned, Mapping) else returned
+        if isinstance(values, list | tuple) and values and all(map(_is_scalar, values)):
+            values = torch.stack([value.reshape(()) for value in values])
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            raise TypeError(
+                "objectives must return a floating-point tensor (m,) or a list of scalar tensors, "
+                f"computed from x by torch operations, got {reprlib.repr(returned)}."
+            )
+        if values.ndim > 1 or not values.numel():
+            raise ValueError(
+                "objectives must return shape (m,), one value for each objective, got shape "
+                f"{tuple(values.shape)}. It receives one point (n,) at a time."
+            )
+        require_few("objectives", values.numel(), "Are these residuals? Sum their squares.")
+        if self._count not in (None, values.numel()):
+            raise ValueError(
+                f"objectives must return one value for each of the {self._count} entries of "
+                f"{self._counted_by}, got {values.numel()} values."
+            )
+        self._count = values.numel()
+        return values.reshape(-1)
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.numel() == 1
+
+
+def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """One backward pass for each objective serves all points, as they do not interact."""
+    x = x.clone().requires_grad_()
+    values = function(x)
+    m, rows = values.shape[-1], []
+    for j in range(m):
+        row = None
+        if values.requires_grad:
+            total = values[..., j].sum()
+            (row,) = torch.autograd.grad(total, x, retain_graph=j < m - 1, allow_unused=True)
+        if row is None and values.isfinite().all():
+            raise ValueError(
+                "objectives must be differentiable, but its result has no gradient with respect "
+                "to x. Join the values with torch.stack, not torch.tensor, and avoid .item(), "
+                ".detach() and NumPy."
+            )
+        rows.append(torch.full_like(x, torch.nan) if row is None else row)
+    return exact(values), exact(torch.stack(rows, dim=-2))

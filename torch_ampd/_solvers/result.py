@@ -1,0 +1,90 @@
+"""What `solve` returns, and the words for why it stopped."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._solvers.run import Finish, Status
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SolveResult:
+    """The result of `solve`. With B starts, every tensor has a leading dimension B.
+
+    Attributes:
+        x: The last point `(n,)`, in the dtype and on the device of `x0`.
+        values: The objectives there, `(m,)`.
+        weights: λ `(m,)`, non-negative with sum 1. A converged x is stationary for λ · values.
+        multipliers: ξ, one for each row of `A_eq` and then of `A_ub`.
+        kkt: The KKT residual of x, λ and ξ.
+        iterations: The steps tried.
+        evaluations: The evaluations of the objectives with their gradients, rejected ones too.
+        converged: Whether `kkt` is at most `tol`.
+        message: Why the run stopped and what to try, for all starts together.
+    """
+
+    x: Tensor
+    values: Tensor
+    weights: Tensor
+    multipliers: Tensor
+    kkt: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    converged: Tensor
+    message: str
+
+
+def result_fields(finish: Finish, like: Tensor) -> dict[str, Any]:
+    """The tensors of a `SolveResult`, in the dtype and on the device of `like`."""
+    fields = finish._asdict()
+    fields["converged"] = fields.pop("status") == Status.CONVERGED
+    return {
+        name: (field.to(like.dtype) if field.is_floating_point() else field).to(like.device)
+        for name, field in fields.items()
+    }
+
+
+def describe(finish: Finish, noun: str, tol: float, max_iter: int, dtype: torch.dtype) -> str:
+    """One sentence or two for each reason that some member stopped for."""
+    sentences = []
+    for code in finish.status.unique().tolist():
+        members = finish.status == code
+        text = _reason(Status(code), float(finish.kkt[members].max()), tol, max_iter, dtype)
+        count = f"{int(members.sum())} of {len(members)} {noun} " if len(members) > 1 else ""
+        sentences.append(count + text if count else text[0].upper() + text[1:])
+    return " ".join(sentences)
+
+
+def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.dtype) -> str:
+    precision = str(dtype).removeprefix("torch.")
+    remedy = "Raise tol" if dtype == torch.float64 else "Use float64 or raise tol"
+    return {
+        Status.CONVERGED: f"converged to the tolerance {tol:g}.",
+        Status.CAPPED: (
+            f"reached the iteration cap max_iter={max_iter} with a KKT residual of {kkt:.2g}, "
+            f"above tol={tol:g}. Raise max_iter or tol, or rescale the variables."
+        ),
+        Status.STALLED: (
+            f"stalled at a KKT residual of {kkt:.2g}, above tol={tol:g}: that is what {precision} "
+            "precision allows here, unless an objective is random or not smooth. "
+            f"{remedy}."
+        ),
+        Status.UNBOUNDED: (
+            "diverged: x grew without limit, so the objectives seem unbounded below. "
+            "Add bounds or constraints, or check the signs: every objective is minimised."
+        ),
+        Status.NOT_FINITE: (
+            "stopped where any further step gives a non-finite (NaN or infinite) value or "
+            "gradient. Add bounds that keep x in the objectives' domain, and check that they are "
+            "not unbounded below."
+        ),
+        Status.BAD_START: (
+            "could not begin: a value or gradient is non-finite (NaN or infinite) at the feasible "
+            "point nearest to x0. Start inside the objectives' domain."
+        ),
+        Status.BLEW_UP: (
+            "diverged to non-finite (NaN or infinite) values. Raise L, or use method='adaptive'."
+        ),
+    }[status]

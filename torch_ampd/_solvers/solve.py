@@ -1,0 +1,134 @@
+"""Pareto-optimal points of a function of one vector, under linear constraints."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.region import Region, region_from_arrays
+from torch_ampd._core.batch import select
+from torch_ampd._core.checks import exact, integer, number, require_mu_within
+from torch_ampd._method.published import run_published
+from torch_ampd._method.step import Iterate
+from torch_ampd._solvers.arguments import read_preference, read_starts
+from torch_ampd._solvers.oracle import AutogradOracle, Objectives
+from torch_ampd._solvers.result import SolveResult, describe, result_fields
+from torch_ampd._solvers.run import Finish, Goal, Status, run
+
+_METHODS = "adaptive", "ampd-qp"
+
+
+def solve(
+    objectives: Objectives,
+    x0: Any,
+    *,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    bounds: Any = None,
+    preference: Any = None,
+    tol: float = 1e-6,
+    max_iter: int = 20_000,
+    method: Literal["adaptive", "ampd-qp"] = "adaptive",
+    L: float | None = None,
+    mu: float = 0.0,
+) -> SolveResult:
+    """Find a Pareto-optimal point from each start, subject to linear constraints and bounds.
+
+    For objectives that are not convex, the point is Pareto-critical. A run that cannot reach
+    `tol` raises nothing: it returns `converged=False` and a `message` with the cause.
+
+    Args:
+        objectives: Maps one tensor `(n,)` to the m values to minimise, as a tensor `(m,)` or a
+            list of scalars. It must be smooth, deterministic and differentiable by autograd.
+        x0: The start `(n,)`, or B starts `(B, n)`, which need not be feasible. Its dtype and
+            device are those that `objectives` receives. Lists become float64.
+        A_eq: With `b_eq`, the constraints `A_eq @ x == b_eq`. Dense or sparse, `(r, n)`.
+        b_eq: The right-hand side `(r,)`.
+        A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
+        b_ub: The right-hand side.
+        bounds: `(lower, upper)`, each `None`, a number or `(n,)`. They hold exactly at every
+            point where `objectives` is called.
+        preference: Weights `(m,)` that choose one trade-off: the minimiser of the weighted sum.
+            With `(B, m)`, B trade-offs are solved at once. Without it, each start descends to a
+            point at which no objective is higher than at the start's projection.
+        tol: The KKT residual to reach, in the units of the gradients.
+        max_iter: The cap on iterations from each start.
+        method: `"adaptive"` needs no constants. `"ampd-qp"` is Algorithm 1 of arXiv 2511.02751,
+            which needs `L` and takes only equalities.
+        L: A Lipschitz constant of all the gradients. For `"adaptive"`, only a first estimate.
+        mu: A strong convexity constant of all the objectives, or 0.
+
+    Raises:
+        ValueError: An argument has the wrong shape or value, or no point is feasible.
+        TypeError: An argument, or the result of `objectives`, has the wrong type.
+    """
+    like = read_starts(x0)
+    oracle, starts = AutogradOracle(objectives, like), exact(like)
+    tol, max_iter = number("tol", tol), integer("max_iter", max_iter, minimum=0)
+    L, mu = None if L is None else number("L", L, strict=True), number("mu", mu)
+    if method not in _METHODS:
+        raise ValueError(f"method must be 'adaptive' or 'ampd-qp', got {method!r}.")
+    require_mu_within(mu, L)
+    n, batch, goal = like.shape[-1], like.shape[:-1], Goal()
+    if preference is not None:
+        weights = read_preference(preference, starts)
+        batch = torch.broadcast_shapes(batch, weights.shape[:-1])
+        goal = Goal(mix=weights.expand(batch.numel(), -1)[:, None])
+        oracle.expect(weights.shape[-1], "preference")
+    starts = starts.expand(batch.numel(), n)
+    region = region_from_arrays(
+        n, like.device, A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub, bounds=bounds, dtype=like.dtype
+    )
+
+    if method == "adaptive":
+        finish = run(
+            oracle, region, starts, goal, tol=tol, max_iter=max_iter, dtype=like.dtype, L=L, mu=mu
+        )
+    else:
+        _require_published(region, L, preference)
+        assert L is not None
+        finish = _run_published(oracle, region, starts, L, mu, tol, max_iter)
+    if goal.mix is not None:
+        finish = finish._replace(
+            values=oracle(finish.x)[0], weights=goal.mix[:, 0], evaluations=finish.evaluations + 1
+        )
+    message = describe(finish, "starts", tol, max_iter, like.dtype)
+    fields = result_fields(finish if batch else select(finish, 0), like)
+    return SolveResult(**fields, message=message)
+
+
+def _require_published(region: Region, L: float | None, preference: Any) -> None:
+    if L is None:
+        raise ValueError(
+            "method='ampd-qp' needs L, a Lipschitz constant of the gradients, got L=None. "
+            "Pass one, or use method='adaptive', which needs none."
+        )
+    if not region.affine or preference is not None:
+        raise ValueError(
+            "method='ampd-qp' is the published algorithm, which takes no bounds, inequalities or "
+            "preference. Use method='adaptive'."
+        )
+
+
+def _run_published(
+    oracle: AutogradOracle,
+    region: Region,
+    x0: Tensor,
+    L: float,
+    mu: float,
+    tol: float,
+    max_iter: int,
+) -> Finish:
+    """Algorithm 1 from v₀ = x₀, ξ₀ = 0 and γ₀ = θ₀ = 1, as `AMPDQP` starts."""
+    one = torch.ones_like(x0[:, 0])
+    state = Iterate(x0, x0, x0.new_zeros(len(x0), region.rows), one, one)
+    end = run_published(
+        lambda x: oracle(x)[1], region, state, L=L, mu=mu, tol=tol, max_iter=max_iter
+    )
+    values, kkt = oracle(end.x)[0], end.residual.kkt
+    status = torch.where(kkt <= tol, Status.CONVERGED, Status.CAPPED)
+    status = status.masked_fill(~(kkt + values.sum(1)).isfinite(), Status.BLEW_UP)
+    evaluations = end.evaluations + 1
+    return Finish(end.x, values, end.weights, end.xi, kkt, end.iterations, evaluations, status)

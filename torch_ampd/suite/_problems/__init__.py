@@ -1,0 +1,1 @@
+"""The problems, built in or a user's own."""

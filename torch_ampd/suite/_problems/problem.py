@@ -1,0 +1,166 @@
+"""A problem of the suite: objectives, constraints, and where the starts are drawn."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.region import region_from_arrays
+from torch_ampd._core.checks import (
+    exact,
+    flag,
+    integer,
+    number,
+    real_tensor,
+    require_finite,
+    require_mu_within,
+)
+from torch_ampd._solvers.oracle import AutogradOracle
+from torch_ampd.suite._names import check_name
+from torch_ampd.suite._problems.objectives import Analytic
+from torch_ampd.suite._problems.random import Stream, uniform
+
+#: The most entries in one batch of Jacobians or one stored trajectory: 400 MB in float64.
+MAX_ENTRIES = 50_000_000
+#: Every start has a line in points.csv and a mark in a figure.
+MAX_STARTS = 100_000
+
+
+def check_seed(seed: Any) -> int:
+    """Return `seed` as the non-negative integer that NumPy's generator needs."""
+    return integer("seed", seed, minimum=0)
+
+
+def check_problem(problem: Any) -> Problem:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {reprlib.repr(problem)}. "
+            "Make one with get_problem(name) or Problem(...)."
+        )
+    return problem
+
+
+class Problem:
+    """Minimise m objectives of n variables subject to `A_eq @ x = b_eq`, on the CPU in float64.
+
+    Args:
+        name: One line of text, for tables and figures.
+        objectives: Maps a tensor `(n,)` to `(m,)`, differentiably, as for `solve`.
+        n: The number of variables.
+        A_eq: The constraint matrix `(r, n)`. Without it there is no constraint.
+        b_eq: Its right-hand side `(r,)`.
+        L: A Lipschitz constant of all the gradients. Only `ampd-qp` and the flow need it.
+        mu: A strong convexity constant of all the objectives.
+        convex: Whether all the objectives are convex, which saves ALAMO trial steps.
+        start_range: `(low, high)`, from which every entry of a start is drawn uniformly.
+        pareto_set: The two ends `(2, n)` of the Pareto set, where it is a known segment.
+
+    Attributes:
+        m: The number of objectives.
+        r: The number of constraints.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        objectives: Callable[[Tensor], Any],
+        n: int,
+        *,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        L: float | None = None,
+        mu: float = 0.0,
+        convex: bool = False,
+        start_range: tuple[float, float] = (-1.0, 1.0),
+        pareto_set: Any = None,
+    ) -> None:
+        self.name = check_name("problem", name)
+        self.objectives = objectives
+        self._oracle = AutogradOracle(objectives, torch.zeros(0, dtype=torch.float64))
+        self.n = integer("n", n)
+        if self.n > MAX_ENTRIES:
+            raise ValueError(f"n must be at most {MAX_ENTRIES:,}, got {n:,}.")
+        self.L = None if L is None else number("L", L, strict=True)
+        self.mu = number("mu", mu)
+        require_mu_within(self.mu, self.L)
+        self.convex = flag("convex", convex)
+        self.start_range = _interval(start_range)
+        self.pareto_set = None if pareto_set is None else self._points("pareto_set", pareto_set)
+        if self.pareto_set is not None and len(self.pareto_set) != 2:
+            raise ValueError(f"pareto_set must hold two ends, got {len(self.pareto_set)} points.")
+
+        self._region = region_from_arrays(self.n, torch.device("cpu"), A_eq=A_eq, b_eq=b_eq)
+        self.A_eq, self.b_eq = (
+            part if part is None or hasattr(part, "tocoo") else real_tensor(name, part).clone()
+            for name, part in (("A_eq", A_eq), ("b_eq", b_eq))
+        )
+        self.r = self._region.rows
+        self.m = self.values(self._draw(1, seed=0)).shape[1]
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, n={self.n}, m={self.m}, r={self.r})"
+
+    def sample_starts(self, count: int, *, seed: int = 0) -> Tensor:
+        """Draw starting points `(count, n)`. A larger count extends the same sequence."""
+        self._require_room(count, "count")
+        return self._draw(count, check_seed(seed))
+
+    def values(self, x: Tensor) -> Tensor:
+        """The objectives `(B, m)` at float64 points `(B, n)`."""
+        return self.objectives(x) if isinstance(self.objectives, Analytic) else self._oracle(x)[0]
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """The gradients `(B, m, n)` at float64 points `(B, n)`."""
+        if isinstance(self.objectives, Analytic):
+            return self.objectives.jacobian(x)
+        return self._oracle(x)[1]
+
+    def _values_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.objectives, Analytic):
+            return self.objectives(x), self.objectives.jacobian(x)
+        return self._oracle(x)
+
+    def _draw(self, count: int, seed: int) -> Tensor:
+        low, high = self.start_range
+        return uniform(seed, Stream.STARTS, count, self.n, low=low, high=high)
+
+    def _require_room(self, starts: Any, name: str = "starts") -> None:
+        most = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))
+        if integer(name, starts) > most:
+            raise ValueError(
+                f"{name} must be at most {most:,} for {self.name}, got {starts:,}: they form "
+                f"one batch, of at most {MAX_STARTS:,} points and {MAX_ENTRIES:,} gradient "
+                "entries. Split them over several runs."
+            )
+
+    def _require_L(self, user: str) -> float:
+        if self.L is None:
+            raise ValueError(
+                f"{user} needs a Lipschitz constant, but the problem {self.name!r} has L=None. "
+                "Pass L to Problem. The methods adaptive and alamo need none."
+            )
+        return self.L
+
+    def _points(self, name: str, x: Any) -> Tensor:
+        """Check one point or a batch of them, and return a batch."""
+        points = exact(real_tensor(name, x)).cpu()
+        if points.ndim not in (1, 2) or points.shape[-1] != self.n or not points.numel():
+            raise ValueError(
+                f"{name} must have shape ({self.n},) or (points, {self.n}), "
+                f"got {tuple(points.shape)}."
+            )
+        require_finite(name, points)
+        return points.reshape(-1, self.n)
+
+
+def _interval(ends: Any) -> tuple[float, float]:
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise TypeError(f"start_range must be a pair (low, high), got {reprlib.repr(ends)}.")
+    low = number("start_range's low end", ends[0], minimum=-math.inf)
+    return low, number("start_range's high end", ends[1], minimum=low)

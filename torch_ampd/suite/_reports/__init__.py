@@ -1,0 +1,1 @@
+"""Measuring results, and writing them as files, tables and figures."""
