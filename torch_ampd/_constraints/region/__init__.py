@@ -16,6 +16,7 @@ from torch_ampd._constraints.region.input import (
     require_ordered,
 )
 from torch_ampd._constraints.region.product import Part, Region
+from torch_ampd._constraints.region.two_sided import read_sides, read_two_sided
 
 __all__ = [
     "ActiveSet",
@@ -28,8 +29,10 @@ __all__ = [
     "System",
     "make_block",
     "read_bounds",
+    "read_sides",
     "read_sums",
     "read_system",
+    "read_two_sided",
     "region_from_arrays",
     "require_ordered",
     "round_inward",

@@ -41,8 +41,9 @@ def region_from_arrays(
     b_ub: Any = None,
     bounds: Any = None,
     dtype: torch.dtype = torch.float64,
+    more: Sequence[System] = (),
 ) -> Region:
-    """The region of `solve`'s arguments, equalities first. Bounds hold exactly in `dtype`."""
+    """The region with the rows A_eq, A_ub and `more`, in order. Bounds hold exactly in `dtype`."""
     systems = []
     for kind, A, b in (("eq", A_eq, b_eq), ("ub", A_ub, b_ub)):
         names = f"A_{kind}", f"b_{kind}"
@@ -66,7 +67,7 @@ def region_from_arrays(
             )
         box = round_inward(read_bounds(bounds[0], bounds[1], [torch.Size([n])])[0], dtype)
     device = exact_device(device)
-    block = make_block(systems, n, box, device)
+    block = make_block([*systems, *more], n, box, device)
     block.require_nonempty()
     return Region(n, [Part(block, slice(None), slice(None))], device)
 
