@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from torch_ampd.suite import _cli, load_results, problem_names, reproduce
+from torch_ampd.suite import _cli, load_results, problem_names
 from torch_ampd.suite._cli import main
 from torch_ampd.suite._methods.builtin import METHODS
+from torch_ampd.suite._running import reproduce
 
 ROOT = Path(__file__).parents[1]
 QUICK = ["bench", "--problem", "BK1", "--starts", "3"]
