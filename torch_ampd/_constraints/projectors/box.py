@@ -1,0 +1,99 @@
+"""Bounds on the entries of one tensor."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.projectors.base import Projector
+from torch_ampd._constraints.region import Box, round_inward
+from torch_ampd._core.checks import exact, require_finite
+
+Side = float | Tensor
+
+
+class EntryBounds(NamedTuple):
+    """Each side is one number for all entries, or a tensor shaped like them."""
+
+    lower: Side
+    upper: Side
+
+    @classmethod
+    def like(cls, param: Tensor, box: Box, dtype: torch.dtype) -> "EntryBounds":
+        """A flat box, rounded to `dtype`, in the parameter's layout and on its device."""
+
+        def placed(side: Tensor) -> Side:
+            side = side.to(dtype)
+            if (side == side[0]).all():
+                return side[0].item()
+            return torch.empty_like(param, dtype=dtype).copy_(side.view(param.shape))
+
+        return cls(placed(box.lower), placed(box.upper))
+
+    @property
+    def uniform(self) -> bool:
+        return isinstance(self.lower, float) and isinstance(self.upper, float)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "EntryBounds":
+        """The bounds of `change(x)`, for a function that picks or rearranges entries."""
+        return EntryBounds(*(side if isinstance(side, float) else change(side) for side in self))
+
+    def clip(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """The nearest point to x within the bounds."""
+        lower, upper = self
+        if isinstance(lower, float) and isinstance(upper, float):
+            return torch.clamp(x, lower, upper, out=out)
+        # One side at a time is several times faster than torch's clamp between two tensors.
+        return torch.clamp_min(x, lower, out=out).clamp_max_(upper)
+
+    def excess(self, x: Tensor) -> Tensor:
+        """The norm of how far x lies outside."""
+        x = exact(x)
+        return torch.linalg.vector_norm(self.map(exact).clip(x).sub_(x))
+
+
+def interior(box: Box, dtype: torch.dtype) -> Box:
+    """The box less its edge, in numbers of `dtype`. There x log x has a gradient."""
+    eps = torch.finfo(dtype).eps
+    # A rounding of the bound; at 0, a negligible number whose inverse squared is still finite.
+    below, above = ((side.abs() * eps / 4).nan_to_num(posinf=0.0) + eps**2 for side in box)
+    room = (box.upper - box.lower > 8 * (below + above)).double()
+    return round_inward(Box(box.lower + room * below, box.upper - room * above), dtype)
+
+
+class BoxProjector(Projector):
+    """Keeps a tensor one rounding inside a flat box, whose sides may each be a single entry."""
+
+    def __init__(self, param: Tensor, box: Box) -> None:
+        super().__init__([param])
+        self.inner = EntryBounds.like(param, interior(box, param.dtype), param.dtype)
+        self._given = EntryBounds.like(param, round_inward(box, param.dtype), param.dtype)
+        self._open: list[float] | None = None  # The open interval that holds just `inner`.
+        if self.inner.uniform:
+            sides = torch.tensor(
+                [self.inner, (-math.inf, math.inf)], dtype=param.dtype, device="cpu"
+            )
+            self._open = sides[0].nextafter(sides[1]).tolist()
+
+    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
+        (param,) = self.params
+        for velocity in velocities or ():
+            if self._open is None or velocity.dtype != param.dtype:
+                velocity.mul_(self.inner.clip(param).eq_(param))
+            else:  # The derivative of a clamp does the same in one pass.
+                derivative = torch.ops.aten.hardtanh_backward.grad_input
+                derivative(velocity, param, *self._open, grad_input=velocity)
+        self.inner.clip(param, out=param)
+
+    def violation(self) -> Tensor:
+        return self._given.excess(self.params[0])
+
+    def start_(self) -> None:
+        require_finite("A constrained parameter", self.params[0])
+        if not self._within_bounds():
+            self.project_()
+
+    def _within_bounds(self) -> bool:
+        return torch.equal(self.inner.clip(self.params[0]), self.params[0])
