@@ -1,0 +1,1 @@
+"""`solve` beside SLSQP on the CUTEst problems that the optiprofiler package ships."""
