@@ -14,7 +14,7 @@ from benchmarks.cost._methods import METHODS, ampd_name
 from benchmarks.cost._models import Cell
 from benchmarks.quality.__main__ import applies
 from benchmarks.quality._experiments import keywords
-from benchmarks.quality._runner import Runner, _train_and_store, cache_path
+from benchmarks.quality._runner import Runner, _train_and_store, cache_path, discard
 from benchmarks.quality._statistics import grid_search, mean_ranks, relative_change
 from benchmarks.quality._tables import split_by_group
 from benchmarks.quality._training import Run, train
@@ -94,10 +94,10 @@ def test_cache_returns_a_stored_run_until_its_method_is_discarded(tmp_path):
     _train_and_store(SHORT_RUN, path)
     stored = path.read_text()
     with closing(Runner(tmp_path, workers=1)) as runner:
-        runner.discard("ampd")
+        discard(tmp_path, "ampd")
         assert runner.outcomes([SHORT_RUN])[0].test == train(SHORT_RUN).test
         assert path.read_text() == stored
-        runner.discard("adam")
+        discard(tmp_path, "adam")
     assert not path.exists()
 
 

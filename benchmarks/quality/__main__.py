@@ -1,41 +1,67 @@
-"""Multi-task quality on real data, as Δm% against single-task training.
+"""Multi-task quality, as Δm% against single-task training.
 
-compare      AMPD's defaults beside Adam and TorchJD, on the test split
-constraints  AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
-ablation     AMPD with one ingredient changed at a time, on the validation split
-tune         each --variant beside the defaults and the peers, on the validation split
+compare           AMPD's defaults beside Adam, NAdam and TorchJD, on the test split
+constraints       AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
+ablation          AMPD with one ingredient changed at a time, on the validation split
+tune              compare with each --variant added, on the validation split
+tune-constraints  constraints with each --variant added, on the validation split
 
-The last two inform AMPD's defaults, so they never see the held-out workload. Finished runs are
-kept in OUT/cache by their settings alone: after changing code, pass --discard.
+The last three inform AMPD's defaults, so they never see the held-out workloads. Prepared data and
+finished runs are kept in OUT/cache by their settings alone: after changing code, pass --discard.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
+import sys
 from contextlib import closing
+from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 from benchmarks._report import argument_parser, save_figure, write_report
 from benchmarks.quality._experiments import (
     ABLATIONS,
+    CONSTRAINED_PEERS,
     DEFAULTS,
     PEERS,
-    constrained_methods,
     keywords,
+    matches,
+    with_best_weighting,
 )
 from benchmarks.quality._protocol import Method, Result, Study, concurrently
-from benchmarks.quality._runner import Runner
+from benchmarks.quality._runner import OutOfTime, Runner, discard
 from benchmarks.quality._summary import Summary
 from benchmarks.quality._workloads import RECIPES, load
 
-SPLITS = {"compare": "test", "constraints": "test", "ablation": "validation", "tune": "validation"}
+
+class Experiment(NamedTuple):
+    split: str
+    others: dict[str, Method]  # What stands beside AMPD's defaults.
+    constrained: bool = False
+
+
+EXPERIMENTS = {
+    "compare": Experiment("test", PEERS),
+    "constraints": Experiment("test", CONSTRAINED_PEERS, constrained=True),
+    "ablation": Experiment("validation", ABLATIONS),
+    "tune": Experiment("validation", PEERS),
+    "tune-constraints": Experiment("validation", CONSTRAINED_PEERS, constrained=True),
+}
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argument_parser(__doc__)
     add = parser.add_argument
-    add("--experiments", nargs="+", choices=SPLITS, help="default: the first three")
+    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first three")
     add("--workloads", nargs="+", choices=RECIPES, default=list(RECIPES))
+    add(
+        "--methods",
+        nargs="+",
+        default=["*"],
+        help="keep only these rows, and the variants: names, patterns such as 'adam*', or 'peers'",
+    )
     add(
         "--variant",
         action="append",
@@ -45,56 +71,74 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--seeds", type=int, default=5)
     add("--workers", type=int, default=2, help="processes, of one thread each")
+    add("--budget", type=float, default=math.inf, help="seconds after which no run starts")
     add("--discard", choices=["ampd", "all"], help="first delete these cached runs")
     args = parser.parse_args()
     if min(args.seeds, args.workers) < 1:
         parser.error("--seeds and --workers must be at least 1")
-    args.experiments = args.experiments or (["tune"] if args.variant else list(SPLITS)[:3])
+    if not args.budget >= 0:
+        parser.error(f"--budget must be at least 0, got {args.budget}")
+    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:3])
+    names = DEFAULTS | {n: m for e in args.experiments for n, m in EXPERIMENTS[e].others.items()}
+    for pattern in args.methods:
+        if not any(matches(name, pattern) for name in names):
+            parser.error(f"--methods {pattern!r} fits none of: {'; '.join(names)}")
     return args
 
 
 def applies(experiment: str, workload: str) -> bool:
-    if experiment == "constraints":
-        return load(workload).zero_sums is not None
-    return experiment == "compare" or not RECIPES[workload].held_out
+    split, _, constrained = EXPERIMENTS[experiment]
+    if split == "validation" and RECIPES[workload].held_out:
+        return False
+    return not constrained or load(workload).zero_sums is not None
 
 
-def run_experiment(experiment: str, studies: list[Study], args: argparse.Namespace) -> None:
-    variants = {
-        ", ".join(f"{name}={value}" for name, value in options.items()): Method("ampd", options)
-        for options in args.variant
+def chosen_methods(experiment: str, args: argparse.Namespace) -> dict[str, Method]:
+    methods = {
+        name: method
+        for name, method in (DEFAULTS | EXPERIMENTS[experiment].others).items()
+        if any(matches(name, pattern) for pattern in args.methods)
     }
+    for options in args.variant if experiment.startswith("tune") else []:
+        methods[", ".join(f"{k}={value}" for k, value in options.items())] = Method("ampd", options)
+    return methods
 
-    def evaluate(study: Study) -> dict[str, Result]:
-        if experiment == "constraints":
-            methods = constrained_methods(study)
-        else:
-            others = {"compare": PEERS, "ablation": ABLATIONS, "tune": variants | PEERS}
-            methods = DEFAULTS | others[experiment]
-        return dict(zip(methods, concurrently(study.evaluate, methods.values()), strict=True))
 
-    results = dict(zip(studies, concurrently(evaluate, studies), strict=True))
-    summary = Summary(results, SPLITS[experiment], constrained=experiment == "constraints")
-    sections = summary.details()
-    sections[f"{experiment}: {summary.split} Δm%"] = summary.overview()
-    if summary.constrained:
-        sections["‖Ax − b‖ after training, median over seeds"] = summary.violations()
-    write_report(args.out, f"quality_{experiment}", sections, summary.raw())
-    save_figure(args.out, f"quality_{experiment}", summary.figure())
+def run_experiment(name: str, studies: list[Study], methods: dict[str, Method]) -> Summary:
+    split, _, constrained = EXPERIMENTS[name]
+
+    def evaluate_all(study: Study) -> dict[str, Result]:
+        def evaluate(method: Method) -> Result:
+            if constrained and method.builder != "ampd":
+                method = with_best_weighting(method, study)
+            return study.evaluate(replace(method, constrained=constrained))
+
+        return dict(zip(methods, concurrently(evaluate, methods.values()), strict=True))
+
+    results = dict(zip(studies, concurrently(evaluate_all, studies), strict=True))
+    return Summary(results, split, constrained)
 
 
 def main() -> None:
     args = parse_arguments()
-    with closing(Runner(args.out / "cache", args.workers)) as runner:
-        if args.discard:
-            runner.discard("*" if args.discard == "all" else args.discard)
+    folder = args.out / "cache"
+    if args.discard:
+        discard(folder, args.discard)
+    with closing(Runner(folder, args.workers, args.workloads, args.budget)) as runner:
         study = cache(lambda name: Study(name, runner, args.seeds))
         for experiment in args.experiments:
-            if names := [name for name in args.workloads if applies(experiment, name)]:
-                run_experiment(experiment, list(map(study, names)), args)
-            else:
-                print(f"Skipping {experiment}: it applies to none of {', '.join(args.workloads)}.")
+            names = [name for name in args.workloads if applies(experiment, name)]
+            methods = chosen_methods(experiment, args)
+            if not (names and methods):
+                print(f"Skipping {experiment}: it has none of these workloads or methods.")
+                continue
+            summary = run_experiment(experiment, concurrently(study, names), methods)
+            write_report(args.out, f"quality_{experiment}", summary.sections(), summary.raw())
+            save_figure(args.out, f"quality_{experiment}", summary.figure())
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except OutOfTime:
+        sys.exit("The time budget is spent. To go on, repeat the command without --discard.")

@@ -4,19 +4,32 @@ from __future__ import annotations
 
 import ast
 import math
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Any
 
-from benchmarks.quality._protocol import Method, Study
+import numpy as np
 
-ADAM = {
+from benchmarks.quality._protocol import Method, Study, concurrently
+
+# A balancing method may rescale the losses if its balance depends on their units.
+WEIGHTINGS = {
     "Adam, sum": Method("adam", {"weighting": "sum"}),
     "Adam, losses / first values": Method("adam", {"weighting": "first"}),
     "Adam, losses / running means": Method("adam", {"weighting": "running"}),
+    "Adam, sum of logs": Method("adam", {"weighting": "log"}),
+    "Geometric mean": Method("adam", {"weighting": "geometric"}),
+    "Uncertainty weighting": Method("adam", {"weighting": "uncertainty"}, may_rescale=True),
+    "FAMO": Method("adam", {"weighting": "famo"}),
 }
 PEERS = {
-    **ADAM,
-    "TorchJD UPGrad": Method("torchjd", {"aggregator": "UPGrad"}),
-    "TorchJD MGDA": Method("torchjd", {"aggregator": "MGDA"}),
+    **WEIGHTINGS,
+    "NAdam, sum": Method("nadam"),
+    "UPGrad": Method("torchjd", {"aggregator": "UPGrad"}, may_rescale=True),
+    "MGDA": Method("torchjd", {"aggregator": "MGDA"}, may_rescale=True),
+    "Aligned-MTL": Method("torchjd", {"aggregator": "AlignedMTL"}, may_rescale=True),
+    "ConFIG": Method("torchjd", {"aggregator": "ConFIG"}),
+    "FairGrad": Method("torchjd", {"aggregator": "FairGrad"}),
 }
 DEFAULTS = {"AMPD": Method("ampd")}
 ABLATIONS = {
@@ -28,18 +41,27 @@ ABLATIONS = {
 }
 # A lower gain leaves nuPI further from feasible; a higher one acts like a higher dual rate.
 NUPI_GAIN = 100.0
+# These take one loss, so ``with_best_weighting`` completes them.
+CONSTRAINED_PEERS = {
+    "Projected Adam": Method("adam"),
+    "Cooper, gradient ascent": Method("cooper", {"dual_factor": 1.0}),
+    "Cooper, nuPI": Method("cooper", {"dual_factor": 1.0, "gain": NUPI_GAIN}),
+}
 
 
-def constrained_methods(study: Study) -> dict[str, Method]:
-    """The peers take one loss, so they get the weighting that validated best for Adam."""
-    best = min(ADAM.values(), key=lambda m: study.change(study.evaluate(m), "validation").mean())
-    cooper = {**best.options, "dual_factor": 1.0}
-    return {
-        "AMPD": Method("ampd", constrained=True),
-        "Projected Adam": Method("adam", best.options, constrained=True),
-        "Cooper, gradient ascent": Method("cooper", cooper, constrained=True),
-        "Cooper, nuPI": Method("cooper", {**cooper, "gain": NUPI_GAIN}, constrained=True),
-    }
+def with_best_weighting(method: Method, study: Study) -> Method:
+    """Give a method the weighting that validated best for Adam without constraints."""
+    weightings = list(WEIGHTINGS.values())
+    results = concurrently(study.evaluate, weightings)
+    best = weightings[np.argmin([study.change(r, "validation").mean() for r in results])]
+    return replace(method, options=best.options | method.options, may_rescale=best.may_rescale)
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Say whether a method's name fits a glob pattern, in any case. "peers" fits every peer."""
+    if pattern == "peers":
+        return name in PEERS or name in CONSTRAINED_PEERS
+    return fnmatchcase(name.lower(), pattern.lower())
 
 
 def keywords(text: str) -> dict[str, Any]:

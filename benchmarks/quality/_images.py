@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 
 import torch
 import torch.nn.functional as F
@@ -21,25 +21,26 @@ def _pairs() -> list[Pairs]:
     ]
 
 
+def _cnn() -> nn.Sequential:
+    convolution = nn.Conv2d(1, 12, 5, stride=2)
+    return nn.Sequential(convolution, nn.ReLU(), nn.Flatten(), *mlp(12 * 7 * 7, 64))
+
+
+def _decoder(features: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(features, 14 * 14), nn.Sigmoid())
+
+
 def digits() -> Workload:
     """Name both digits and redraw the first, with a CNN whose filters can be held to zero sum."""
-
-    def trunk() -> nn.Sequential:
-        convolution = nn.Conv2d(1, 12, 5, stride=2)
-        return nn.Sequential(convolution, nn.ReLU(), nn.Flatten(), *mlp(12 * 7 * 7, 64))
-
-    def decoder(features: int) -> nn.Module:
-        return nn.Sequential(nn.Linear(features, 14 * 14), nn.Sigmoid())
-
     train, validation, test = (
         Split(pairs.image, [pairs.left, pairs.right, pairs.clean.flatten(1)]) for pairs in _pairs()
     )
     tasks = [
         classification("left", 10),
         classification("right", 10),
-        Task("reconstruction (MSE)", decoder, F.mse_loss, F.mse_loss),
+        Task("reconstruction (MSE)", _decoder, F.mse_loss, F.mse_loss),
     ]
-    return Workload(train, validation, test, tasks, trunk, 64, zero_sums=torch.ones(1, 5 * 5))
+    return Workload(train, validation, test, tasks, _cnn, 64, zero_sums=torch.ones(1, 5 * 5))
 
 
 def tags() -> Workload:
@@ -49,4 +50,4 @@ def tags() -> Workload:
         for p in _pairs()
     )
     tasks = [detection(f"has {digit}") for digit in range(10)]
-    return Workload(train, validation, test, tasks, lambda: mlp(18 * 18, 64), 64)
+    return Workload(train, validation, test, tasks, partial(mlp, 18 * 18, 64), 64)

@@ -6,19 +6,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from benchmarks._multitask import (
-    SharedTrunk,
-    Update,
-    ampd_update,
-    autojac_update,
-    fused_adam,
-    scalar_update,
-)
+from benchmarks._multitask import SharedTrunk, ampd_update, fused_adam
+from benchmarks.quality import _jacobians
+from benchmarks.quality._tasks import Losses
+from benchmarks.quality._weightings import WEIGHTINGS, Sum, present
 from torch_ampd import AMPD, LinearEquality
-
-RUNNING_MEAN_DECAY = 0.95
 
 
 class ZeroSums:
@@ -48,45 +42,60 @@ class Setup(NamedTuple):
     constraint: ZeroSums | None
 
 
-Stepper = tuple[torch.optim.Optimizer, Update]
+class Batch(NamedTuple):
+    """One step's losses, the trunk's output, and a way to take the same losses again."""
+
+    losses: Losses
+    features: Tensor
+    recompute: Callable[[], Losses]
 
 
-def combination(weighting: str, first_losses: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return the plain sum, or the mean of the losses over their first or running values."""
-    running = first_losses.clone()
-
-    def over_running_mean(losses: Tensor) -> Tensor:
-        total = (losses / running.clone()).mean()
-        running.lerp_(losses.detach(), 1 - RUNNING_MEAN_DECAY)
-        return total
-
-    combinations: dict[str, Callable[[Tensor], Tensor]] = {
-        "sum": torch.sum,
-        "first": lambda losses: (losses / first_losses).mean(),
-        "running": over_running_mean,
-    }
-    return combinations[weighting]
+Stepper = tuple[torch.optim.Optimizer, Callable[[Batch], None]]
 
 
 def ampd(setup: Setup, **options: Any) -> Stepper:
     sums = setup.constraint
     constraints = [LinearEquality(sums.weight, sums.A, torch.zeros(len(sums.A)))] if sums else []
     optimizer = AMPD(setup.model.parameters(), setup.lr, constraints=constraints, **options)
-    return optimizer, ampd_update(optimizer)
+    update = ampd_update(optimizer)
+    return optimizer, lambda batch: update(batch.losses, batch.features)
+
+
+def _descend(optimizer: torch.optim.Optimizer, combine: Sum) -> Stepper:
+    def update(batch: Batch) -> None:
+        optimizer.zero_grad()
+        combine(batch.losses).backward()
+        optimizer.step()
+        combine.after_step(batch.recompute)
+
+    return optimizer, update
 
 
 def adam(setup: Setup, weighting: str = "sum") -> Stepper:
     """Under a constraint, project both the gradient that Adam sees and the step's result."""
-    optimizer = fused_adam(setup.model, setup.lr)
+    combine = WEIGHTINGS[weighting](setup.first_losses)
+    optimizer = fused_adam(nn.ModuleList([setup.model, combine]), setup.lr)
     if sums := setup.constraint:
         optimizer.register_step_pre_hook(lambda *_: sums.project_gradient())
         optimizer.register_step_post_hook(lambda *_: sums.project(sums.weight))
-    return optimizer, scalar_update(optimizer, combination(weighting, setup.first_losses))
+    return _descend(optimizer, combine)
+
+
+def nadam(setup: Setup) -> Stepper:
+    optimizer = torch.optim.NAdam(setup.model.parameters(), setup.lr, foreach=True)
+    return _descend(optimizer, Sum(setup.first_losses))
 
 
 def torchjd(setup: Setup, aggregator: str) -> Stepper:
     optimizer = fused_adam(setup.model, setup.lr)
-    return optimizer, autojac_update(setup.model, optimizer, aggregator)
+    descent = _jacobians.JacobianDescent(setup.model, _jacobians.aggregator(aggregator))
+
+    def update(batch: Batch) -> None:
+        optimizer.zero_grad()
+        descent.backward(present(batch.losses)[0], batch.features)
+        optimizer.step()
+
+    return optimizer, update
 
 
 def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float = 0.0) -> Stepper:
@@ -113,7 +122,8 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
             return cooper.CMPState(loss=loss, observed_constraints=observed)
 
     problem = Problem(len(sums.A))
-    primal = fused_adam(setup.model, setup.lr)
+    combine = WEIGHTINGS[weighting](setup.first_losses)
+    primal = fused_adam(nn.ModuleList([setup.model, combine]), setup.lr)
     rate = dual_factor * 10 * setup.lr / len(sums.A)
     dual = (
         cooper.optim.nuPI(problem.dual_parameters(), lr=rate, Kp=torch.tensor(gain), maximize=True)
@@ -121,14 +131,14 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
         else torch.optim.SGD(problem.dual_parameters(), lr=rate, maximize=True)
     )
     optimizer = cooper.optim.AlternatingDualPrimalOptimizer(problem, primal, dual)
-    combine = combination(weighting, setup.first_losses)
 
-    def update(losses: list[Tensor], _features: Tensor) -> None:
-        optimizer.roll({"loss": combine(torch.stack(losses)), "residual": sums.residual()})
+    def update(batch: Batch) -> None:
+        optimizer.roll({"loss": combine(batch.losses), "residual": sums.residual()})
+        combine.after_step(batch.recompute)
 
     return primal, update
 
 
 BUILDERS: dict[str, Callable[..., Stepper]] = {
-    builder.__name__: builder for builder in (ampd, adam, torchjd, cooper)
+    builder.__name__: builder for builder in (ampd, adam, nadam, torchjd, cooper)
 }

@@ -16,10 +16,10 @@ from benchmarks.quality._statistics import grid_search, relative_change
 from benchmarks.quality._training import Outcome, Run
 from benchmarks.quality._workloads import RECIPES, load
 
-RATES = (0.005, 0.01, 0.02, 0.04)
-DUAL_FACTORS = (1.0, 10.0, 100.0, 1000.0)
+DUAL_FACTORS = (1.0, 10.0, 100.0)
 # Points of validation Δm% that Cooper may give up for a smaller ‖Ax − b‖.
 DUAL_ALLOWANCE = 3.0
+SINGLE_TASK = "single-task"
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -27,9 +27,12 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Method:
+    """If it ``may_rescale``, it gets its losses over their first values where that does better."""
+
     builder: str
     options: dict[str, Any] = field(default_factory=dict)
     constrained: bool = False
+    may_rescale: bool = False
 
 
 class Result(NamedTuple):
@@ -53,18 +56,25 @@ def concurrently(function: Callable[[Item], Value], items: Iterable[Item]) -> li
 
 
 class Study:
-    """One workload, with its single-task reference."""
+    """One workload, with its reference: single-task training, or else Adam on the sum."""
 
     def __init__(self, name: str, runner: Runner, seeds: int) -> None:
         self.name = name
-        self.tasks = [task.name for task in load(name).tasks]
+        self.tasks = load(name).metrics
         self._runner, self._seeds = runner, seeds
-        self._base = Run(name, RECIPES[name].steps, RECIPES[name].batch, "adam")
-        self.single_task = self._train_tasks_alone()
+        recipe = RECIPES[name]
+        self._base = Run(name, recipe.steps, recipe.batch, "adam", lr=recipe.rate)
+        if load(name).tasks:
+            self.reference_name, self.reference = SINGLE_TASK, self._train_tasks_alone()
+        else:  # The losses serve one metric, and none means anything alone.
+            summed = replace(self._base, options={"weighting": "sum"})
+            run = self._search_rate(summed, lambda outcome: outcome.validation[0])
+            self.reference_name = "Adam on the sum"
+            self.reference = Result({"lr": run.lr}, self._on_all_seeds(run))
 
     def change(self, result: Result, split: str) -> NDArray[np.float64]:
-        """Return each seed's Δm% against the single-task mean."""
-        return relative_change(result.errors(split), self.single_task.errors(split).mean(axis=0))
+        """Return each seed's Δm% against the reference's mean."""
+        return relative_change(result.errors(split), self.reference.errors(split).mean(axis=0))
 
     def evaluate(self, method: Method) -> Result:
         run = replace(
@@ -73,10 +83,18 @@ class Study:
             options=method.options,
             constrained=method.constrained,
         )
+        if method.may_rescale:
+            forms = [run, replace(run, rescaled=True)]
+            run = forms[np.argmin(list(map(self._score, self._runner.outcomes(forms))))]
         run = self._search_rate(run, self._score)
         if method.builder == "cooper":
             run = self._search_rate(self._search_dual_rate(run), self._score)
-        return Result({"lr": run.lr, **run.options}, self._on_all_seeds(run))
+        settings = {"lr": run.lr, **run.options}
+        if run.rescaled:
+            settings["losses"] = "over first values"
+        if method.builder == "torchjd":
+            settings["jacobian"] = "float64"
+        return Result(settings, self._on_all_seeds(run))
 
     def _score(self, outcome: Outcome) -> float:
         return self.change(Result({}, [outcome]), "validation").item()
@@ -88,7 +106,7 @@ class Study:
         def scores(rates: list[float]) -> list[float]:
             return list(map(score, self._runner.outcomes(replace(run, lr=lr) for lr in rates)))
 
-        return replace(run, lr=grid_search(scores, RATES, ratio=2))
+        return replace(run, lr=grid_search(scores, (run.lr / 2, run.lr, run.lr * 2), ratio=2))
 
     def _search_dual_rate(self, run: Run) -> Run:
         """Seek the least violation. Validation error alone would favour ignoring the constraint."""

@@ -31,11 +31,30 @@ def grid_search(
     return best
 
 
-def relative_change(errors: ArrayLike, single_task: ArrayLike) -> NDArray[np.float64]:
-    """Return Δm%: the mean over tasks (the last axis) of the change from single-task error."""
-    return np.asarray(100 * (np.divide(errors, single_task) - 1).mean(axis=-1))
+def relative_change(errors: ArrayLike, reference: ArrayLike) -> NDArray[np.float64]:
+    """Return Δm%: the mean over tasks (the last axis) of the change from the reference error."""
+    return np.asarray(100 * (np.divide(errors, reference) - 1).mean(axis=-1))
 
 
 def mean_ranks(errors: ArrayLike) -> NDArray[np.float64]:
     """Rank the methods (rows) on each task (columns), 1 being best, and average over tasks."""
     return np.asarray(rankdata(errors, axis=0).mean(axis=1))
+
+
+def standard_error(values: NDArray[np.float64]) -> float:
+    """Return the standard error of the mean of two or more finite values."""
+    return float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def level_with_first(scores: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Mark the methods (rows) whose mean is within one standard error of the least.
+
+    The error is that of the difference, seed by seed (columns), since a seed gives all methods the
+    same weights and batches. A method with an infinite score is never marked.
+    """
+    first = scores[scores.mean(axis=1).argmin()]
+
+    def is_level(gaps: NDArray[np.float64]) -> bool:
+        return gaps.mean() <= (standard_error(gaps) if len(gaps) > 1 else 0)
+
+    return np.array([np.isfinite(row).all() and is_level(row - first) for row in scores])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,11 +13,17 @@ from torch import Tensor, nn
 from benchmarks._multitask import SharedTrunk
 
 Measure = Callable[[Tensor, Tensor], Tensor]
+# One loss a task, or None for a task that has no label in the batch.
+Losses = list[Tensor | None]
 
 
 class Split(NamedTuple):
     inputs: Tensor
     targets: list[Tensor]
+
+    def select(self, rows: Tensor) -> Split:
+        inputs, *targets = (column.index_select(0, rows) for column in (self.inputs, *self.targets))
+        return Split(inputs, targets)
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,8 @@ class Task:
 class Workload:
     """Data and model. ``zero_sums`` marks groups of first-layer inputs, one group a row.
 
-    Under constraints, each first-layer unit's weights on each group must sum to zero.
+    Under constraints, each first-layer unit's weights on each group must sum to zero. If
+    ``sparse``, a target of NaN is a missing label. Workloads are pickled, so they hold no lambdas.
     """
 
     train: Split
@@ -42,9 +49,43 @@ class Workload:
     trunk: Callable[[], nn.Sequential]
     features: int
     zero_sums: Tensor | None = None
+    sparse: bool = False
+
+    @property
+    def metrics(self) -> list[str]:
+        """The names of what ``errors`` returns."""
+        return [task.name for task in self.tasks]
 
     def model(self) -> SharedTrunk:
         return SharedTrunk(self.trunk(), [task.head(self.features) for task in self.tasks])
+
+    def alone(self, task: int) -> Workload:
+        """Return the workload with only one of its tasks."""
+        train, validation, test = (
+            Split(split.inputs, [split.targets[task]])
+            for split in (self.train, self.validation, self.test)
+        )
+        return replace(
+            self, train=train, validation=validation, test=test, tasks=[self.tasks[task]]
+        )
+
+    def losses(self, model: SharedTrunk, batch: Split) -> tuple[Losses, Tensor]:
+        """Return each task's loss, and the trunk's output."""
+        outputs, features = model(batch.inputs)
+        return self._measure([task.loss for task in self.tasks], outputs, batch), features
+
+    def errors(self, model: SharedTrunk, split: Split) -> list[float]:
+        values = self._measure([task.metric for task in self.tasks], model(split.inputs)[0], split)
+        return [float(value) for value in values]
+
+    def _measure(self, measures: list[Measure], outputs: list[Tensor], split: Split) -> Losses:
+        values: Losses = []
+        for measure, output, target in zip(measures, outputs, split.targets, strict=True):
+            if self.sparse:
+                known = ~target.isnan()
+                output, target = output[known], target[known]
+            values.append(measure(output, target) if len(target) else None)
+        return values
 
 
 class ScalarHead(nn.Linear):
@@ -55,40 +96,52 @@ class ScalarHead(nn.Linear):
         self.shift, self.scale = shift, scale
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.shift + self.scale * super().forward(features).squeeze(1)
+        output = super().forward(features).squeeze(1)
+        if self.scale != 1:  # On models this small, each operation skipped saves a few per cent.
+            output = self.scale * output
+        return self.shift + output if self.shift else output
 
 
 def classification(name: str, classes: int) -> Task:
-    return Task(
-        f"{name} (error %)",
-        partial(nn.Linear, out_features=classes),
-        F.cross_entropy,
-        lambda logits, labels: 100 * (logits.argmax(1) != labels).float().mean(),
-    )
+    head = partial(nn.Linear, out_features=classes)
+    return Task(f"{name} (error %)", head, _cross_entropy, _class_error)
 
 
 def detection(name: str) -> Task:
-    return Task(
-        f"{name} (error %)",
-        ScalarHead,
-        F.binary_cross_entropy_with_logits,
-        lambda logits, labels: 100 * ((logits > 0) != labels.bool()).float().mean(),
-    )
+    loss = F.binary_cross_entropy_with_logits
+    return Task(f"{name} (error %)", ScalarHead, loss, _detection_error)
 
 
 def regression(name: str, unit: str, train_targets: Tensor, *, robust: bool = False) -> Task:
     """Fit a target in its own unit, by absolute error if ``robust`` and squared error if not."""
-    head = partial(ScalarHead, shift=train_targets.mean().item(), scale=train_targets.std().item())
+    known = train_targets[~train_targets.isnan()]
+    head = partial(ScalarHead, shift=known.mean().item(), scale=known.std().item())
     if robust:
         return Task(f"{name} (MAE, {unit})", head, F.l1_loss, F.l1_loss)
-    return Task(f"{name} (RMSE, {unit})", head, F.mse_loss, lambda x, y: F.mse_loss(x, y).sqrt())
+    return Task(f"{name} (RMSE, {unit})", head, F.mse_loss, _root_mean_square_error)
 
 
 def count(name: str, train_targets: Tensor) -> Task:
     """Fit the logarithm of a Poisson rate."""
-
-    def deviance(log_rate: Tensor, counts: Tensor) -> Tensor:
-        return 2 * (counts.xlogy(counts) - counts * log_rate - counts + log_rate.exp()).mean()
-
     head = partial(ScalarHead, shift=train_targets.mean().log().item())
-    return Task(f"{name} (deviance)", head, deviance, deviance)
+    return Task(f"{name} (deviance)", head, _deviance, _deviance)
+
+
+def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    return F.cross_entropy(logits, labels.long())
+
+
+def _class_error(logits: Tensor, labels: Tensor) -> Tensor:
+    return 100 * (logits.argmax(1) != labels).float().mean()
+
+
+def _detection_error(logits: Tensor, labels: Tensor) -> Tensor:
+    return 100 * ((logits > 0) != labels.bool()).float().mean()
+
+
+def _root_mean_square_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    return F.mse_loss(outputs, targets).sqrt()
+
+
+def _deviance(log_rate: Tensor, counts: Tensor) -> Tensor:
+    return 2 * (counts.xlogy(counts) - counts * log_rate - counts + log_rate.exp()).mean()

@@ -5,23 +5,29 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from benchmarks._multitask import SharedTrunk
-from benchmarks.quality._methods import BUILDERS, Setup, ZeroSums
-from benchmarks.quality._tasks import Measure, Split
+from benchmarks.quality._methods import BUILDERS, Batch, Setup, ZeroSums
+from benchmarks.quality._tasks import Losses, Split
 from benchmarks.quality._workloads import load
 from examples.multitask_digits import warm_up_and_decay
 
 FIRST_LOSS_ROWS = 2000
+DIVERGED = "diverged"
 
 
 @dataclass(frozen=True)
 class Run:
-    """Every setting of a training run. With ``task`` set, that task is trained alone."""
+    """Every setting of a training run.
+
+    With ``task`` set, that task is trained alone. If ``rescaled``, the method sees each loss
+    divided by its first value.
+    """
 
     workload: str
     steps: int
@@ -30,43 +36,37 @@ class Run:
     options: dict[str, Any] = field(default_factory=dict)
     constrained: bool = False
     task: int | None = None
+    rescaled: bool = False
     lr: float = 1e-2
     seed: int = 0
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each task's metric and the final ‖Ax − b‖. All are infinite if the run diverged."""
+    """Each task's metric and the final ‖Ax − b‖. All are infinite after a ``failure``."""
 
     validation: list[float]
     test: list[float]
     violation: float
     seconds: float
+    failure: str | None = None
 
 
 def train(run: Run) -> Outcome:
-    """Train. A seed gives every method the same initial weights and the same batches."""
+    """Train. A seed gives every method the same initial weights and the same batches.
+
+    A peer's exception is its outcome. One from AMPD is a bug of ours, so it is raised.
+    """
     workload = load(run.workload)
     start = time.perf_counter()
     torch.manual_seed(run.seed)
     model = workload.model()
     batches = torch.randint(len(workload.train.inputs), (run.steps, run.batch))
-    chosen = range(len(workload.tasks)) if run.task is None else [run.task]
-    model = SharedTrunk(model.trunk, [model.heads[i] for i in chosen])
-    losses = [task.loss for task in workload.tasks]
-    metrics = [task.metric for task in workload.tasks]
-
-    def measure(
-        measures: list[Measure], split: Split, rows: Tensor | slice = slice(None)
-    ) -> tuple[list[Tensor], Tensor]:
-        outputs, features = model(split.inputs[rows])
-        pairs = zip(chosen, outputs, strict=True)
-        return [measures[i](output, split.targets[i][rows]) for i, output in pairs], features
-
-    @torch.no_grad()
-    def score(split: Split) -> list[float]:
-        values = [value.item() for value in measure(metrics, split)[0]]
-        return [value if math.isfinite(value) else math.inf for value in values]
+    if run.task is not None:
+        workload, model = (
+            workload.alone(run.task),
+            SharedTrunk(model.trunk, [model.heads[run.task]]),
+        )
 
     constraint = None
     if run.constrained:
@@ -74,18 +74,47 @@ def train(run: Run) -> Outcome:
         constraint = ZeroSums(next(model.parameters()), workload.zero_sums)
         constraint.project(constraint.weight)
     with torch.no_grad():
-        first = torch.stack(measure(losses, workload.train, batches.flatten()[:FIRST_LOSS_ROWS])[0])
-    optimizer, update = BUILDERS[run.method](Setup(model, run.lr, first, constraint), **run.options)
-    scheduler = warm_up_and_decay(optimizer, run.steps)
+        sample = workload.train.select(batches.flatten()[:FIRST_LOSS_ROWS])
+        first = torch.stack(workload.losses(model, sample)[0])
 
+    def forward(examples: Split) -> tuple[Losses, Tensor]:
+        losses, features = workload.losses(model, examples)
+        if run.rescaled:
+            losses = [x if x is None else x / unit for x, unit in zip(losses, first, strict=True)]
+        return losses, features
+
+    def recompute(examples: Split) -> Losses:
+        return forward(examples)[0]
+
+    def failed(reason: str) -> Outcome:
+        errors = [math.inf] * len(workload.metrics)
+        return Outcome(errors, errors, math.inf, time.perf_counter() - start, reason)
+
+    setup = Setup(model, run.lr, torch.ones_like(first) if run.rescaled else first, constraint)
+    optimizer, update = BUILDERS[run.method](setup, **run.options)
+    scheduler = warm_up_and_decay(optimizer, run.steps)
     for rows in batches:
-        values, features = measure(losses, workload.train, rows)
-        if not torch.stack(values).isfinite().all():
-            failed = [math.inf] * len(chosen)
-            return Outcome(failed, failed, math.inf, time.perf_counter() - start)
-        update(values, features)
+        examples = workload.train.select(rows)
+        losses, features = forward(examples)
+        values = [loss.item() for loss in losses if loss is not None]
+        if not all(map(math.isfinite, values)):
+            return failed(DIVERGED)
+        try:
+            if values:
+                update(Batch(losses, features, partial(recompute, examples)))
+            else:  # An empty step, which the scheduler expects before its own.
+                optimizer.zero_grad()
+                optimizer.step()
+        except Exception as error:
+            if run.method == "ampd":
+                raise
+            return failed(f"{type(error).__name__}: {error}")
         scheduler.step()
 
-    violation = constraint.residual().norm().item() if constraint else 0.0
     seconds = time.perf_counter() - start
-    return Outcome(score(workload.validation), score(workload.test), violation, seconds)
+    with torch.no_grad():
+        validation, test = (workload.errors(model, s) for s in (workload.validation, workload.test))
+    if not all(map(math.isfinite, validation + test)):
+        return failed(DIVERGED)
+    violation = constraint.residual().norm().item() if constraint else 0.0
+    return Outcome(validation, test, violation, seconds)

@@ -1,12 +1,14 @@
-"""The workloads by name, and how long each trains."""
+"""The workloads by name, and how each trains."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.quality import _images, _tables
+import torch
+
+from benchmarks.quality import _images, _mixed, _physics, _tables
 from benchmarks.quality._tasks import Workload
 
 
@@ -14,18 +16,36 @@ class Recipe(NamedTuple):
     build: Callable[[], Workload]
     steps: int
     batch: int
+    rate: float  # Every method's search starts from this, its half and its double.
     held_out: bool = False  # Never used to choose AMPD's defaults.
 
 
 RECIPES = {
-    "digits": Recipe(_images.digits, steps=600, batch=64),
-    "tags": Recipe(_images.tags, steps=500, batch=128),
-    "diamonds": Recipe(_tables.diamonds, steps=600, batch=128),
-    "batting": Recipe(_tables.batting, steps=400, batch=128),
-    "weather": Recipe(_tables.weather, steps=600, batch=128, held_out=True),
+    "digits": Recipe(_images.digits, steps=600, batch=64, rate=0.02),
+    "tags": Recipe(_images.tags, steps=500, batch=128, rate=0.04),
+    "diamonds": Recipe(_tables.diamonds, steps=600, batch=128, rate=0.02),
+    "batting": Recipe(_tables.batting, steps=400, batch=128, rate=0.02),
+    "burgers": Recipe(_physics.burgers, steps=400, batch=64, rate=0.08),
+    "movies": Recipe(_mixed.movies, steps=400, batch=32, rate=0.01),
+    "houses": Recipe(_mixed.houses, steps=800, batch=64, rate=0.0025),
+    "weather": Recipe(_tables.weather, steps=600, batch=128, rate=0.01, held_out=True),
+    "loans": Recipe(_mixed.loans, steps=200, batch=32, rate=0.02, held_out=True),
 }
+_loaded: dict[str, Workload] = {}
 
 
-@cache
 def load(name: str) -> Workload:
-    return RECIPES[name].build()
+    if name not in _loaded:
+        _loaded[name] = RECIPES[name].build()
+    return _loaded[name]
+
+
+def load_through(cache: Path, name: str) -> None:
+    """Make ``load(name)`` give the copy in the folder ``cache``, storing one if there is none."""
+    path = cache / f"{name}.pt"
+    if path.exists():
+        _loaded[name] = torch.load(path, weights_only=False, mmap=True)
+    else:
+        unfinished = path.with_suffix(".part")
+        torch.save(load(name), unfinished)
+        unfinished.replace(path)
