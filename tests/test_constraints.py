@@ -158,7 +158,7 @@ def test_ten_thousand_sparse_rows_on_a_million_parameters(bounded):
         (lambda x: LinearEquality(x, A.T, B), ValueError, r"shape \(rows, 6\).*Transpose"),
         (lambda x: LinearEquality(x, A, [1, 2, 3]), ValueError, r"b must .* shape \(2,\)"),
         (lambda x: LinearEquality(x, A * np.nan, B), ValueError, "A must be finite"),
-        (lambda x: LinearInequality(x, A, np.inf), ValueError, "b must be finite"),
+        (lambda x: LinearInequality(x, A, -np.inf), ValueError, "b must be finite"),
         (lambda x: LinearEquality(x, [A[0], A[0]], B), ValueError, "contradict"),
         (lambda x: LinearEquality(x, [[1, 2], [3]], B), TypeError, "rectangular"),
         (lambda x: LinearEquality(x.clone(), A, B), ValueError, "does not hold"),

@@ -110,3 +110,36 @@ def test_broadcasts_and_keeps_the_dtype():
 def test_bad_input(points, target, backend, message):
     with pytest.raises(ValueError, match=message):
         project_onto_hull(points, target, backend=backend)
+
+
+class OnAppleGpu(torch.Tensor):
+    """A CPU tensor that says it is on MPS."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    device = torch.device("mps")
+
+
+class NoFloat64OnAppleGpu(torch.overrides.TorchFunctionMode):
+    """Moves to MPS do nothing but refuse float64, as torch does."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is torch.Tensor.to and torch.device("mps") in args[1:]:
+            dtype = args[2] if len(args) > 2 else args[0].dtype
+            assert dtype != torch.float64
+            return args[0].to(dtype)
+        return func(*args, **(kwargs or {}))
+
+
+def test_a_list_target_sends_no_float64_to_an_apple_gpu():
+    points = torch.eye(2).as_subclass(OnAppleGpu)
+    with NoFloat64OnAppleGpu():
+        projection, weights = project_onto_hull(points, [1.0, 0.5])
+    assert projection.dtype == weights.dtype == torch.float32
+    assert projection.tolist() == [0.75, 0.25]
+
+
+def test_the_default_device_is_not_used():
+    points = make_points(np.random.default_rng(0), "low rank", 20, 12, 3)
+    with torch.device("meta"):
+        found = project_onto_hull(points, [0.1, 0, 0])
+    torch.testing.assert_close(found, project_onto_hull(points, [0.1, 0, 0]))

@@ -185,8 +185,8 @@ def test_bad_input_is_refused(keywords, error, words):
 
 
 def test_scipy_style_bounds_on_two_variables_are_not_misread():
-    with pytest.raises(ValueError, match="SciPy"):
-        solve(lambda x: [x @ x], [1, 2], bounds=[(0, 1), (0, 5)])
+    result = solve(lambda x: [-x.sum()], [1, 2], bounds=[(0, 1), (0, 5)])
+    assert result.x.tolist() == pytest.approx([1, 5])
 
 
 def test_an_unbounded_objective_with_a_vanishing_slope_is_no_success():

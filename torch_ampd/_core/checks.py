@@ -75,10 +75,10 @@ def real_tensor(name: str, value: Any) -> Tensor:
     """Return a floating tensor. Lists, numbers and integer arrays become float64."""
     if not isinstance(value, Tensor):
         try:
-            array = np.asarray(value)
+            array = _numeric_array(value)
             shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
             value = torch.from_numpy(array if shareable else array.copy())
-        except (TypeError, ValueError, RuntimeError) as error:
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise TypeError(
                 f"{name} must be a tensor, an array or a rectangular list of real numbers, "
                 f"got {reprlib.repr(value)}."
@@ -86,6 +86,17 @@ def real_tensor(name: str, value: Any) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, got dtype {value.dtype}.")
     return value if value.is_floating_point() else value.to(exact_device(value.device)).double()
+
+
+def _numeric_array(value: Any) -> np.ndarray:
+    """As `np.asarray`, but also for pandas' nullable dtypes, whose missing entries become NaN."""
+    array = np.asarray(value)
+    if array.dtype == object:
+        if hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)
+        if all(isinstance(entry, numbers.Real) for entry in array.flat):
+            return array.astype(np.float64)
+    return array
 
 
 def require_finite(name: str, values: Tensor) -> None:

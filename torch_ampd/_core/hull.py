@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, real_tensor, require_few, require_finite
+from torch_ampd._core.checks import exact, exact_device, real_tensor, require_few, require_finite
 from torch_ampd._core.extras import require
 from torch_ampd._core.simplex import solve_simplex_qp
 
@@ -29,7 +29,8 @@ def project_onto_hull(
 
     Returns:
         The projection `(..., n)`, and weights `(..., m)` on the simplex that give it, in the
-            inputs' dtype. The arithmetic is float64.
+            inputs' dtype and on the device of `points`. The arithmetic is float64. An Apple GPU
+            has none, so results there take the dtype of `points`.
     """
     points, target = real_tensor("points", points), real_tensor("target", target)
     if backend not in ("torch", "cvxpylayers"):
@@ -40,15 +41,17 @@ def project_onto_hull(
     require_finite("target", target)
 
     dtype = torch.promote_types(points.dtype, target.dtype)
-    vertices = points.expand(*batch, -1, -1)
-    target = target.to(points.device).expand(*batch, -1)
+    if dtype == torch.float64 and exact_device(points.device) != points.device:
+        dtype = points.dtype
+    vertices, target = points.expand(*batch, -1, -1), target.expand(*batch, -1)
     if backend == "torch":
         vertices = exact(vertices)
-        weights = hull_weights(vertices, exact(target))
+        weights = hull_weights(vertices, exact(target).to(vertices.device))
     else:
         vertices = vertices.cpu().double()
         weights = _differentiable_weights(vertices, target.cpu().double())
-    return combine(weights, vertices).to(points.device, dtype), weights.to(points.device, dtype)
+    projection = combine(weights, vertices)
+    return projection.to(dtype).to(points.device), weights.to(dtype).to(points.device)
 
 
 def combine(weights: Tensor, points: Tensor) -> Tensor:

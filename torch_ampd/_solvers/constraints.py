@@ -54,7 +54,7 @@ def read_problem(
                 + hint
             )
     arrays = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub, "bounds": bounds}
-    region = region_from_arrays(n, like.device, **arrays, dtype=dtype, more=systems)
+    region = region_from_arrays(n, like.device, **arrays, dtype=dtype, more=systems, x0=x0)
     if not nonlinear:
         return region, None
     start = region.nearest(exact(like).reshape(-1, n)[0])

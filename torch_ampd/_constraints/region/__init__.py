@@ -1,19 +1,17 @@
 """The feasible set: reading its description, and projecting onto it. All of it is float64."""
 
+from torch_ampd._constraints.region.arrays import region_from_arrays
 from torch_ampd._constraints.region.block import ActiveSet, Block, EmptyRegionError, Projection
+from torch_ampd._constraints.region.box import Box, read_bounds, require_ordered
 from torch_ampd._constraints.region.build import (
     make_block,
-    region_from_arrays,
     round_inward,
     with_box,
 )
 from torch_ampd._constraints.region.input import (
-    Box,
     System,
-    read_bounds,
     read_sums,
     read_system,
-    require_ordered,
 )
 from torch_ampd._constraints.region.product import Part, Region
 from torch_ampd._constraints.region.two_sided import read_sides, read_two_sided

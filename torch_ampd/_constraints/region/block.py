@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import newton
-from torch_ampd._constraints.region.input import Box
+from torch_ampd._constraints.region.box import Box
 from torch_ampd._constraints.region.matrices import ConstraintMatrix
 from torch_ampd._constraints.region.sum_axes import SumAxes
 
@@ -33,7 +33,7 @@ class Projection(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each tile."""
+    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each slice of x."""
 
     A: ConstraintMatrix
     b: Tensor
@@ -44,7 +44,7 @@ class Linear(NamedTuple):
 class Block:
     """The user's rows, and equivalent working rows that are well scaled.
 
-    The same rows apply to each tile of x. Only fixed sums have more than one tile.
+    The same rows apply to each slice of x that `tiling` cuts. Only fixed sums have several.
     `to_given` turns duals of the working rows into multipliers of the user's: it is a matrix,
     or a vector of factors. The methods are described at `Region`.
     """
@@ -79,55 +79,59 @@ class Block:
         near: Tensor | None = None,
     ) -> Projection:
         A, b, inequality = self.working
-        tiles, y0, c = self.tiling.split(z), dual.unflatten(-1, b.shape), softness[..., None, None]
+        slices, y0, c = self.tiling.split(z), dual.unflatten(-1, b.shape), softness[..., None, None]
         solved = torch.ones_like(softness, dtype=torch.bool)
         active = torch.ones_like(dual, dtype=torch.bool)
         if not b.numel():
             point = z if self.box is None else z.clamp(*self.box)
             return Projection(point, dual, ActiveSet(point == z, active), solved)
         if self.box is None and A.orthonormal:
-            y = (A.times(tiles) - b + c * y0) / (1 + c)
-            face = ActiveSet(solved[..., None].expand_as(z), active)
-            return Projection(self.tiling.join(tiles - A.adjoint(y)), y.flatten(-2), face, solved)
+            y = (A.times(slices) - b + c * y0) / (1 + c)
+            active_set = ActiveSet(solved[..., None].expand_as(z), active)
+            return Projection(
+                self.tiling.join(slices - A.adjoint(y)), y.flatten(-2), active_set, solved
+            )
 
-        batch = tiles.shape[:-1]
+        batch = slices.shape[:-1]
         lower, upper = (
             (self.tiling.split(side) for side in self.box)
             if self.box is not None
-            else (z.new_full(tiles.shape[-1:], side) for side in (-torch.inf, torch.inf))
+            else (z.new_full(slices.shape[-1:], side) for side in (-torch.inf, torch.inf))
         )
         W = z.new_ones(1) if metric is None else self.tiling.split(metric)
-        fields = (_flat(field, batch) for field in (tiles, lower, upper, b, inequality, y0, c, W))
+        fields = (_flat(field, batch) for field in (slices, lower, upper, b, inequality, y0, c, W))
         near = None if near is None else _flat(self.tiling.split(near), batch)
         found, solved = newton.project(A, newton.Problem._make(fields), near)
-        point, free = (self.tiling.join(t.view(tiles.shape)) for t in (found.v, found.free))
-        face = ActiveSet(free, found.active.reshape(dual.shape))
-        return Projection(point, found.y.reshape(dual.shape), face, solved.view(batch).all(-1))
+        point, free = (self.tiling.join(t.view(slices.shape)) for t in (found.v, found.free))
+        active_set = ActiveSet(free, found.active.reshape(dual.shape))
+        return Projection(
+            point, found.y.reshape(dual.shape), active_set, solved.view(batch).all(-1)
+        )
 
     def tangent(
-        self, G: Tensor, face: ActiveSet, softness: Tensor, metric: Tensor | None = None
+        self, G: Tensor, active_set: ActiveSet, softness: Tensor, metric: Tensor | None = None
     ) -> Tensor:
         A, b, _ = self.working
         if not b.numel():
-            return G * face.free[..., None, :]
-        tiles = self.tiling.split(G)
+            return G * active_set.free[..., None, :]
+        slices = self.tiling.split(G)
         if self.box is None and A.orthonormal:
-            normal = A.adjoint(A.times(tiles) / (1 + softness[..., None, None, None]))
-            return self.tiling.join(tiles - normal)
+            normal = A.adjoint(A.times(slices) / (1 + softness[..., None, None, None]))
+            return self.tiling.join(slices - normal)
 
-        tiles = tiles.movedim(-3, -2)  # (..., tile, m, width)
-        batch = tiles.shape[:-2]
-        free = _flat(self.tiling.split(face.free), batch)
-        active = _flat(face.active.unflatten(-1, b.shape), batch)
+        slices = slices.movedim(-3, -2)  # (..., slice, m, width)
+        batch = slices.shape[:-2]
+        free = _flat(self.tiling.split(active_set.free), batch)
+        active = _flat(active_set.active.unflatten(-1, b.shape), batch)
         c = _flat(softness[..., None, None], batch)
-        result = tiles.reshape(-1, *tiles.shape[-2:]) * free[:, None]
+        result = slices.reshape(-1, *slices.shape[-2:]) * free[:, None]
         if metric is not None:
             free = free * _flat(self.tiling.split(metric), batch)
         y = result.new_zeros(1)
         for _ in range(2):  # The second pass removes the error of the regularised solve.
             change = A.solve(A.times(result) - c[:, None] * y, free, active, c)
             y, result = y + change, result - A.adjoint(change) * free[:, None]
-        return self.tiling.join(result.reshape(tiles.shape).movedim(-2, -3))
+        return self.tiling.join(result.reshape(slices.shape).movedim(-2, -3))
 
     def require_nonempty(self) -> None:
         """Raise `EmptyRegionError` unless some point satisfies this block."""

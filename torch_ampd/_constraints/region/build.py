@@ -4,24 +4,19 @@ import dataclasses
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region.block import Block, EmptyRegionError, Linear
+from torch_ampd._constraints.region.box import Box
 from torch_ampd._constraints.region.input import (
-    Box,
     System,
-    read_bounds,
-    read_system,
     require_factorable,
     sparse_matrix,
 )
 from torch_ampd._constraints.region.matrices import DenseMatrix, SparseMatrix
-from torch_ampd._constraints.region.product import Part, Region
 from torch_ampd._constraints.region.sum_axes import SumAxes
-from torch_ampd._core.checks import exact_device
 
 # Up to these sizes a factorisation beats conjugate gradients, so sparse input is made dense.
 _SMALL_ROWS = 256
@@ -29,47 +24,6 @@ _SMALL_ENTRIES = 2**20
 # Rounding in a user's b = A x grows with sums and cancellations that we cannot see.
 _CONSISTENCY = 100.0
 _CONSISTENCY_FLOOR = 1e-10
-
-
-def region_from_arrays(
-    n: int,
-    device: torch.device,
-    *,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    A_ub: Any = None,
-    b_ub: Any = None,
-    bounds: Any = None,
-    dtype: torch.dtype = torch.float64,
-    more: Sequence[System] = (),
-) -> Region:
-    """The region with the rows A_eq, A_ub and `more`, in order. Bounds hold exactly in `dtype`."""
-    systems = []
-    for kind, A, b in (("eq", A_eq, b_eq), ("ub", A_ub, b_ub)):
-        names = f"A_{kind}", f"b_{kind}"
-        if (A is None) != (b is None):
-            raise ValueError(
-                f"{names[0]} and {names[1]} go together, but {names[b is None]} is None."
-            )
-        if A is not None:
-            systems.append(read_system(names, A, b, n, inequality=kind == "ub"))
-    box = None
-    if bounds is not None:
-        if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise ValueError(
-                "bounds must be one pair (lower, upper), each None, a number or an array of "
-                f"shape ({n},), got {reprlib.repr(bounds)}."
-            )
-        if isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
-            raise ValueError(
-                f"bounds must be (lower, upper), but {reprlib.repr(bounds)} looks like SciPy's one "
-                "pair for each variable. Pass tuple(zip(*bounds)) to convert it."
-            )
-        box = round_inward(read_bounds(bounds[0], bounds[1], [torch.Size([n])])[0], dtype)
-    device = exact_device(device)
-    block = make_block([*systems, *more], n, box, device)
-    block.require_nonempty()
-    return Region(n, [Part(block, slice(None), slice(None))], device)
 
 
 def round_inward(box: Box, dtype: torch.dtype) -> Box:
@@ -122,21 +76,21 @@ def _placed(box: Box | None, device: torch.device) -> Box | None:
     return Box(box.lower.to(device), box.upper.to(device))
 
 
-def _sums(tiling: SumAxes, b: Tensor, box: Box | None) -> Block:
-    ones, factor = b.new_ones(1, tiling.width), 1 / math.sqrt(tiling.width)
+def _sums(sums: SumAxes, b: Tensor, box: Box | None) -> Block:
+    ones, factor = b.new_ones(1, sums.width), 1 / math.sqrt(sums.width)
     given = Linear(DenseMatrix(ones), b[:, None], b.new_zeros(1).bool())
     working = Linear(
         DenseMatrix(ones * factor, orthonormal=True), given.b * factor, given.inequality
     )
-    return Block(given, working, b.new_full((1,), factor), box, tiling)
+    return Block(given, working, b.new_full((1,), factor), box, sums)
 
 
 def _coo(A: Tensor | SumAxes, columns: Tensor | None, n: int, device: torch.device) -> Tensor:
     if isinstance(A, SumAxes):
         height = A.count
-        row = torch.arange(height).repeat_interleave(A.width)
-        column = A.split(torch.arange(height * A.width)).flatten()
-        values = torch.ones(len(row), dtype=torch.float64)
+        row = torch.arange(height, device=device).repeat_interleave(A.width)
+        column = A.split(torch.arange(height * A.width, device=device)).flatten()
+        values = torch.ones(len(row), dtype=torch.float64, device=device)
     else:
         height, entries = len(A), A.to_sparse_coo()
         (row, column), values = entries.indices(), entries.values()

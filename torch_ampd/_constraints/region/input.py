@@ -1,13 +1,16 @@
-"""Users' matrices, sums and bounds, checked and put into one form."""
+"""Users' matrices and sums, checked and put into one form."""
 
 import numbers
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ampd._constraints.region.box import broadcasts
+from torch_ampd._constraints.region.labels import labels_of, warn_of_disorder
 from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._core.checks import exact, real_tensor, require_finite
 
@@ -19,23 +22,21 @@ DENSE_ENTRIES = 2**27
 class System(NamedTuple):
     """`A x = b` or `A x <= b`. The precisions are those of the dtypes that A and b came in."""
 
-    A: Tensor | SumAxes  # Dense, coalesced sparse COO, or the sums over a tiling.
+    A: Tensor | SumAxes  # Dense, coalesced sparse COO, or sums along dimensions.
     b: Tensor
     inequality: bool
     A_precision: float
     b_precision: float
 
 
-class Box(NamedTuple):
-    """Flat bounds. A side with one value for all entries is an expanded scalar."""
-
-    lower: Tensor
-    upper: Tensor
-
-
 def read_system(names: tuple[str, str], A: Any, b: Any, n: int, *, inequality: bool) -> System:
-    """Check and copy the rows of a constraint on n entries."""
+    """Check and copy the rows of a constraint on n entries.
+
+    An inequality with b = +inf is switched off: it becomes 0 ≤ 0, and keeps its place.
+    """
     A_name, b_name = names
+    if getattr(A, "ndim", 0) == 2:
+        warn_of_disorder({f"the rows of {A_name}": labels_of(A, 0), b_name: labels_of(b, 0)})
     if hasattr(A, "tocoo"):
         A = _from_scipy(A_name, A)
     elif hasattr(A, "shape") and len(A.shape) == 2 and not _is_sparse(A):
@@ -60,10 +61,15 @@ def read_system(names: tuple[str, str], A: Any, b: Any, n: int, *, inequality: b
         require_factorable(A_name, rows, n)
     A = exact(A).clone().coalesce() if A.is_sparse else exact(A).clone()
     require_finite(A_name, A.values() if A.is_sparse else A)
+    b = exact(b).to(A.device).reshape(-1).expand(rows).clone()
+    if inequality and (off := b == torch.inf).any():
+        b[off] = 0
+        if A.is_sparse:
+            A = sparse_matrix(A.indices(), A.values().masked_fill(off[A.indices()[0]], 0), A.shape)
+        else:
+            A[off] = 0
     require_finite(b_name, b)
-    return System(
-        A, exact(b).to(A.device).reshape(-1).expand(rows).clone(), inequality, *precisions
-    )
+    return System(A, b, inequality, *precisions)
 
 
 def read_sums(shape: torch.Size, value: Any, dim: Any) -> System:
@@ -78,39 +84,18 @@ def read_sums(shape: torch.Size, value: Any, dim: Any) -> System:
             f"dim must name distinct dimensions of a tensor of shape {tuple(shape)}, "
             f"from {-ndim} to {ndim - 1}, got {dim!r}."
         )
-    tiling = SumAxes(tuple(shape), tuple(unique))
+    sums = SumAxes(tuple(shape), tuple(unique))
     value = real_tensor("value", value)
     require_finite("value", value)
     if value.shape == tuple(1 if d in unique else size for d, size in enumerate(shape)):
-        value = value.reshape(tiling.kept)
-    if not _broadcasts(value, tiling.kept):
+        value = value.reshape(sums.kept)
+    if not broadcasts(value, sums.kept):
         raise ValueError(
-            f"value must be a number or broadcast to the shape of the sums, {tiling.kept}, "
+            f"value must be a number or broadcast to the shape of the sums, {sums.kept}, "
             f"got shape {tuple(value.shape)}."
         )
-    b = exact(value).expand(tiling.kept).reshape(-1).clone()
-    return System(tiling, b, False, torch.finfo(torch.float64).eps, _precision(value))
-
-
-def read_bounds(lower: Any, upper: Any, shapes: Sequence[torch.Size]) -> list[Box]:
-    """Check bounds on tensors of the given shapes, and return one box for each."""
-    sides = _side("lower", lower, -torch.inf, shapes), _side("upper", upper, torch.inf, shapes)
-    boxes = [Box(low, high) for low, high in zip(*sides, strict=True)]
-    for box in boxes:
-        require_ordered(box)
-    return boxes
-
-
-def require_ordered(box: Box) -> None:
-    """Refuse a box that holds no point."""
-    empty = ~(box.lower <= box.upper) | (box.lower == torch.inf) | (box.upper == -torch.inf)
-    if empty.any():
-        i = int(empty.nonzero()[0])
-        raise ValueError(
-            f"Bounds must satisfy lower <= upper and hold a finite point, but entry {i} has lower "
-            f"{box.lower[i]:g} and upper {box.upper[i]:g}, so the feasible set is empty. "
-            "Use None or an infinity for an open side."
-        )
+    b = exact(value).expand(sums.kept).reshape(-1).clone()
+    return System(sums, b, False, torch.finfo(torch.float64).eps, _precision(value))
 
 
 def require_factorable(name: str, rows: int, columns: int) -> None:
@@ -125,29 +110,12 @@ def require_factorable(name: str, rows: int, columns: int) -> None:
 
 def sparse_matrix(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     """A coalesced COO matrix."""
-    with warnings.catch_warnings(action="ignore"):  # Notices that sparse support is in beta.
-        matrix = torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Notices that sparse support is in beta.
+        matrix = torch.sparse_coo_tensor(
+            indices, values, tuple(shape), device=values.device, check_invariants=False
+        )
         return matrix.coalesce()
-
-
-def _side(name: str, bound: Any, default: float, shapes: Sequence[torch.Size]) -> list[Tensor]:
-    values = exact(real_tensor(name, default if bound is None else bound)).cpu().clone()
-    sizes = [shape.numel() for shape in shapes]
-    if values.numel() == 1:
-        return [values.reshape(1).expand(size) for size in sizes]
-    if values.shape == (sum(sizes),):
-        return list(values.split(sizes))
-    if all(_broadcasts(values, shape) for shape in shapes):
-        return [values.expand(shape).reshape(-1) for shape in shapes]
-    raise ValueError(
-        f"{name} must be a number, have shape ({sum(sizes)},), or broadcast to "
-        f"{' and '.join(str(tuple(shape)) for shape in shapes)}, got shape {tuple(values.shape)}."
-    )
-
-
-def _broadcasts(values: Tensor, shape: Sequence[int]) -> bool:
-    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-    return values.ndim <= len(shape) and all(have in (1, want) for have, want in pairs)
 
 
 def _is_sparse(A: Any) -> bool:
@@ -156,7 +124,8 @@ def _is_sparse(A: Any) -> bool:
 
 def _from_scipy(name: str, A: Any) -> Tensor:
     coo = A.tocoo()
-    indices = torch.stack([torch.tensor(axis, dtype=torch.int64) for axis in coo.coords])
+    axes = (coo.row, coo.col)[-len(coo.shape) :]
+    indices = torch.from_numpy(np.stack(axes).astype(np.int64))
     return sparse_matrix(indices, real_tensor(name, coo.data), coo.shape)
 
 

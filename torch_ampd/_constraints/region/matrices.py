@@ -2,12 +2,11 @@
 
 import copy
 import warnings
-from typing import Self
 
 import torch
 from torch import Tensor
 
-# Keeps A Aᵀ invertible when rows are redundant on a face. Callers refine its effect away.
+# Keeps A Aᵀ invertible when rows are redundant on the free entries. Callers refine its effect away.
 _RIDGE = 1e-10
 # Two passes of conjugate gradients at this tolerance reach rounding.
 _CG_TOLERANCE = 1e-8
@@ -59,11 +58,12 @@ class SparseMatrix:
     orthonormal = False
 
     def __init__(self, coo: Tensor) -> None:
-        with warnings.catch_warnings(action="ignore"):  # Notices that CSR support is in beta.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Notices that CSR support is in beta.
             self._matrix, self._transpose = coo.to_sparse_csr(), coo.t().to_sparse_csr()
         self._factors = coo.values().new_ones(coo.shape[0])
 
-    def scaled(self, factors: Tensor) -> Self:
+    def scaled(self, factors: Tensor) -> "SparseMatrix":
         """The same storage with row i multiplied by `factors[i]`."""
         rows = copy.copy(self)
         rows._factors = factors
@@ -77,7 +77,8 @@ class SparseMatrix:
 
     def norm(self) -> float:
         """The spectral norm, by power iteration."""
-        start = torch.rand(len(self._factors), generator=torch.Generator().manual_seed(0))
+        seeded = torch.Generator("cpu").manual_seed(0)
+        start = torch.rand(len(self._factors), generator=seeded, dtype=torch.float32, device="cpu")
         y, value = (start - 0.5).to(self._factors), 0.0
         for _ in range(_POWER_ITERATIONS):
             y = self.times(self.adjoint(y / y.norm()))

@@ -21,7 +21,7 @@ _AIM = 8 * torch.finfo(torch.float64).eps
 _ACCEPT = 1e-10
 # Multipliers this many times the size of the data are running off: the set is empty.
 _DIVERGED = 1e9
-# A full step this many times the error it corrects comes from a singular face: do not trust it.
+# A full step this many times the error it corrects comes from a singular system: do not trust it.
 _WILD = 1e5
 # A damped step is at most this many times the data and the multipliers so far. Without a limit it
 # would leap along a ray of equally good multipliers, and their size would cost all precision.
@@ -62,10 +62,10 @@ class Point(NamedTuple):
 def project(
     rows: ConstraintMatrix, problem: Problem, near: Tensor | None = None
 ) -> tuple[Point, Tensor]:
-    """The projections, and for each whether it was found. `near` lies on a likely face."""
+    """The projections, and for each whether it was found. `near` has a likely active set."""
     start = _evaluate(rows, problem, _admissible(problem, problem.y0))
     if near is not None and (start.error > _AIM).any():
-        start = _better(start, _step_on_face(rows, problem, start, near))
+        start = _better(start, _step_from_guess(rows, problem, start, near))
     best = _full_steps(rows, problem, start)
     y, slack = start.y.clone(), start.gap.clamp(max=0)
     for attempt in range(_ROUNDS):
@@ -101,8 +101,8 @@ def _better(first: Point, second: Point) -> Point:
     return choose(second.error < first.error, second, first)
 
 
-def _step_on_face(rows: ConstraintMatrix, problem: Problem, point: Point, near: Tensor) -> Point:
-    """The Newton step on the face of `near`. When z moves far, the old dual shows a wrong one."""
+def _step_from_guess(rows: ConstraintMatrix, problem: Problem, point: Point, near: Tensor) -> Point:
+    """The Newton step on the active set of `near`. When z moves far, the old dual's is wrong."""
     free = (problem.lower < near) & (near < problem.upper)
     active = ~problem.inequality | (point.y > 0)
     gap = rows.times(point.unclipped.where(free, near)) - problem.b
@@ -138,9 +138,11 @@ def _damped_round(
         unclipped = slack + y / _SLACK_WEIGHT
         t = unclipped.clamp(floor, ceiling)
         gradient = point.gap - t
+        # A loose row's rounding grows with its slack, and must not hide the other rows' errors.
+        gradient = gradient.where(gradient.abs() > _AIM * -t, 0)
         error, reach = gradient.abs().amax(1, keepdim=True), y.abs().amax(1, keepdim=True)
         scale = point.size + problem.z.abs().amax(1, keepdim=True)
-        going &= error > _AIM * (point.size + reach.minimum(_WILD * scale) - t.amin(1, True))
+        going &= error > _AIM * (point.size + reach.minimum(_WILD * scale))
         going &= reach < _DIVERGED * scale
         if not going.any():
             break

@@ -105,7 +105,7 @@ class Region:
         rows. In the paper's symbols, dual = s ξ and softness = θ / (α s).
 
         A `metric` W, shaped like z, multiplies Ãᵀ dual⁺, so distance is measured by W⁻¹. It is at
-        most 1, and 1 on entries with no bound. `near` is a point on a likely face, for speed.
+        most 1, and 1 on entries with no bound. `near` has a likely active set, for speed.
         """
         batch = z.shape[:-1]
         dual = z.new_zeros(*batch, self.duals) if dual is None else dual.expand(*batch, -1)
@@ -130,18 +130,20 @@ class Region:
     def tangent(
         self,
         G: Tensor,
-        face: ActiveSet,
+        active_set: ActiveSet,
         softness: Tensor | float = 0.0,
         *,
         metric: Tensor | None = None,
     ) -> Tensor:
-        """The Jacobian of `project` on a face, applied to each row of G `(..., m, n)`."""
+        """The Jacobian of `project` on an active set, applied to each row of G `(..., m, n)`."""
         softness = _batched(softness, G, G.shape[:-2])
         if self._whole:
-            return self._whole.tangent(G, face, softness, metric)
+            return self._whole.tangent(G, active_set, softness, metric)
         result = G.clone()
-        for (block, columns, _), active in zip(self.parts, self._split(face.active), strict=True):
-            own = ActiveSet(face.free[..., columns], active)
+        for (block, columns, _), active in zip(
+            self.parts, self._split(active_set.active), strict=True
+        ):
+            own = ActiveSet(active_set.free[..., columns], active)
             result[..., columns] = block.tangent(
                 G[..., columns], own, softness, _part(metric, columns)
             )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class SumAxes:
-    """Cuts a flattened tensor of `shape` into tiles, each running over the dimensions `dims`."""
+    """Cuts a flattened tensor of `shape` into slices, each running over the dimensions `dims`."""
 
     shape: tuple[int, ...]
     dims: tuple[int, ...]
@@ -32,10 +32,10 @@ class SumAxes:
         moved = x.reshape((*batch, *self.shape)).movedim(*self._moves)
         return moved.reshape(*batch, self.count, self.width)
 
-    def join(self, tiles: Tensor) -> Tensor:
+    def join(self, slices: Tensor) -> Tensor:
         """The inverse of `split`."""
-        batch = tiles.shape[:-2]
-        moved = tiles.reshape((*batch, *self.kept, *(self.shape[dim] for dim in self.dims)))
+        batch = slices.shape[:-2]
+        moved = slices.reshape((*batch, *self.kept, *(self.shape[dim] for dim in self.dims)))
         return moved.movedim(*self._moves[::-1]).reshape(*batch, self.count * self.width)
 
     @property

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.region.input import Box, System, read_bounds, read_system
+from torch_ampd._constraints.region.box import Box, read_bounds
+from torch_ampd._constraints.region.input import System, read_system
 
 
 def read_sides(name: str, lb: Any, ub: Any, rows: int) -> Box:

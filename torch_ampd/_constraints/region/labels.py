@@ -1,0 +1,33 @@
+"""A warning for pandas inputs whose labels disagree, as all input is read by position."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch_ampd._core.checks import warn
+
+Labels = list[Any] | None
+
+
+def labels_of(value: Any, axis: int) -> Labels:
+    """The labels along an axis of a pandas object, or None for anything else."""
+    return list(value.axes[axis]) if hasattr(value, "iloc") else None
+
+
+def warn_of_disorder(labelled: Mapping[str, Labels]) -> None:
+    """Warn if named inputs, which run over the same things, put one label at two positions."""
+    present = [(name, labels) for name, labels in labelled.items() if labels is not None]
+    for i, (name, labels) in enumerate(present):
+        for other, reference in present[:i]:
+            positions = {label: place for place, label in enumerate(reference)}
+            # Integers left by filtering a table name nothing, unless they are the same integers.
+            permuted = positions.keys() == set(labels)
+            for place, (label, expected) in enumerate(zip(labels, reference, strict=False)):
+                moved = label in positions and positions.get(expected) != positions[label]
+                if moved and (permuted or not isinstance(label, int)):
+                    warn(
+                        f"The labels of {other} and {name} are in different orders: {label!r} is "
+                        f"at position {positions[label]} in {other} and {place} in {name}. "
+                        "Entries are matched by position, not by label. Align them with "
+                        ".reindex(), or pass .to_numpy() if the positions are right."
+                    )
+                    return
