@@ -38,7 +38,7 @@ def fused_adam(model: nn.Module, lr: float) -> torch.optim.Adam:
 def ampd_update(optimizer: AMPD) -> Update:
     def update(losses: list[Tensor], _features: Tensor) -> None:
         optimizer.zero_grad()
-        optimizer.backward(losses)
+        optimizer.combine(losses).backward()
         optimizer.step()
 
     return update

@@ -13,4 +13,5 @@ environment() {
         echo "$stamp" >"$directory/stamp"
     fi
     export PATH="$PWD/$directory/bin:$PATH"
+    unset PYTHONDONTWRITEBYTECODE  # Without bytecode, each process takes many seconds to import torch.
 }

@@ -1,34 +1,64 @@
+import itertools
 import math
 
 import numpy as np
 import pytest
 import torch
+from numpy.linalg import norm
 from torch.optim import lr_scheduler
-from training import MINIBATCH, STEPS, batch, build, flat, same, train
+from training import (
+    MINIBATCH,
+    STEPS,
+    batch,
+    build,
+    differentiate,
+    flat,
+    optimizer_for,
+    same,
+    take_step,
+    train,
+)
 
-from torch_ampd import AMPD, LinearEquality, project_onto_hull
+from torch_ampd import AMPD, LinearEquality
 
 pytestmark = pytest.mark.filterwarnings("error")
 both_paths = pytest.mark.parametrize("kind", MINIBATCH)
 
 
-def test_without_its_additions_the_step_is_the_papers_at_steady_state():
-    """The twin keeps x and v, and solves the implicit dual update as a projection."""
+def nearest_in_hull(points, target):
+    """By trying every face, with none of the product's code."""
+    best = None
+    for size in range(1, len(points) + 1):
+        for face in map(np.array, itertools.combinations(points, size)):
+            steps = np.linalg.lstsq((face[1:] - face[0]).T, target - face[0], rcond=None)[0]
+            found = face[0] + steps @ (face[1:] - face[0])
+            inside = (steps >= 0).all() and steps.sum() <= 1
+            if inside and (best is None or norm(found - target) < norm(best - target)):
+                best = found
+    return best
+
+
+@pytest.mark.parametrize("a", [0.05, 0.4])
+@pytest.mark.parametrize("kind", ["eager", "own backward"])
+def test_without_its_additions_the_step_is_the_papers_at_steady_state(kind, a):
+    """The twin chooses α and γ = μ, keeps x and v, and projects for the implicit dual update."""
     rng = np.random.default_rng(0)
     centres, A, b = rng.normal(size=(3, 6)), rng.normal(size=(2, 6)), rng.normal(size=2)
-    y = torch.tensor(rng.normal(size=6) * 5, requires_grad=True)
+    y, mu, t = torch.tensor(rng.normal(size=6) * 5, requires_grad=True), 0.5, 1 / (1 + a)
+    beta = t - t**2 + t**3
     plain = {"pull": 0, "normalize": False, "precondition": False, "refresh_every": 1}
-    optimizer = AMPD([y], 0.1, constraints=[LinearEquality(y, A, b)], **plain)
+    plain |= {"lr": (1 - t) ** 2 / (1 - beta) / mu, "betas": (beta, 0.99)}
+    optimizer = optimizer_for(kind, [y], constraints=[LinearEquality(y, A, b)], **plain)
     null = np.eye(6) - np.linalg.pinv(A) @ A
     x = v = y.detach().numpy().copy()
     for _ in range(30):
-        optimizer.step(lambda: (y - torch.tensor(centres)).square().sum(1) / 2)
-        a, mu = optimizer.diagnostics.alpha, optimizer.diagnostics.gamma / 0.1
+        take_step(optimizer, lambda: (y - torch.tensor(centres)).square().sum(1) / 2)
         point = (x + a * v) / (1 + a)
         s, p = a / (mu + mu * a), mu * (v - x) / a + mu * (point - x)
-        v = x + s * (p - project_onto_hull((point - centres) @ null, p)[0].numpy())
+        v = x + s * (p - nearest_in_hull((point - centres) @ null, p))
         x = (x + a * v) / (1 + a)
         np.testing.assert_allclose(y.detach(), (x + a * v) / (1 + a), atol=1e-10)
+    assert optimizer.diagnostics.alpha == pytest.approx(a)
 
 
 @pytest.mark.parametrize("beta", [0.0, 0.5, 0.9])
@@ -130,16 +160,19 @@ def test_a_task_that_reaches_zero_neither_stalls_nor_disturbs_the_others(kind):
 
 @both_paths
 @pytest.mark.parametrize("by_task", [False, True])
-def test_backward_calls_add_up_to_one_step(kind, by_task):
-    model, optimizer = build(kind)
+def test_calls_add_up_to_one_step(kind, by_task):
+    """With fixed weights, which a part of a batch cannot change."""
+    fixed = {"normalize": False, "pull": math.inf}
+    (model, optimizer), whole = build(kind, **fixed), build(kind, **fixed)
+    train(model, optimizer, [0]), train(*whole, [0])
     for i in range(STEPS):
         optimizer.zero_grad()
         x = batch(optimizer, i)
         for key, half in zip("ab", x.chunk(2), strict=True):
             halved = {k: loss / 2 for k, loss in model(half).items()}
-            optimizer.backward({key: model(x)[key]} if by_task else halved)
+            differentiate(optimizer, {key: model(x)[key]} if by_task else halved)
         optimizer.step()
-    same(flat(model), train(*build(kind)), 1e-10)
+    same(flat(model), train(*whole), 1e-10)
 
 
 def test_most_steps_take_one_backward_pass():
@@ -147,18 +180,16 @@ def test_most_steps_take_one_backward_pass():
     passes = []
     model.trunk[0].weight.register_hook(lambda g: passes.append(1))
     train(model, optimizer, range(20))
-    assert len(passes) == 2 * 20
+    assert len(passes) == 3 * 20
     train(model, optimizer, range(20, 120))
-    assert len(passes) == 2 * 20 + 100 + 5
+    assert len(passes) == 3 * 20 + 100 + 2 * 5
 
 
-def test_memory_is_two_tensors_a_parameter_and_rows_for_shared_ones():
+def test_memory_is_two_tensors_a_parameter():
     model, optimizer = build("eager", constraints=[])
     train(model, optimizer, edit=lambda losses, _: torch.stack(list(losses.values())))
     for p in model.parameters():
         assert sorted(t.numel() for t in optimizer.state[p].values()) == [1, p.numel(), p.numel()]
-    buffers = [rows.buffer for rows in optimizer._ledger.pool.values()]
-    assert sum(buffer.numel() for buffer in buffers) == 2 * len(flat(model.trunk))
 
 
 @both_paths
@@ -185,11 +216,12 @@ def test_stationarity_is_the_norm_of_a_convex_combination_of_raw_gradients(kind)
 @both_paths
 def test_zeroing_through_the_model_or_not_at_all_is_the_same(kind):
     expected = train(*build(kind))
-    for clear in (lambda m: m.zero_grad(), lambda m: m.zero_grad(set_to_none=False), lambda m: 0):
+    ways = [lambda m: m.zero_grad(), lambda m: m.zero_grad(set_to_none=False)]
+    for clear in ways + [lambda m: 0] * (kind == "own backward"):
         model, optimizer = build(kind)
         for i in range(STEPS):
             clear(model)
-            optimizer.backward(model(batch(optimizer, i)))
+            differentiate(optimizer, model(batch(optimizer, i)))
             optimizer.step()
         same(flat(model), expected)
 
@@ -201,7 +233,7 @@ def test_a_closure_may_call_backward_itself(kind):
     def closure(i):
         optimizer.zero_grad()
         losses = model(batch(optimizer, i))
-        optimizer.backward(losses)
+        differentiate(optimizer, losses)
         return losses
 
     for i in range(STEPS):
@@ -229,9 +261,6 @@ def test_habits_that_would_lose_gradients_are_reported():
         optimizer.step()
     with pytest.warns(RuntimeWarning, match="discarding gradients"):
         optimizer.backward(model(batch(optimizer, 0)))
-    model(batch(optimizer, 1))["a"].backward()
-    with pytest.raises(ValueError, match="cannot be shared among the tasks"):
-        optimizer.step()
 
 
 @pytest.mark.parametrize(

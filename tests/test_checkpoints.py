@@ -1,11 +1,12 @@
 import copy
 import io
+import json
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
-from training import KINDS, STEPS, Net, build, constraint, optimizer_for, same, train
+from training import KINDS, STEPS, Net, build, constraint, flat, optimizer_for, same, train
 
 from torch_ampd import AMPD, Bounds, FixedSum, LinearEquality, LinearInequality
 
@@ -98,7 +99,8 @@ def other_b(kind):
 
 def newer(kind):
     saved = build(kind)[1].state_dict()
-    saved["torch_ampd"]["format"] += 1
+    group = saved["param_groups"][0]
+    group["torch_ampd"] = json.dumps(json.loads(group["torch_ampd"]) | {"format": 3})
     return saved
 
 
@@ -109,7 +111,7 @@ def newer(kind):
         (wider, r"shape \(2, 8\) in the checkpoint"),
         (other_b, r"constraints\[0\].*other tensors or numbers"),
         (lambda kind: build(kind, constraints=[])[1].state_dict(), "constraints are"),
-        (newer, "format version 2"),
+        (newer, "format version 3"),
         (
             lambda kind: build("eager" if kind == "published" else "published")[1].state_dict(),
             "is of",
@@ -139,7 +141,14 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
     model.load_state_dict(saved["model"])
     optimizer = constrained(saved["kind"], model)
     optimizer.load_state_dict(saved["optimizer"])
-    same(train(model, optimizer, range(23, 26)), saved["later"], 1e-6)
+    for index, own in saved["optimizer"]["state"].items():
+        for key in own.keys() & {"velocity", "v", "step"}:
+            same(optimizer.state[list(model.parameters())[index]][key], own[key])
+    before, later = flat(model), train(model, optimizer, range(23, 26))
+    if path.stem == "AMPD-1":  # Its third step chooses the weights anew, by today's rule.
+        assert (later - saved["later"]).norm() < 0.05 * (later - before).norm()
+    else:
+        same(later, saved["later"], 1e-6)
     assert optimizer.diagnostics.step == 26
 
 

@@ -3,10 +3,26 @@ import math
 import pytest
 import torch
 from torch.nn.utils import clip_grad_norm_, clip_grad_value_
-from training import KINDS, MINIBATCH, STEPS, batch, build, flat, same, take_step, train
+from training import (
+    KINDS,
+    MINIBATCH,
+    STEPS,
+    batch,
+    build,
+    differentiate,
+    flat,
+    same,
+    take_step,
+    train,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 both_paths = pytest.mark.parametrize("kind", MINIBATCH)
+
+
+def overflowing(loss):
+    """The same value, with a gradient that is not finite."""
+    return loss + (loss - loss.detach()) * 1e30 * 1e30
 
 
 def run(kind, scaler=None, clip=None, overflow=(), parts=1, clear="optimizer", form=list):
@@ -17,7 +33,7 @@ def run(kind, scaler=None, clip=None, overflow=(), parts=1, clear="optimizer", f
             (optimizer if clear == "optimizer" else model).zero_grad()
             for x in batch(optimizer, i, torch.float32).chunk(parts):
                 a, b = model(x).values()
-                optimizer.backward(scaler.scale(form([a, b * 1e37 if broken else b])))
+                differentiate(optimizer, form([a, overflowing(b) if broken else b]), scaler.scale)
             if clip:
                 scaler.unscale_(optimizer)
                 clip(model.parameters())
@@ -47,27 +63,40 @@ def test_grad_scaler_equals_the_unscaled_run(kind, options):
     assert record.kkt == pytest.approx(unscaled.kkt, rel=1e-4)
 
 
-def test_grad_scaler_survives_a_batch_with_no_task():
-    model, optimizer = build("eager", torch.float32)
+@both_paths
+def test_grad_scaler_survives_a_batch_with_no_task(kind):
+    model, optimizer = build(kind, torch.float32)
     scaler, before = torch.amp.GradScaler("cpu"), flat(model)
-    optimizer.backward(scaler.scale([torch.zeros(()), torch.zeros(())]))
+    differentiate(optimizer, [torch.zeros(()), torch.zeros(())], scaler.scale)
     with pytest.warns(RuntimeWarning, match="No loss has a gradient"):
         scaler.step(optimizer)
     same(flat(model), before)
 
 
 @both_paths
-def test_clipping_the_norm_equals_shrinking_the_losses(kind):
-    model, optimizer = build(kind)
-    factors = []
+def test_clipping_the_norm_equals_shrinking_the_loss(kind):
+    def clipped(scale):
+        model, optimizer = build(kind)
+        factors = []
+        for i in range(STEPS):
+            optimizer.zero_grad()
+            a, b = model(batch(optimizer, i)).values()
+            differentiate(optimizer, [a, scale * b])
+            norm = clip_grad_norm_(model.parameters(), 0.6).item()
+            factors.append(min(1, 0.6 / (norm + 1e-6)))
+            optimizer.step()
+        return flat(model), factors
+
+    result, factors = clipped(1.0)
+    assert min(factors) < 0.8 and max(factors) == 1
+    same(clipped(1e7)[0], result, 1e-8)
+    same(clipped(1e-6)[0], result, 1e-8)
+    model, optimizer = build("eager" if kind == "eager" else "lazy")
     for i in range(STEPS):
         optimizer.zero_grad()
-        optimizer.backward(model(batch(optimizer, i)))
-        factors.append(min(1, 1.0 / (clip_grad_norm_(model.parameters(), 1.0).item() + 1e-6)))
+        (factors[i] * optimizer.combine(model(batch(optimizer, i)))).backward()
         optimizer.step()
-    assert min(factors) < 0.8 and max(factors) == 1
-    shrunk = train(*build(kind), edit=lambda x, i: {k: v * factors[i] for k, v in x.items()})
-    same(flat(model), shrunk, 1e-10)
+    same(flat(model), result, 1e-10)
 
 
 @both_paths
@@ -83,7 +112,7 @@ def test_masked_entries_stay_put(kind):
     before = weight.detach().clone()
     for i in range(STEPS):
         optimizer.zero_grad()
-        optimizer.backward(model(batch(optimizer, i)))
+        differentiate(optimizer, model(batch(optimizer, i)))
         weight.grad.data[:3] = 0
         optimizer.step()
     same(weight[:3], before[:3])

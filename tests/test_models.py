@@ -12,6 +12,7 @@ from training import (
     STEPS,
     batch,
     build,
+    differentiate,
     flat,
     optimizer_for,
     same,
@@ -117,9 +118,9 @@ def test_channels_last_equals_contiguous(kind):
 @pytest.mark.parametrize("kind", MINIBATCH)
 def test_parameters_that_autograd_gives_one_gradient_tensor(kind):
     a, b = (torch.zeros(3, requires_grad=True) for _ in range(2))
-    optimizer = optimizer_for(kind, [a, b])
+    optimizer = optimizer_for(kind, [a, b], normalize=False)
     for _ in range(2):
-        optimizer.backward([(a + b - 1).square().sum()])
+        differentiate(optimizer, [(a + b - 1).square().sum()])
     assert a.grad.tolist() == b.grad.tolist() == [-4, -4, -4]
 
 

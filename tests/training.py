@@ -6,8 +6,9 @@ from torch import nn
 from torch_ampd import AMPD, AMPDQP, FullBatchAMPD, LinearEquality
 
 # "lazy" takes task gradients in few steps, so most of its steps follow the other code path.
-KINDS = ["eager", "lazy", "full batch", "published"]
-MINIBATCH = KINDS[:2]
+# "own backward" is the same through `optimizer.backward`, where the others use `combine`.
+KINDS = ["eager", "lazy", "own backward", "full batch", "published"]
+MINIBATCH = KINDS[:3]
 # Enough to pass the warm-up and several refreshes.
 STEPS = 36
 
@@ -31,12 +32,24 @@ def constraint(model, b=(0.5, -0.5)):
     return LinearEquality(model.trunk[0].weight, A, list(b))
 
 
+class OwnBackward(AMPD):
+    """Tells `differentiate` to call `backward`."""
+
+
+def differentiate(optimizer, losses, scale=lambda loss: loss):
+    if isinstance(optimizer, OwnBackward):
+        optimizer.backward(scale(losses))
+    else:
+        scale(optimizer.combine(losses)).backward()
+
+
 def optimizer_for(kind, params, **options):
     if kind == "published":
         return AMPDQP(params, **{"L": 20.0, "mu": 0.1} | options)
     if kind == "full batch":
         return FullBatchAMPD(params, **options)
-    return AMPD(params, **{"lr": 0.02, "refresh_every": 1 if kind == "eager" else 5} | options)
+    make = OwnBackward if kind == "own backward" else AMPD
+    return make(params, **{"lr": 0.02, "refresh_every": 1 if kind == "eager" else 5} | options)
 
 
 def build(kind, dtype=torch.float64, norm=False, **options):
@@ -55,7 +68,7 @@ def batch(optimizer, step, dtype=torch.float64):
 def take_step(optimizer, closure):
     if isinstance(optimizer, AMPD):
         optimizer.zero_grad()
-        optimizer.backward(closure())
+        differentiate(optimizer, closure())
         optimizer.step()
     else:
         optimizer.step(closure)

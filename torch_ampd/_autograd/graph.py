@@ -1,80 +1,73 @@
-"""Backward passes, one for each task, and what they need to know of the autograd graph."""
+"""What must be known of the autograd graph behind some losses."""
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-Gradients = list[Tensor | None]
+from torch_ampd._autograd import torch_private
+from torch_ampd._autograd.torch_private import operation
 
-# The nodes that take single losses out of a tensor of them.
-_INDEXING = ("UnbindBackward", "SelectBackward")
-
-
-def backward_passes(
-    passes: Sequence[Sequence[tuple[Tensor, float]]], params: Sequence[Tensor]
-) -> Iterator[Gradients]:
-    """For each pass, the dense gradients of its weighted losses. Frees the graphs at the end."""
-    passes = [[term for term in terms if term[0].requires_grad and params] for terms in passes]
-    last = max((i for i, terms in enumerate(passes) if terms), default=0)
-    for i, terms in enumerate(passes):
-        yield _gradients(terms, params, retain=i < last) if terms else [None] * len(params)
-    _walk((loss for terms in passes[:last] for loss, _ in terms), _release)
-
-
-def dense(gradient: Tensor | None) -> Tensor | None:
-    """A gradient with a sparse layout as an ordinary tensor."""
-    return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
-
-
-def refuse_reentrant_checkpoints(losses: Iterable[Tensor]) -> None:
-    """Reentrant checkpoints hide their parameters from `autograd.grad`, sometimes silently."""
-
-    def visit(node: Any) -> bool:
-        if type(node).__name__ == "CheckpointFunctionBackward":
-            raise ValueError(
-                "Per-task gradients cannot pass through reentrant activation checkpointing. "
-                "Call torch.utils.checkpoint.checkpoint with use_reentrant=False."
-            )
-        return True
-
-    _walk(losses, visit)
+# Operations that pick, join or convert losses, without changing their values.
+_MOVES = frozenset(
+    [
+        "Unbind",
+        "Select",
+        "Slice",
+        "Stack",
+        "Cat",
+        "View",
+        "Reshape",
+        "Squeeze",
+        "Unsqueeze",
+        "ToCopy",
+        "Clone",
+        "_DDPSink",
+    ]
+)
+# With these, all that may lie between a mean over the batch and the loss that is made from it.
+_LOSS_ARITHMETIC = _MOVES | {"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Abs"}
 
 
-def allow_repeated_compiled_backward() -> None:
-    """Stop `torch.compile` from overwriting saved tensors, which a second pass still needs."""
-    from torch._dynamo.utils import counters
-    from torch._functorch import config
+def nodes(losses: Iterable[Tensor], past: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+    """Each node behind the losses once, going on only `past` the nodes that it accepts."""
+    stack: list[Any] = [loss.grad_fn for loss in losses]
+    seen = {None}
+    while stack:
+        node = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            if past(node):
+                stack.extend(child for child, _ in node.next_functions)
 
-    if config.donated_buffer:
-        config.donated_buffer = False
-        if counters["aot_autograd"]:  # Code compiled so far would overwrite them, now unchecked.
-            torch.compiler.reset()
+
+def leaves(losses: Iterable[Tensor]) -> list[Tensor]:
+    """The tensors that `backward` on the losses would give a `.grad`."""
+    return [node.variable for node in nodes(losses) if hasattr(node, "variable")]
 
 
-def common_factor(losses: Any) -> Tensor | None:
-    """The tensor that `GradScaler.scale` has multiplied these losses by, if they look that way."""
-    values = [losses] if isinstance(losses, Tensor) else losses
-    values = values.values() if hasattr(values, "values") else values
-    nodes = [loss.grad_fn for loss in values if isinstance(loss, Tensor) and loss.requires_grad]
-    while nodes and all(type(node).__name__.startswith(_INDEXING) for node in nodes):
-        nodes = [node.next_functions[0][0] for node in nodes if node is not None]
-    if not nodes or any(type(node).__name__ != "MulBackward0" for node in nodes):
-        return None
-    factors = [getattr(node, "_saved_other", None) for node in nodes]
-    first = factors[0]
-    if first is None or first.ndim or first.requires_grad or first.dtype != torch.float32:
-        return None
-    return first.clone() if all(factor is first for factor in factors) else None
+@contextlib.contextmanager
+def side_passes(losses: Iterable[Tensor], params: Iterable[Tensor]) -> Iterator[None]:
+    """A context in which `autograd.grad` can take the losses' gradients, as often as needed."""
+    graph = list(nodes(losses))
+    # Reentrant checkpoints hide their parameters from `autograd.grad`, sometimes silently.
+    if any(operation(node) == "CheckpointFunction" for node in graph):
+        raise ValueError(
+            "Per-task gradients cannot pass through reentrant activation checkpointing. "
+            "Call torch.utils.checkpoint.checkpoint with use_reentrant=False."
+        )
+    with torch_private.side_passes(graph), without_autocast(params):
+        yield
 
 
 def without_autocast(params: Iterable[Tensor]) -> contextlib.ExitStack:
     """A context in which autocast is off on the parameters' devices."""
     stack = contextlib.ExitStack()
-    if not torch._C._is_any_autocast_enabled():
+    if not torch_private.any_autocast():
         return stack
     for kind in {"cpu", *(p.device.type for p in params)}:
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
@@ -82,56 +75,39 @@ def without_autocast(params: Iterable[Tensor]) -> contextlib.ExitStack:
     return stack
 
 
-def _gradients(
-    terms: Sequence[tuple[Tensor, float]], params: Sequence[Tensor], retain: bool
-) -> Gradients:
-    outputs = [loss for loss, _ in terms]
-    seeds = [torch.full_like(loss, weight) for loss, weight in terms]
-    try:
-        found = torch.autograd.grad(outputs, params, seeds, retain_graph=retain, allow_unused=True)
-    except RuntimeError as error:
-        if "second time" in str(error):
-            error.add_note(
-                "The optimizer differentiates the losses itself: do not call .backward() on them, "
-                "also not in a closure, and compute them afresh each time."
-            )
-        raise
-    return [dense(g) for g in found]
+def silence_empty_means(losses: Iterable[Tensor], values: Tensor) -> None:
+    """Give a masked mean over no labels, 0 / 0, the zero gradient that torch's own means have.
+
+    `values` holds the losses' values. Nothing changes unless one of them is NaN, and that is
+    decided on the device.
+    """
+    found = nodes(losses, lambda node: operation(node) in _LOSS_ARITHMETIC)
+    if divisions := [node for node in found if operation(node) == "Div"]:
+        hook = functools.partial(_drop_division_by_zero, values.isnan().any())
+        for node in divisions:
+            node.register_hook(hook)
 
 
-def _walk(losses: Iterable[Tensor], visit: Any) -> None:
-    """Call `visit` on the graph's nodes, going past those for which it returns true."""
-    stack: list[Any] = [loss.grad_fn for loss in losses]
-    seen = {None}
-    while stack:
-        node = stack.pop()
-        if node not in seen:
-            seen.add(node)
-            if visit(node):
-                stack.extend(child for child, _ in node.next_functions)
+def common_factor(losses: Iterable[Tensor]) -> Tensor | None:
+    """The one float32 scalar that all the losses were multiplied by, as `GradScaler.scale` does."""
+
+    def scale(node: Any) -> Tensor | None:
+        factor = torch_private.constant_factor(node)
+        plain = factor is not None and factor.ndim == 0 and factor.dtype == torch.float32
+        return factor if plain else None
+
+    def passes(node: Any) -> bool:
+        return operation(node) in _MOVES | {"Mul", "Div"} and scale(node) is None
+
+    factors = [scale(node) for node in nodes(losses, passes) if not passes(node)]
+    first = factors[0] if factors else None
+    return first.clone() if first is not None and all(f is first for f in factors) else None
 
 
-def _release(node: Any) -> bool:
-    """Drop the tensors saved by a node that the last pass did not reach, such as a task's head."""
-    # Raises for a node that is freed already, or whose tensors the user's own hooks manage.
-    try:
-        for name in _saved_names(type(node)):  # type: ignore[arg-type]
-            saved = getattr(node, name)
-            for tensor in saved if isinstance(saved, tuple) else (saved,):
-                if tensor is not None and tensor.data is not None:
-                    tensor.register_hooks(lambda _: None, _already_freed)
-    except RuntimeError:
-        return False
-    return True
-
-
-@functools.lru_cache(maxsize=1024)
-def _saved_names(kind: type) -> list[str]:
-    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
-
-
-def _already_freed(_: None) -> Tensor:
-    raise RuntimeError(
-        "Trying to backward through the graph a second time: the optimizer freed it after its "
-        "last pass. Compute the losses again."
-    )
+def _drop_division_by_zero(
+    empty: Tensor, results: tuple[Tensor | None, ...], given: tuple[Tensor | None, ...]
+) -> tuple[Tensor | None, ...]:
+    if given[0] is None:
+        return results
+    blamed = empty.to(given[0].device) & given[0].isfinite().all()
+    return tuple(g if g is None else g.masked_fill(blamed & ~g.isfinite(), 0) for g in results)

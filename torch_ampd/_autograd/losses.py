@@ -1,24 +1,27 @@
-"""Users' losses, as one scalar for each named task."""
+"""Users' losses, as one tensor for each name."""
 
-import math
 import numbers
 import reprlib
-import warnings
-from collections.abc import Iterable, Mapping, Sequence, ValuesView
+from collections.abc import Collection, Iterable, Mapping, Sequence, ValuesView
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_ampd._constraints.limit import MOST_GROUPS
 from torch_ampd._core.checks import require_few
+from torch_ampd._core.notices import warn
 
-Losses = Tensor | Sequence[Tensor | float | None] | Mapping[str, Any]
+Losses = Tensor | Sequence[Tensor | float | None] | Mapping[Any, Any]
 
 _PER_SAMPLE = "Are these the losses of single samples? Reduce each task's with .mean()."
 
 
-def read_losses(losses: Any) -> dict[str, Tensor | None]:
-    """Name the losses. A task sits out, as `None`, if its loss is `None` or a finite constant."""
+def read_losses(losses: Any, limits: Collection[str] = ()) -> dict[str, Tensor | None]:
+    """Name the losses: a scalar for each task, and a vector for each name in `limits`.
+
+    No value is read, so the host does not wait for the device.
+    """
     if isinstance(losses, Tensor):
         if losses.ndim > 1:
             raise ValueError(
@@ -26,8 +29,7 @@ def read_losses(losses: Any) -> dict[str, Tensor | None]:
                 f"{tuple(losses.shape)}. Reduce it over the batch, for example with .mean(0)."
             )
         require_few("Tasks", losses.numel(), _PER_SAMPLE)
-        with torch.enable_grad():
-            losses = losses.reshape(-1).unbind()
+        losses = losses.reshape(-1).unbind()
     if isinstance(losses, ValuesView):
         losses = list(losses)
     if not isinstance(losses, Mapping | list | tuple):
@@ -35,9 +37,9 @@ def read_losses(losses: Any) -> dict[str, Tensor | None]:
             "losses must be a list, a dict by task name or a 1-D tensor, got "
             f"{reprlib.repr(losses)}. A closure must return its losses, and call no backward."
         )
-    require_few("Tasks", len(losses), _PER_SAMPLE)
+    require_few("Tasks", len(losses) - len(limits), _PER_SAMPLE)
     items = losses.items() if isinstance(losses, Mapping) else enumerate(losses)
-    named = {str(name): _scalar(str(name), loss) for name, loss in items}
+    named = {str(name): _entry(str(name), loss, str(name) in limits) for name, loss in items}
     if not named and not isinstance(losses, Mapping):
         raise ValueError("losses is empty. Give one loss for each task.")
     if len(named) < len(losses):
@@ -62,22 +64,26 @@ def warn_no_gradient() -> None:
     )
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
-def _scalar(name: str, loss: Any) -> Tensor | None:
-    if isinstance(loss, numbers.Real):
-        loss = torch.tensor(float(loss))
+def _entry(name: str, loss: Any, limited: bool) -> Tensor | None:
     if loss is None:
         return None
+    if isinstance(loss, numbers.Real):
+        loss = torch.tensor(float(loss), dtype=torch.float64, device="cpu")
     if not isinstance(loss, Tensor) or loss.is_complex():
-        raise TypeError(
-            f"The loss of task {name!r} must be a real tensor, got {reprlib.repr(loss)}."
-        )
+        owner = f"value of limit {name!r}" if limited else f"loss of task {name!r}"
+        raise TypeError(f"The {owner} must be a real tensor, got {reprlib.repr(loss)}.")
+    if limited:
+        if loss.numel() != 1 and (loss.ndim > 1 or not 1 <= len(loss) <= MOST_GROUPS):
+            raise ValueError(
+                f"The value of limit {name!r} must be a scalar, or 1-D with one entry for each of "
+                f"at most {MOST_GROUPS:,} groups, got shape {tuple(loss.shape)}. Reduce it over "
+                "the batch, for example with .mean(0)."
+            )
+        return loss.reshape(-1)
     if loss.numel() != 1:
         raise ValueError(
             f"The loss of task {name!r} must be a scalar, got shape {tuple(loss.shape)}. "
-            "Reduce it, for example with .mean()."
+            "Reduce it, for example with .mean(). To limit it for each group, pass "
+            f"Limit({name!r}, ...) in the optimizer's constraints."
         )
-    return loss if loss.requires_grad or not math.isfinite(loss.item()) else None
+    return loss.reshape(()) if loss.ndim else loss

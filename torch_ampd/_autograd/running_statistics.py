@@ -1,16 +1,17 @@
 """Keeping extra forward passes out of the running statistics of normalisation layers."""
 
 import contextlib
+import re
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 # The hook below does no harm when it fires an extra time, which is what torch warns of.
-warnings.filterwarnings("ignore", r"Using `torch\.compile\(module\)` when there are global hooks")
+_HARMLESS = r"Using `torch\.compile\(module\)` when there are global hooks"
 
 
 class SavedStatistics:
@@ -21,13 +22,18 @@ class SavedStatistics:
         self._saved: list[tuple[Tensor, Tensor]] = []
         self._thread = threading.get_ident()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "SavedStatistics":
         # An optimizer is never shown the model, so it has to watch which modules run.
         self._hook = nn.modules.module.register_module_forward_pre_hook(self._note)
+        # `catch_warnings` would also undo whatever the user's closure does to the filters.
+        self._filter = ("ignore", re.compile(_HARMLESS), Warning, None, 0)
+        cast(list[Any], warnings.filters).insert(0, self._filter)
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._hook.remove()
+        with contextlib.suppress(ValueError):
+            cast(list[Any], warnings.filters).remove(self._filter)
 
     @torch.no_grad()
     def restore(self) -> None:

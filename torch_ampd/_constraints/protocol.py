@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_ampd._constraints.region import Block, Box, System
 
@@ -22,9 +23,11 @@ class Constraint:
     """
 
     params: tuple[Tensor, ...] = ()
+    _shapes: Sequence[torch.Size] = ()
 
     def __init__(self, params: Tensor | Iterable[Tensor]) -> None:
         self.params = _read_params(type(self).__name__, params)
+        self._shapes = [p.shape for p in self.params]
 
     def linear_system(self) -> System | None:
         """Its rows, A x = b or A x ≤ b."""
@@ -53,6 +56,14 @@ class Constraint:
             pair = side.isfinite().double(), side.nan_to_num(posinf=0, neginf=0)
             parts.append(torch.stack(pair) @ _probe(len(side)))
         return torch.cat([part.cpu() for part in parts])
+
+    def require_same_shapes(self) -> None:
+        """Refuse tensors that have been resized since the constraint was stated."""
+        if any(p.shape != shape for p, shape in zip(self.params, self._shapes, strict=False)):
+            raise ValueError(
+                f"{self} was stated on shapes {[tuple(shape) for shape in self._shapes]}, which "
+                "have changed. Build the constraint and the optimizer again."
+            )
 
     @property
     def _size(self) -> int:
@@ -108,6 +119,11 @@ def _read_params(owner: str, params: Any) -> tuple[Tensor, ...]:
         raise TypeError(
             f"{owner}: params must be a floating-point tensor or a list of them, such as "
             f"layer.weight, got {reprlib.repr(params)}."
+        )
+    if any(map(is_lazy, tensors)):
+        raise ValueError(
+            f"{owner}: params must have their shapes, but one belongs to a lazy module. Run the "
+            "model once before stating the constraint."
         )
     if not any(p.numel() for p in tensors):
         raise ValueError(

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_ampd._autograd import graph
+from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.running_statistics import unrecorded
-from torch_ampd._constraints.protocol import Constraint, read_constraints
+from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd._optim import checkpoint
@@ -46,12 +46,17 @@ class MultiTaskOptimizer(Optimizer):
         constraints: Iterable[Constraint],
         process_group: Any,
     ) -> None:
+        if torch_private.inside_zero_redundancy():
+            raise TypeError(
+                f"{self._name} cannot run inside ZeroRedundancyOptimizer, which shows each rank "
+                "only some of the parameters, while weighing the tasks needs them all. To shard "
+                "the optimizer's state, use torch.distributed.fsdp.fully_shard."
+            )
         self._constraints = read_constraints(constraints)
         self._ranks = Ranks(process_group)
         self._run = Run()
         super().__init__(params, defaults)
         self._check_constraints_are_held()
-        graph.allow_repeated_compiled_backward()
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -75,7 +80,7 @@ class MultiTaskOptimizer(Optimizer):
         accelerator = next((p.device for p in layout.params if p.device.type != "cpu"), None)
         devices, kind = ([accelerator], accelerator.type) if accelerator else ([], "cuda")
         with torch.random.fork_rng(devices, device_type=kind), unrecorded():
-            found = evaluate(closure, layout, self._ranks)
+            found = evaluate(closure, layout, self._ranks, self._limit_names())
         if not found.present:
             raise ValueError("closure must return a loss that depends on the parameters, got none.")
         if found.not_finite:
@@ -97,28 +102,51 @@ class MultiTaskOptimizer(Optimizer):
             for p in params:
                 _check_parameter(p)
             self._start_group(param_group)
+            # Distributed checkpoints restore only the keys that a live group has.
+            self.param_groups[0].setdefault(checkpoint.KEY, None)
         except BaseException:
             self.param_groups.pop()
             raise
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, with a format version. It loads with `weights_only=True`."""
-        header = self._header() | {"steps": self._run.steps, "state": self._saved_state()}
-        return super().state_dict() | {checkpoint.KEY: header}
+
+        def complete(_: Optimizer, saved: dict[str, Any]) -> None:
+            fresh = self._fresh_states()
+            saved["state"] |= {i: fresh[p] for i, p in enumerate(self._params()) if p in fresh}
+            own = {"steps": self._run.steps, "state": self._saved_state()}
+            checkpoint.pack(saved, self._header() | own)
+
+        # As the first hook, so that the user's hooks see the whole checkpoint.
+        with self.register_state_dict_post_hook(complete, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the state and settings. Refuses other shapes or constraints, changing nothing."""
         self = getattr(self, "optimizer", self)  # Past Lightning's proxy.
-        checkpoint.check(state_dict, self._header())
-        saved = copy.deepcopy(dict(state_dict))
-        super().load_state_dict(saved)
-        # torch has cast the state to each parameter's dtype, which loses half precision's moments.
-        indices = [i for group in saved["param_groups"] for i in group["params"]]
-        for i, p in zip(indices, self._params(), strict=True):
-            for key, value in saved["state"].get(i, {}).items():
-                self.state[p][key] = value.to(p.device, state_dtype(p) if key != "step" else None)
-        self._run.steps, self._run.report = saved[checkpoint.KEY]["steps"], None
-        self._load_state(saved[checkpoint.KEY]["state"])
+        opened: list[dict[str, Any]] = []
+
+        def unpack(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            opened.extend(checkpoint.unpack(given, self._header(), self._migrate))
+            return opened[0]
+
+        def restore(_: Optimizer) -> None:
+            saved, header = opened
+            indices = [i for group in saved["param_groups"] for i in group["params"]]
+            # torch has shared their memory, or cast them to half precision with the parameter.
+            for i, p in zip(indices, self._params(), strict=True):
+                for key, value in saved["state"].get(i, {}).items():
+                    self.state[p][key] = _own_copy(key, value, p)
+            self._run.steps, self._run.report = header["steps"], None
+            self._run.cache.pop("blocks", None)
+            self._load_state(copy.deepcopy(header["state"]))
+
+        # The user's hooks run before the first of these and after the second.
+        with (
+            self.register_load_state_dict_pre_hook(unpack),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         run = Run(self._run.steps, self.diagnostics)
@@ -129,19 +157,28 @@ class MultiTaskOptimizer(Optimizer):
         super().__setstate__({key: value for key, value in state.items() if key != "_saved"})
         if "_saved" in state:
             self._load_state(state["_saved"])
-            graph.allow_repeated_compiled_backward()
 
     def _start_group(self, group: dict[str, Any]) -> None:
         """Check a new group's settings, and give it ξ, γ and θ."""
         raise NotImplementedError
 
     def _saved_state(self) -> dict[str, Any]:
-        """What is in neither `state` nor `param_groups`, as tensors and built-in types."""
+        """What is in neither `state` nor `param_groups`: tensors and what JSON can hold."""
         raise NotImplementedError
 
     def _load_state(self, saved: dict[str, Any]) -> None:
         """The inverse of `_saved_state`."""
         raise NotImplementedError
+
+    def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
+        """Turn a checkpoint of format 1 into today's, in place, without changing its tensors."""
+
+    def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
+        """What a checkpoint holds for parameters yet to move, so that its keys are fixed."""
+        return {}
+
+    def _limit_names(self) -> list[str]:
+        return [limit.name for limit in limits_of(self._constraints)]
 
     def _multipliers(
         self, layout: FlatParameters, x: Tensor, G: Tensor
@@ -193,9 +230,16 @@ def state_dtype(param: Tensor) -> torch.dtype:
     return torch.promote_types(param.dtype, torch.float32)
 
 
+def _own_copy(key: str, value: Any, param: Tensor) -> Any:
+    if not isinstance(value, Tensor):
+        return copy.deepcopy(value)
+    kept = key == "step" or not value.is_floating_point()
+    return value.to(value.dtype if kept else state_dtype(param), copy=True).to(param.device)
+
+
 def _check_parameter(param: Tensor) -> None:
     refuse_sharded(param)
-    if param.is_complex() or param.layout != torch.strided:
+    if param.dtype.is_complex or param.layout != torch.strided:
         raise TypeError(
             f"params must be real and dense, got dtype {param.dtype} and layout {param.layout}. "
             "Store a complex parameter as real pairs, with torch.view_as_complex in the model."

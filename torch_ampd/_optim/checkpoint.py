@@ -1,49 +1,117 @@
-"""The part of a checkpoint that says what it was saved from."""
+"""The checkpoint format, and its migration from earlier ones.
 
-from collections.abc import Mapping, Sequence
+Format 2 has torch's two entries, `state` and `param_groups`, since torch's distributed
+checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text with these keys:
+
+    format       2
+    optimizer    "AMPD", "FullBatchAMPD" or "AMPDQP"
+    shapes       for each group, each parameter's shape; null while a parameter is lazy
+    constraints  for each, its "kind", the positions of its "params", its "fingerprint" and
+                 the names of its "limits"
+    steps        the number of steps taken
+    xi           each group's multipliers; the groups' own entries "xi" are None
+    state        what the optimizer's `_saved_state` returns
+
+As text it keeps its numbers in full on a device with no float64, and may be of any length where
+a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, shape, base64]}.
+"""
+
+import base64
+import json
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_ampd._constraints.protocol import Constraint
 
 KEY = "torch_ampd"
-FORMAT = 1
+FORMAT = 2
 # A matrix computed again on another machine may differ by rounding, and is still the same.
 _SAME = 1e-5
+
+StateDict = dict[str, Any]
+Header = dict[str, Any]
 
 
 def describe(
     name: str, groups: Sequence[dict[str, Any]], constraints: Sequence[Constraint]
-) -> dict[str, Any]:
-    """The header of an optimizer's checkpoint."""
+) -> Header:
+    """The part of the header that says what a checkpoint was saved from."""
     index = {p: i for i, p in enumerate(p for group in groups for p in group["params"])}
     return {
         "format": FORMAT,
         "optimizer": name,
-        "shapes": [[list(p.shape) for p in group["params"]] for group in groups],
+        "shapes": [[None if is_lazy(p) else list(p.shape) for p in g["params"]] for g in groups],
         "constraints": [
-            {"kind": _kind(c), "params": [index[p] for p in c.params], "sketch": c.fingerprint()}
+            {
+                "kind": _kind(c),
+                "params": [index[p] for p in c.params],
+                "fingerprint": c.fingerprint(),
+                "limits": [limit.name for limit in c.loss_limits()],
+            }
             for c in constraints
         ],
     }
 
 
-def check(state_dict: Any, expected: dict[str, Any]) -> None:
-    """Refuse a checkpoint whose header does not fit `expected`."""
-    if not isinstance(state_dict, Mapping) or not {KEY, "state", "param_groups"} <= set(state_dict):
+def pack(state_dict: StateDict, header: Header) -> None:
+    """Put the header, and the groups' multipliers, into what torch has saved."""
+    groups = state_dict["param_groups"]
+    groups[0][KEY] = json.dumps(header | {"xi": [g["xi"] for g in groups]}, default=_encode)
+    for group in groups:
+        group["xi"] = None
+
+
+def unpack(
+    state_dict: Any, expected: Header, migrate: Callable[[StateDict, Header], None]
+) -> tuple[StateDict, Header]:
+    """What torch is to load, and the header. Refuses a checkpoint that does not fit `expected`.
+
+    `migrate` turns the optimizer's own state of format 1 into today's, in place.
+    """
+    header = _header(state_dict, expected["optimizer"])
+    _check(header, expected)
+    saved = {
+        "state": {i: dict(own) for i, own in state_dict["state"].items()},
+        "param_groups": [dict(group) for group in state_dict["param_groups"]],
+    }
+    saved["param_groups"][0][KEY] = None  # type: ignore[index]
+    if header["format"] == 1:
+        migrate(saved, header)
+    else:
+        for group, xi in zip(saved["param_groups"], header["xi"], strict=True):
+            group["xi"] = xi
+    return saved, header
+
+
+def _header(state_dict: Any, name: str) -> Header:
+    whole = isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)
+    first = state_dict["param_groups"][0] if whole and state_dict["param_groups"] else {}
+    if whole and isinstance(state_dict.get(KEY), Mapping):  # Format 1 kept it at the top.
+        header = dict(state_dict[KEY])
+        header["constraints"] = [c | {"fingerprint": c["sketch"]} for c in header["constraints"]]
+    elif isinstance(first.get(KEY), str):
+        header = json.loads(first[KEY], object_hook=_decode)
+    else:
         raise ValueError(
-            f"This is not a checkpoint of {expected['optimizer']}: it needs the entries {KEY!r}, "
-            "'state' and 'param_groups'. Pass what optimizer.state_dict() returned. The state of "
-            "another optimizer does not carry over: load the model's weights alone."
+            f"This is not a checkpoint of {name}: it needs the entries 'state' and "
+            f"'param_groups', with {KEY!r} in the first group. Pass what optimizer.state_dict() "
+            "returned. The state of another optimizer does not carry over: load the model's "
+            "weights alone."
         )
-    saved = state_dict[KEY]
-    if saved.get("format") != FORMAT:
+    if header.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
-            f"The checkpoint has format version {saved.get('format')!r}, and this torch_ampd "
-            f"reads version {FORMAT}. Upgrade torch_ampd."
+            f"The checkpoint has format version {header.get('format')!r}, and this torch_ampd "
+            f"reads versions up to {FORMAT}. Upgrade torch_ampd."
         )
+    return header
+
+
+def _check(saved: Header, expected: Header) -> None:
     remedy = "Build the optimizer as it was saved, or load the model's weights alone."
     if saved["optimizer"] != expected["optimizer"]:
         raise ValueError(
@@ -56,10 +124,11 @@ def check(state_dict: Any, expected: dict[str, Any]) -> None:
             f"hold {counts[1]}. {remedy}"
         )
     shapes = (
-        [tuple(s) for group in header["shapes"] for s in group] for header in (saved, expected)
+        [s if s is None else tuple(s) for group in header["shapes"] for s in group]
+        for header in (saved, expected)
     )
     for i, (old, new) in enumerate(zip(*shapes, strict=True)):
-        if old != new:
+        if old != new and None not in (old, new):
             raise ValueError(
                 f"Parameter {i} has shape {old} in the checkpoint, {new} here. {remedy}"
             )
@@ -69,7 +138,14 @@ def check(state_dict: Any, expected: dict[str, Any]) -> None:
             f"The checkpoint's constraints are {kinds[0]}, this optimizer's {kinds[1]}. {remedy}"
         )
     for i, (was, now) in enumerate(zip(saved["constraints"], expected["constraints"], strict=True)):
-        if was["params"] != now["params"] or not _close(was["sketch"].cpu(), now["sketch"]):
+        if was.get("limits", []) != now["limits"]:
+            raise ValueError(
+                f"constraints[{i}] limits {was['limits']} in the checkpoint, and {now['limits']} "
+                f"here. {remedy}"
+            )
+        if was["params"] != now["params"] or not _close(
+            was["fingerprint"].cpu(), now["fingerprint"]
+        ):
             raise ValueError(
                 f"constraints[{i}], a {now['kind']}, has other tensors or numbers than in the "
                 f"checkpoint. {remedy}"
@@ -85,3 +161,20 @@ def _kind(constraint: Constraint) -> str:
 
 def _close(old: Tensor, new: Tensor) -> bool:
     return old.shape == new.shape and torch.allclose(old, new, rtol=_SAME, atol=0)
+
+
+def _encode(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}.")
+    array = value.detach().cpu().numpy()
+    data = base64.b64encode(array.tobytes()).decode()
+    return {"tensor": [array.dtype.str, array.shape, data]}
+
+
+def _decode(item: dict[str, Any]) -> Any:
+    """No other object of the header has a list under the one key "tensor"."""
+    if item.keys() != {"tensor"} or not isinstance(item["tensor"], list):
+        return item
+    dtype, shape, data = item["tensor"]
+    array = np.frombuffer(base64.b64decode(data), dtype).reshape(shape)
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))

@@ -1,28 +1,34 @@
 """The values and all the gradients of a closure's losses."""
 
+import math
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import graph
+from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._core.checks import exact
 from torch_ampd._optim.flat_parameters import FlatParameters
-from torch_ampd._optim.ranks import Ranks, join_gradients
+from torch_ampd._optim.ranks import Ranks
 
 Closure = Callable[[], Losses]
 
 
 class Evaluation(NamedTuple):
-    """A closure's result, with the values `(m,)` and gradients `(m, n)` of the tasks present."""
+    """A closure's result, with the values `(m,)` and gradients `(m, n)` of the tasks present.
+
+    `limits` holds, by name, the values `(groups,)` and gradients `(groups, n)` of limited entries.
+    """
 
     returned: Any
     names: list[str]
     present: list[str]
     values: Tensor
     gradients: Tensor
+    limits: dict[str, tuple[Tensor, Tensor]]
 
     @property
     def sound(self) -> bool:
@@ -37,8 +43,18 @@ class Evaluation(NamedTuple):
         return [name for name, ok in zip(self.present, finite.tolist(), strict=True) if not ok]
 
 
-def evaluate(closure: Closure | None, layout: FlatParameters, ranks: Ranks) -> Evaluation:
-    """Call the closure, and differentiate each loss. `.grad` is not used."""
+def evaluate(
+    closure: Closure | None,
+    layout: FlatParameters,
+    ranks: Ranks,
+    limits: Collection[str] = (),
+    expected: Collection[str] = (),
+) -> Evaluation:
+    """Call the closure, and differentiate each value. `.grad` is not used.
+
+    The entries named in `limits` are not tasks. A task whose loss is NaN with a zero gradient is
+    a mean over no labels and sits out, unless it is `expected`.
+    """
     if not callable(closure):
         raise TypeError(
             "This optimizer needs a closure that returns the losses and calls no backward, as "
@@ -46,19 +62,42 @@ def evaluate(closure: Closure | None, layout: FlatParameters, ranks: Ranks) -> E
         )
     with torch.enable_grad():
         returned = closure()
-    tasks = ranks.tasks(read_losses(returned))
-    present = {name: task for name, task in tasks.items() if task is not None}
-    passes = [task.terms() for task in present.values()]
-    graph.refuse_reentrant_checkpoints(loss for terms in passes for loss, _ in terms)
+        named = read_losses(returned, limits)
+    entries = ranks.entries(named, limits, layout.device, nan_is_absent=False)
+    given = {name: entry for name, entry in entries.items() if entry is not None}
+    own = {name: exact(entry.value).to(layout.device).view(-1) for name, entry in given.items()}
+    values = torch.cat([torch.zeros(0, dtype=torch.float64, device=layout.device), *own.values()])
+    rows = [(name, i) for name, value in own.items() for i in range(len(value))]
+    losses = [e.loss for e in given.values() if e.loss is not None and e.loss.requires_grad]
     trainable = [p for p in layout.params if p.requires_grad]
-    G = torch.empty(len(passes), layout.region.size, dtype=torch.float64, device=layout.device)
-    reached = []
-    with graph.without_autocast(trainable):
-        for j, own in enumerate(graph.backward_passes(passes, trainable)):
-            found = dict(zip(trainable, ranks.total(own, trainable), strict=True))
-            G[j] = join_gradients([found.get(p) for p in layout.params], layout.params)
+    G, reached = values.new_empty(len(rows), layout.region.size), []
+    last = max((j for j, (name, _) in enumerate(rows) if given[name].differentiable), default=0)
+    if values.isnan().any():
+        graph.silence_empty_means(losses, values)
+    with graph.side_passes(losses, trainable):
+        for j, (name, i) in enumerate(rows):
+            seed = (torch.arange(len(own[name]), device="cpu") == i) * given[name].share
+            free = losses if j == last else None
+            mine = passes.gradients(given[name].loss, seed, trainable, free=free)
+            found = dict(zip(trainable, ranks.total(mine, trainable), strict=True))
+            G[j] = passes.join([found.get(p) for p in layout.params], layout.params)
             reached.append(any(g is not None for g in found.values()))
-    values = G.new_tensor([task.value.item() for task in present.values()])
-    keep = torch.tensor(reached, dtype=torch.bool, device=G.device) | ~values.isfinite()
-    names = [name for name, kept in zip(present, keep.tolist(), strict=True) if kept]
-    return Evaluation(returned, list(tasks), names, values[keep], G if keep.all() else G[keep])
+
+    def counts(j: int, name: str, value: float) -> bool:
+        if math.isnan(value):
+            return name in expected or bool(G[j].any())
+        return reached[j] or math.isinf(value)
+
+    numbered = [
+        (j, name, value)
+        for j, ((name, _), value) in enumerate(zip(rows, values.tolist(), strict=True))
+    ]
+    kept = [j for j, name, value in numbered if name not in limits and counts(j, name, value)]
+    limited = {
+        name: (value, G[[j for j, other, _ in numbered if other == name]])
+        for name, value in own.items()
+        if name in limits
+    }
+    names = [name for name in entries if name not in limits]
+    present, gradients = [rows[j][0] for j in kept], G if len(kept) == len(G) else G[kept]
+    return Evaluation(returned, names, present, values[kept], gradients, limited)

@@ -5,7 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from torch_ampd._autograd.torch_private import version
 from torch_ampd._constraints.protocol import Constraint, systems_of
 from torch_ampd._constraints.region import (
     Box,
@@ -38,6 +40,8 @@ class FlatParameters:
         self.device = exact_device(params[0].device)
         held = set(params)
         own = [c for c in constraints if not held.isdisjoint(c.params)]
+        for c in own:
+            c.require_same_shapes()
         self.systems = systems_of(own)
         self._bounds = [c.entry_bounds() for c in own]
         self._rows = _ranges(list(self.systems), [len(s.b) for s in self.systems.values()])
@@ -133,19 +137,28 @@ def linked(params: Sequence[Tensor], constraints: Sequence[Constraint]) -> list[
     blocks: dict[int, list[Tensor]] = {}
     for p in params:
         blocks.setdefault(label[p], []).append(p)
-    return [b for b in blocks.values() if any(p.requires_grad and p.numel() for p in b)]
+    return [b for b in blocks.values() if any(map(can_move, b))]
+
+
+def can_move(param: Tensor) -> bool:
+    """Whether a parameter is trainable and has entries. A lazy one has none until its first use."""
+    return param.requires_grad and not is_lazy(param) and param.numel() > 0
 
 
 def signature(params: Iterable[Tensor]) -> list[Any]:
     """What a layout depends on: it must be rebuilt when this changes."""
-    return [(id(p), p.device, p.dtype, None if p.requires_grad else p._version) for p in params]
+    return [
+        (id(p), p.device, p.dtype, p.shape, None if p.requires_grad else version(p))
+        for p in params
+        if not is_lazy(p)
+    ]
 
 
 def _intersection(param: Tensor, boxes: list[Box]) -> Box:
     if not param.requires_grad:
         value = exact(param).reshape(-1).cpu()
         return Box(value, value)
-    lower = torch.full((param.numel(),), -torch.inf, dtype=torch.float64)
+    lower = torch.full((param.numel(),), -torch.inf, dtype=torch.float64, device="cpu")
     upper = -lower
     for box in boxes:
         lower, upper = lower.maximum(box.lower), upper.minimum(box.upper)
@@ -172,4 +185,4 @@ def _ranges(keys: Sequence[Any], sizes: Sequence[int]) -> dict[Any, range]:
 
 
 def _indices(ranges: Iterable[range]) -> Tensor:
-    return torch.cat([torch.arange(0), *(torch.arange(r.start, r.stop) for r in ranges)])
+    return torch.cat([torch.arange(r.start, r.stop, device="cpu") for r in (range(0), *ranges)])

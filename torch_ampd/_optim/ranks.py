@@ -1,26 +1,34 @@
-"""Agreement between the processes of a distributed run."""
+"""Agreement between the processes of a distributed run, through tensor collectives."""
 
+import json
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ampd._autograd.graph import Gradients
+from torch_ampd._autograd.passes import Gradients, join
+from torch_ampd._core.checks import exact
+from torch_ampd._core.host import cpu_vector
 
 
-class Task(NamedTuple):
-    """A task that some rank has a loss for."""
+class Entry(NamedTuple):
+    """A task's loss or a limit's values, which some rank has."""
 
-    value: Tensor  # The loss, averaged over the ranks that have it.
     loss: Tensor | None  # This rank's.
-    share: float  # One over the number of ranks that have it.
+    value: Tensor  # Its mean over the ranks that have it.
+    share: Tensor | float  # One over the number of those ranks, shaped like the value.
+    differentiable: bool  # On any rank.
 
-    def terms(self, weight: float = 1.0) -> list[tuple[Tensor, float]]:
-        """This rank's part of the weighted loss."""
-        return [] if self.loss is None else [(self.loss, weight * self.share)]
+
+def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
+    """The entries of a process that works alone."""
+    return {
+        name: None if loss is None else Entry(loss, loss, 1.0, loss.requires_grad)
+        for name, loss in losses.items()
+    }
 
 
 class Ranks:
@@ -33,41 +41,58 @@ class Ranks:
                 f"belongs to, got {group!r}."
             )
         self._group = group
+        # Every name that any rank has used, with its number of values. The same on all ranks.
+        self._sizes: dict[str, int] = {}
 
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
+    def __deepcopy__(self, memo: Any) -> "Ranks":
+        return Ranks(self._group)
 
     @property
-    def several(self) -> bool:
+    def given(self) -> bool:
+        """Whether the user named a group."""
+        return self._group is not None
+
+    @property
+    def count(self) -> int:
         running = dist.is_available() and dist.is_initialized()
-        return running and dist.get_world_size(self._group) > 1
+        return dist.get_world_size(self._group) if running else 1
 
     @property
     def first(self) -> bool:
-        return not self.several or dist.get_rank(self._group) == 0
+        return self.count == 1 or dist.get_rank(self._group) == 0
 
-    def tasks(self, losses: dict[str, Tensor | None]) -> dict[str, Task | None]:
-        """Every task that any rank names, in one order. `None` where no rank has a loss."""
-        if not self.several:
-            return {
-                name: None if loss is None else Task(loss.detach().clone(), loss, 1.0)
-                for name, loss in losses.items()
-            }
-        own = {name: None if loss is None else loss.item() for name, loss in losses.items()}
-        everyone: list[Any] = [None] * dist.get_world_size(self._group)
-        dist.all_gather_object(everyone, own, self._group)
-        tasks: dict[str, Task | None] = {}
-        for name in {name: None for theirs in sorted(everyone, key=len)[::-1] for name in theirs}:
-            values = [theirs[name] for theirs in everyone if theirs.get(name) is not None]
-            mean = torch.tensor(
-                sum(values) / len(values) if values else math.nan, dtype=torch.float64
-            )
-            tasks[name] = Task(mean, losses.get(name), 1 / len(values)) if values else None
-        return tasks
+    def entries(
+        self,
+        losses: dict[str, Tensor | None],
+        limits: Collection[str],
+        device: torch.device,
+        *,
+        nan_is_absent: bool = True,
+    ) -> dict[str, Entry | None]:
+        """Every entry that any rank names, in one order. `None` where no rank has a value.
+
+        A constant counts as a value for the names in `limits` alone.
+        """
+        if self.count == 1:
+            return local_entries(losses)
+        own = {
+            name: loss if loss is not None and (loss.requires_grad or name in limits) else None
+            for name, loss in losses.items()
+        }
+        while (sums := self._sum_entries(own, device, nan_is_absent)) is None:
+            self._learn_names(own, device)
+        entries: dict[str, Entry | None] = {}
+        for name, (named, given, differentiable, total, count) in sums.items():
+            shape = (-1,) if name in limits else ()
+            value, share = (total / count).view(shape), (1 / count.clamp(min=1)).view(shape)
+            if named:
+                entry = Entry(own.get(name), value, share, bool(differentiable))
+                entries[name] = entry if given else None
+        return entries
 
     def total(self, gradients: Gradients, params: Sequence[Tensor]) -> Gradients:
         """Gradients summed over the ranks. One stays `None` only if it is on all of them."""
-        if not self.several or not params:
+        if self.count == 1 or not params:
             return gradients
         counts = torch.tensor([int(g is not None) for g in gradients], device=params[0].device)
         dist.all_reduce(counts, group=self._group)
@@ -76,19 +101,56 @@ class Ranks:
             buckets.setdefault((params[i].device, params[i].dtype), []).append(i)
         totals = list(gradients)
         for bucket in buckets.values():
-            flat = join_gradients([gradients[i] for i in bucket], [params[i] for i in bucket])
+            flat = join([gradients[i] for i in bucket], [params[i] for i in bucket])
             dist.all_reduce(flat, group=self._group)
-            for i, part in zip(
-                bucket, flat.split([params[i].numel() for i in bucket]), strict=True
-            ):
+            parts = flat.split([params[i].numel() for i in bucket])
+            for i, part in zip(bucket, parts, strict=True):
                 totals[i] = part.view(params[i].shape)
         return totals
 
+    def _sum_entries(
+        self, own: dict[str, Tensor | None], device: torch.device, nan_is_absent: bool
+    ) -> dict[str, tuple[Tensor, ...]] | None:
+        """One all-reduce over the known names, or `None` if some rank has a new one."""
+        new = any(
+            name not in self._sizes or (loss is not None and loss.numel() != self._sizes[name])
+            for name, loss in own.items()
+        )
+        parts = [cpu_vector([new])]
+        for name, size in self._sizes.items():
+            loss = None if new else own.get(name)
+            value = cpu_vector([math.nan] * size) if loss is None else exact(loss).cpu().view(-1)
+            held = ~value.isnan() | (loss is not None and not nan_is_absent)
+            flags = [name in own, loss is not None, loss is not None and loss.requires_grad]
+            parts += [*cpu_vector(flags).split(1), value.where(held, 0), held.double()]
+        flat = torch.cat(parts).to(device)
+        dist.all_reduce(flat, group=self._group)
+        anyone_new, *sums = flat.cpu().split([len(part) for part in parts])
+        if anyone_new:
+            return None
+        return {name: tuple(sums[5 * i : 5 * i + 5]) for i, name in enumerate(self._sizes)}
 
-def join_gradients(gradients: Gradients, params: Sequence[Tensor]) -> Tensor:
-    """A new flat tensor of the gradients, with zeros for the missing ones."""
-    pairs = zip(gradients, params, strict=True)
-    return torch.cat([p.new_zeros(p.numel()) if g is None else g.reshape(-1) for g, p in pairs])
+    def _learn_names(self, own: dict[str, Tensor | None], device: torch.device) -> None:
+        sizes = {name: 0 if loss is None else loss.numel() for name, loss in own.items()}
+        everyone = [json.loads(text) for text in self._gather_text(json.dumps(sizes), device)]
+        for name in (name for theirs in sorted(everyone, key=len)[::-1] for name in theirs):
+            found = {theirs.get(name, 0) for theirs in everyone} - {0}
+            if len(found) > 1:
+                raise ValueError(
+                    f"The entry {name!r} must have the same number of values on every rank, got "
+                    f"{sorted(found)}. Give every group, with NaN for an absent one."
+                )
+            self._sizes[name] = found.pop() if found else self._sizes.get(name, 1)
+
+    def _gather_text(self, text: str, device: torch.device) -> list[str]:
+        longest = torch.tensor(len(text), device=device)
+        dist.all_reduce(longest, dist.ReduceOp.MAX, self._group)
+        own = torch.tensor(
+            list(text.ljust(int(longest)).encode()), dtype=torch.uint8, device=device
+        )
+        everyone = [torch.empty_like(own) for _ in range(self.count)]
+        dist.all_gather(everyone, own, self._group)
+        return [bytes(theirs.tolist()).decode() for theirs in everyone]
 
 
 def refuse_sharded(param: Tensor) -> None:

@@ -20,12 +20,21 @@ class ClosureOptimizer(MultiTaskOptimizer):
 
     def backward(self, losses: Any) -> None:
         """Not available: this optimizer chooses where the losses are evaluated."""
-        raise TypeError(
-            f"{self._name} has no backward: call optimizer.step(closure), with a closure that "
+        raise self._needs_closure("backward")
+
+    def combine(self, losses: Any) -> Tensor:
+        """Not available: this optimizer chooses where the losses are evaluated."""
+        raise self._needs_closure("combine")
+
+    def _needs_closure(self, method: str) -> TypeError:
+        return TypeError(
+            f"{self._name} has no {method}: call optimizer.step(closure), with a closure that "
             "returns the losses. For minibatch training, use AMPD."
         )
 
     def _check_group(self, group: dict[str, Any]) -> None:
+        if group.get("maximize"):
+            raise ValueError(f"{self._name} has no maximize=True. Negate the losses.")
         first = self.param_groups[0]
         for key in ("lr", "weight_decay", *self.defaults):
             if group.get(key) != (self.defaults if group is first else first).get(key):
@@ -58,7 +67,7 @@ class ClosureOptimizer(MultiTaskOptimizer):
     ) -> None:
         """Count a step, and leave what its diagnostics need."""
         self._run.steps += 1
-        step, (_, names, present, values, _) = self._run.steps, found
+        step, (_, names, present, values, *_) = self._run.steps, found
         gamma, theta = (self.param_groups[0][key] for key in ("gamma", "theta"))
 
         def report() -> Diagnostics:

@@ -186,7 +186,7 @@ class _Oracle:
         self.layout.write(x[0])
         # Only a step's first forward pass counts in the running statistics.
         with unrecorded() if self._calls else self.statistics:
-            self.last = evaluate(self._closure, self.layout, self._ranks)
+            self.last = evaluate(self._closure, self.layout, self._ranks, (), self.tasks or ())
         self.point, self._calls = x, self._calls + 1
         if not self.last.present or self.tasks not in (None, self.last.present):
             raise _ProblemChanged

@@ -1,52 +1,84 @@
 """The optimizer for minibatch training."""
 
-import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_ampd._autograd import graph
-from torch_ampd._autograd.losses import Losses, read_losses, warn, warn_no_gradient, warn_not_finite
-from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._core.checks import flag, integer, number
+from torch_ampd._autograd import graph, torch_private
+from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.weighted_sum import is_weighted_sum
+from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
+from torch_ampd._core.checks import exact_device, flag, integer, number
+from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
 from torch_ampd._optim.base import MultiTaskOptimizer
-from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
-from torch_ampd._optim.minibatch import update
-from torch_ampd._optim.minibatch.balance import Balance, read_preference
-from torch_ampd._optim.minibatch.direction import Direction, NotFinite, find_direction
-from torch_ampd._optim.minibatch.ledger import Ledger
-from torch_ampd._optim.minibatch.pending import PLAIN, Pending
-from torch_ampd._optim.minibatch.report import reporter
-from torch_ampd._optim.minibatch.units import Unit
+from torch_ampd._optim.flat_parameters import can_move, signature
+from torch_ampd._optim.minibatch import combination, migration, own_backward, update
+from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch, stamps, written
+from torch_ampd._optim.minibatch.balancer import Balancer, Probes
+from torch_ampd._optim.minibatch.blocks import (
+    Directions,
+    ParameterBlock,
+    directions_of,
+    make_blocks,
+)
+from torch_ampd._optim.minibatch.preference import Preference, read_preference
+from torch_ampd._optim.minibatch.probing import Prober
+from torch_ampd._optim.minibatch.report import Reporter
+from torch_ampd._optim.minibatch.scales import SpikeGuard
+from torch_ampd._optim.minibatch.schedule import RefreshSchedule
+from torch_ampd._optim.minibatch.settings import read_settings
+from torch_ampd._optim.minibatch.stepping import take_step
+from torch_ampd._optim.ranks import local_entries
+
+# The task that a plain `loss.backward()` counts as.
+_PLAIN = "loss"
 
 
-class AMPD(MultiTaskOptimizer):
-    """Multi-task minibatch training under linear constraints, where one would use Adam.
+@dataclass
+class _Parts:
+    """The owners of `AMPD`'s state, apart from torch's `state` and `param_groups`."""
 
-    Call `backward(losses)` in place of `sum(losses).backward()`, then `step()`. The scale of a
-    loss has no effect. The parameters are moved onto the constraints when the optimizer is
-    built, and satisfy them after every step.
+    balancer: Balancer
+    guard: SpikeGuard = field(default_factory=SpikeGuard)
+    reporter: Reporter = field(default_factory=Reporter)
+    accumulation: Accumulation = field(default_factory=Accumulation)
+    bystanders: own_backward.Bystanders = field(default_factory=own_backward.Bystanders)
+    scaled: bool | None = None  # Whether a `GradScaler` drives the steps. Unknown at first.
+
+
+class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
+    """Multi-task minibatch training under constraints, where one would use Adam.
+
+    Write `loss = optimizer.combine(losses)` in place of the sum of the losses, and train as
+    usual. The scale of a loss has no effect. The parameters are moved onto the linear constraints
+    when the optimizer is built, and satisfy them after every step.
 
     Args:
         params: Tensors, or dicts that define groups. A group may set `lr`, `weight_decay`,
-            `betas`, `eps` and `precondition`.
+            `betas`, `eps`, `precondition` and `maximize`.
         lr: About how far an entry moves in a step, as in Adam.
-        constraints: Any constraints.
+        constraints: Any constraints: limits on losses, and linear ones on parameters.
         preference: How much each task matters: a dict by task name, or a list. Unset, equally.
         weight_decay: Decoupled weight decay, as in AdamW.
-        refresh_every: Each task gets its own backward pass in one step out of this many, and in
-            the first 20. The other steps take a single pass, with the weights found so far.
+        refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
+            first 20 steps and then in one step out of this many. Unset, the interval grows as
+            the run settles.
         betas: The momentum, which sets α, and the decay of the second moment.
         eps: Added to the root of the second moment, as in Adam.
         pull: How strongly the weights are drawn to the preference. 0 is the paper's QP, and
             `math.inf` fixes them.
         normalize: Whether to divide each task's gradient by a running mean of its norm.
         precondition: Whether to scale each entry by its second moment, as Adam does.
-        process_group: The ranks to average gradients over. Unset, all of them.
+        maximize: Whether to raise the losses rather than lower them.
+        process_group: The ranks that train this model together. Given one, `combine` measures
+            the losses over all of them; unset, it never communicates. `backward` always averages
+            over these ranks, or over all.
     """
 
     _name = "AMPD"
@@ -54,188 +86,235 @@ class AMPD(MultiTaskOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 1e-3,
+        lr: float | Tensor = 1e-3,
         *,
         constraints: Iterable[Constraint] = (),
         preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
         weight_decay: float = 0.0,
-        refresh_every: int = 10,
+        refresh_every: int | None = None,
         betas: tuple[float, float] = (0.9, 0.99),
         eps: float = 1e-8,
         pull: float = 3.0,
         normalize: bool = True,
         precondition: bool = True,
+        maximize: bool = False,
         process_group: Any = None,
     ) -> None:
-        self._balance = Balance(
+        constraints = read_constraints(constraints)
+        every = None if refresh_every is None else integer("refresh_every", refresh_every)
+        balancer = Balancer(
             read_preference(preference),
             number("pull", pull, finite=False),
             flag("normalize", normalize),
-            integer("refresh_every", refresh_every),
+            RefreshSchedule(every),
+            limits_of(constraints),
         )
-        self._ledger = Ledger()
+        self._parts = _Parts(balancer)
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
-        defaults = _read_settings(defaults | {"precondition": precondition})
+        defaults = read_settings(defaults | {"precondition": precondition, "maximize": maximize})
         super().__init__(params, defaults, constraints, process_group)
-        layouts = [unit.layout for unit in self._units() if unit.layout is not None]
-        for layout, x in [(layout, layout.feasible()) for layout in layouts]:
-            if x is not None:
-                layout.write(x)
+        projectors = [block.projector for block in self._blocks() if block.projector is not None]
+        for projector, point in [(projector, projector.start()) for projector in projectors]:
+            if point is not None:
+                projector.move_to(point)
 
-    def backward(self, losses: Losses) -> None:
-        """Differentiate the losses. Several calls before one `step` add up, task by task.
+    @property
+    def preference(self) -> Preference:
+        """How much each task matters. It can be assigned during a run, and acts at once."""
+        return self._parts.balancer.preference
 
-        Afterwards `.grad` holds the gradient of a weighted sum of the losses, which may be
-        clipped or unscaled as usual.
+    @preference.setter
+    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
+        self._parts.balancer.preference = read_preference(value)
+
+    @torch_private.eager
+    def combine(self, losses: Losses) -> Tensor:
+        """One scalar, to use as the sum of the losses would be.
+
+        Its value is the plain sum of the tasks' losses. Its gradient is the balanced one, whose
+        norm is at most about 1. Several calls before one `step` add up. Under `torch.no_grad()`
+        it returns the sum and records nothing.
 
         Args:
-            losses: A dict by task name, a list, or a 1-D tensor. A task sits this step out if
-                its key is missing, or its loss is `None`, constant or has a zero gradient.
+            losses: A dict by name, a list, or a 1-D tensor. An entry that a `Limit` names is not
+                a task. A task sits this step out if its key is missing, or its loss is `None`,
+                constant, a mean over no labels, or has a zero gradient.
         """
-        tasks, params = self._ranks.tasks(read_losses(losses)), self._params()
-        self._balance.check_preference(list(tasks))
-        present = [name for name, task in tasks.items() if task is not None]
-        with torch.no_grad(), graph.without_autocast(params):
-            pending = self._ledger.current()
-            if pending is None:
-                self._ledger.clear(params)
-                refresh = self._balance.due(self._run.steps, present)
-                pending = self._ledger.open(self._units(), self._balance, refresh)
-            else:
-                pending.follow_edits()
-            try:
-                pending.gather(tasks, graph.common_factor(losses), self._ranks)
-            except BaseException:
-                self.zero_grad()
-                raise
-        self._ledger.claim(params)
+        named = read_losses(losses, self._parts.balancer.limits)
+        if not torch.is_grad_enabled():
+            return combination.plain_sum(named, self._parts.balancer.limits)
+        together = self._ranks.given
+        return self._combine(named, together, self._ranks.count if together else 1)[0]
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step. If a loss or gradient is not finite, warn and change nothing.
+    @torch_private.eager
+    def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
+        """Like `combine(losses).backward()`, for this optimizer's parameters alone.
+
+        It averages the gradients over the ranks itself, so every rank must call it. It needs no
+        `zero_grad` between steps, and accepts losses that a `GradScaler` has scaled.
 
         Args:
-            closure: Optional. It returns the losses, or calls `backward` itself.
+            losses: As for `combine`.
+            retain_graph: Whether to keep the graph for another backward pass.
+        """
+        parts, params = self._parts, self._params()
+        if is_weighted_sum(losses):
+            return torch.autograd.backward(losses, retain_graph=retain_graph)  # type: ignore[arg-type]
+        with torch.enable_grad():
+            named = read_losses(losses, parts.balancer.limits)
+            scale = own_backward.loss_scale(named, parts.scaled)
+            if scale is not None:
+                named = {name: x if x is None else x / scale for name, x in named.items()}
+            loss, batch = self._combine(named, together=True, replicas=1)
+        batch.source, batch.loss_scale = "backward", None if parts.scaled else scale
+        if not parts.accumulation.current(params):
+            own_backward.clear(params, parts.accumulation.foreign(params))
+        parts.bystanders.watch(loss, params, self._run.steps)
+        # Where a scaler's factor cannot be told from the losses, `.grad` keeps their size.
+        seed = parts.balancer.total_scale() if parts.scaled else 1.0
+        trainable = [p for p in params if can_move(p)]
+        try:
+            parts.accumulation.add(batch, params)
+            own_backward.differentiate(
+                loss, seed if scale is None else scale, trainable, self._ranks, retain_graph
+            )
+        except BaseException:
+            self.zero_grad()
+            raise
+        return None if batch.sizes else combination.give_a_gradient(trainable)
+
+    @torch_private.eager
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. If the gradient is not finite, warn and change nothing.
+
+        Args:
+            closure: Optional. It returns the losses, or runs the backward pass itself.
 
         Returns:
             What the closure returned.
         """
         returned = None if closure is None else self._call(closure)
-        params = self._params()
+        parts, params, blocks = self._parts, self._params(), self._blocks()
         with torch.no_grad(), graph.without_autocast(params):
-            pending = self._ledger.current() or self._adopt_plain_gradients(params)
-            if pending is None:
+            directions = directions_of(blocks, lambda p: p.grad)
+            if not parts.accumulation.batches and not self._adopt_plain_gradient(directions):
                 return returned
-            try:
-                direction = find_direction(pending, self._balance, self, self._run.steps)
-            except NotFinite as fault:
-                warn_not_finite(fault.args)
-            else:
-                self._apply(pending, direction)
-        self._ledger.close()
-        self._ledger.claim(params)
+            count, clock = self._run.steps + 1, parts.balancer.schedule.clock
+            step = take_step(
+                count, blocks, directions, parts.accumulation, parts.balancer, parts.guard, self
+            )
+            if step is not None:
+                record = parts.reporter.record(step, parts.balancer, self.state, self.param_groups)
+                self._run.steps, self._run.report = count, record
+        parts.scaled = parts.accumulation.scaler_acted
+        parts.accumulation.close(params, stepped=parts.balancer.schedule.clock > clock)
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear `.grad` and the task gradients."""
+        """Clear `.grad`, and forget the batches that went into it."""
         super().zero_grad(set_to_none)
-        self._ledger.close()
+        self._parts.accumulation.drop()
+
+    def _combine(
+        self, losses: dict[str, Tensor | None], together: bool, replicas: int
+    ) -> tuple[Tensor, Batch]:
+        parts, params = self._parts, self._params()
+        ranks = self._ranks if together else None
+        if ranks is None:
+            agreed = local_entries(losses)
+        else:
+            agreed = ranks.entries(losses, parts.balancer.limits, exact_device(params[0].device))
+
+        def prober() -> Prober:
+            return Prober(self._blocks(), self.state, self.param_groups, ranks)
+
+        with graph.without_autocast(params):
+            return combination.combine(
+                losses, agreed, parts.balancer, parts.accumulation, prober, params, replicas
+            )
 
     def _call(self, closure: Callable[[], Any]) -> Any:
-        """Run a closure, and `backward` on its losses unless it has run one."""
-        differentiated = self._ledger.watch(self._params())
+        """Run a closure, and `backward` on its losses unless it has run a backward pass."""
+        params, accumulation = self._params(), self._parts.accumulation
+        before, batches = stamps(params), list(accumulation.batches)
         try:
             with torch.enable_grad():
                 returned = closure()
         except BaseException:
             self.zero_grad()
             raise
-        if returned is not None and not differentiated():
+        ran = any(batch not in batches for batch in accumulation.batches)
+        if returned is not None and not ran and not written(params, before):
             self.backward(returned)
         return returned
 
-    def _adopt_plain_gradients(self, params: list[Tensor]) -> Pending | None:
-        """Treat what `loss.backward()` left in `.grad` as one task."""
-        if not self._ledger.foreign(params):
-            if any(p.grad is not None and p.grad.any() for p in params):
+    def _adopt_plain_gradient(self, directions: Directions) -> bool:
+        """Treat what `loss.backward()` left in `.grad` as one task. Says whether it left any."""
+        balancer, accumulation = self._parts.balancer, self._parts.accumulation
+        if not accumulation.foreign(self._params()):
+            if any(vector.any() for own in directions.values() for vector in own):
                 warn("optimizer.step did nothing: there was no backward call since the last step.")
-            return None
-        if self._balance.preference is not None or self._balance.tasks.keys() - {PLAIN}:
+            return False
+        remedy = "Call optimizer.backward(losses), or take the loss from optimizer.combine(losses)."
+        if balancer.preference is not None or balancer.limits or set(balancer.tasks) - {_PLAIN}:
             raise ValueError(
-                "These gradients come from loss.backward(), which has already mixed the tasks. "
-                "Call optimizer.backward(losses) in its place."
+                f"These gradients come from a loss that has already mixed the tasks. {remedy}"
             )
-        if not self._balance.tasks:
-            warn(
-                "These gradients come from loss.backward(), so AMPD trains on them as a single "
-                "task. To balance several, call optimizer.backward(losses) in its place."
-            )
-        pending = self._ledger.open(self._units(), self._balance, refresh=True)
-        pending.adopt()
-        return pending
+        if not balancer.tasks:
+            warn(f"These gradients come from a plain loss, so they count as one task. {remedy}")
+        prober = Prober(self._blocks(), self.state, self.param_groups, None)
+        found, preference = prober.measure(directions, 1.0), {_PLAIN: 1.0}
+        probes = (
+            Probes(True, {_PLAIN: found})
+            if math.isfinite(found.norm)
+            else Probes(not_finite=[_PLAIN])
+        )
+        weights = balancer.weigh({_PLAIN: 1}, preference, probes)
+        for block, own in directions.items():
+            directions[block] = [weights.tasks[_PLAIN] * vector for vector in own]
+        clock = balancer.schedule.clock
+        accumulation.batches.append(
+            Batch(clock, preference, {_PLAIN: 1}, torch.ones(1), probes, weights, "plain")
+        )
+        return True
 
-    def _apply(self, pending: Pending, direction: Direction) -> None:
-        if pending.placeholder and not direction.vectors:
-            warn_no_gradient()
-            return
-        reached = [u for u in pending.units if any(p.grad is not None for p in u.params)]
-        allowed: dict[Unit, Tensor] = {}
-        for i, group in enumerate(self.param_groups):
-            units = [unit for unit in reached if unit.group == i]
-            allowed |= update.step_group(units, direction.vectors, self.state, group)
-        torch.clear_autocast_cache()
-        if direction.weights:
-            self._run.steps += 1
-            schedule = update.schedule(self.param_groups[0]["betas"][0])
-            tasks = tuple(self._balance.named)
-            self._run.report = reporter(
-                self._run.steps, tasks, pending, direction, allowed, schedule
-            )
+    def _notice_grad_scaler(self) -> None:
+        self._parts.scaled = self._parts.accumulation.scaler_acted = True
 
-    def _units(self) -> list[Unit]:
-        params = self._params()
-        return self._cached("units", signature(params), lambda: self._build_units(params))
+    def _blocks(self) -> list[ParameterBlock]:
+        def build() -> list[ParameterBlock]:
+            # Parameters that have been thawed, added or resized change the tasks' gradients.
+            self._parts.balancer.schedule.requested |= "blocks" in self._run.cache
+            blocks = make_blocks(self.param_groups, self._constraints, self._cached)
+            update.fit_state(blocks, self.state)
+            return blocks
 
-    def _build_units(self, params: list[Tensor]) -> list[Unit]:
-        index = {p: i for i, p in enumerate(params)}
-        group = {p: i for i, group in enumerate(self.param_groups) for p in group["params"]}
-        constrained = {p for c in self._constraints for p in c.params}
-        units = []
-        for block in linked(params, self._constraints):
-            first, layout = block[0], None
-            if first in constrained:
-                build = functools.partial(FlatParameters, block, self._constraints, strict=True)
-                layout = self._cached(f"layout {index[first]}", signature(block), build)
-            units.append(Unit(index[first], group[first], block, layout))
-        return units
+        return self._cached("blocks", signature(self._params()), build)
 
     def _start_group(self, group: dict[str, Any]) -> None:
-        for key in ("constraints", "preference", "pull", "normalize", "refresh_every"):
-            if key in group:
-                raise ValueError(
-                    f"{key} belongs to the whole optimizer: pass it to AMPD, not to a group."
-                )
-        group.update(_read_settings(group))
-        group.update(xi={}, gamma=update.schedule(group["betas"][0])[1], theta=THETA_FLOOR)
+        group.update(read_settings(group))
+        if group["maximize"] and self._parts.balancer.limits:
+            raise ValueError(
+                "maximize=True would turn a Limit's gradient round too. Negate the tasks' losses."
+            )
+        group.update(xi={}, gamma=update.steady_state(group)[1], theta=THETA_FLOOR)
+
+    def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
+        idle = [(p, b) for b in self._blocks() for p in b.params if not self.state.get(p)]
+        return {p: update.fresh_state(p, block) for p, block in idle}
 
     def _saved_state(self) -> dict[str, Any]:
-        return self._balance.saved()
+        return {
+            "balancer": self._parts.balancer.saved(),
+            "typical_norm": self._parts.guard.typical,
+            "scaled": self._parts.scaled,
+            "report": self._parts.reporter.saved(),
+        }
 
     def _load_state(self, saved: dict[str, Any]) -> None:
-        self._balance = Balance.loaded(saved)
-        self._ledger = Ledger()
+        balancer = Balancer.loaded(saved["balancer"], limits_of(self._constraints))
+        self._parts = _Parts(balancer, SpikeGuard(saved["typical_norm"]), scaled=saved["scaled"])
+        self._parts.reporter.load(saved["report"])
 
-
-def _read_settings(given: dict[str, Any]) -> dict[str, Any]:
-    betas = given["betas"]
-    if not isinstance(betas, Sequence) or len(betas) != 2:
-        raise TypeError(f"betas must be a pair of numbers, such as (0.9, 0.99), got {betas!r}.")
-    betas = tuple(number(f"betas[{i}]", beta) for i, beta in enumerate(betas))
-    if max(betas) >= 1:
-        raise ValueError(f"betas must both be below 1, got {betas}.")
-    return {
-        "lr": number("lr", given["lr"]),
-        "weight_decay": number("weight_decay", given["weight_decay"]),
-        "betas": betas,
-        "eps": number("eps", given["eps"], strict=True),
-        "precondition": flag("precondition", given["precondition"]),
-    }
+    def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
+        migration.from_format_1(state_dict, header)

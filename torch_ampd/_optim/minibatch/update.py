@@ -14,91 +14,103 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
+from torch.optim.adamw import adamw
 
-from torch_ampd._autograd.losses import warn
-from torch_ampd._constraints.region import ActiveSet
-from torch_ampd._method.step import THETA_FLOOR
 from torch_ampd._optim.base import state_dtype
-from torch_ampd._optim.flat_parameters import FlatParameters
-from torch_ampd._optim.minibatch.units import Unit
+from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock
 
 State = dict[Tensor, dict[str, Tensor]]
+Group = dict[str, Any]
 
 
-def schedule(beta: float) -> tuple[float, float]:
-    """The α and γ, in the metric's units, that give momentum β."""
+def steady_state(group: Group) -> tuple[float, float]:
+    """The α and γ, in the metric's units, that give the group's momentum β."""
+    beta = float(group["betas"][0])
     t = _look_ahead(beta)
     return (1 / t - 1 if t else math.inf), (1 - t) ** 2 / (1 - beta)
 
 
-def metric(units: Sequence[Unit], state: State, group: dict[str, Any]) -> Tensor | float:
-    """One number that stands for P in the QP: the inverse root of the units' mean moment."""
-    states = [state[p] for unit in units for p in unit.params if state.get(p)]
-    if not states or not group["precondition"]:
-        return 1.0
-    moment = _joined([own["second_moment"] for own in states]).mean()
-    return 1 / _denominator(moment, states[0]["step"], group)
+def fresh_state(param: Tensor, block: ParameterBlock) -> dict[str, Tensor]:
+    """The state of a parameter that has not moved yet."""
+    velocity = param.new_zeros(param.shape, dtype=state_dtype(param))
+    return {
+        "step": velocity.new_zeros((), dtype=torch.float32),
+        "velocity": velocity,
+        "second_moment": velocity.new_zeros(() if block.has_rows else param.shape),
+    }
 
 
-def push(units: Sequence[Unit], matrix: Tensor, state: State, group: dict[str, Any]) -> Tensor:
-    """The QP's linear term, for the task gradients `matrix` on the units' entries."""
-    params, beta = [p for unit in units for p in unit.params], group["betas"][0]
-    velocities = [state[p]["velocity"] if state.get(p) else p.new_zeros(p.shape) for p in params]
-    return matrix.mv(_joined(velocities).to(matrix.dtype)) * (-beta / (1 - beta))
+def fit_state(blocks: Sequence[ParameterBlock], state: State) -> None:
+    """Follow parameters to a new dtype or device. One that has been resized starts afresh."""
+    for p, own in ((p, state[p]) for block in blocks for p in block.params if state.get(p)):
+        if own["velocity"].shape != p.shape:
+            del state[p]
+            continue
+        own["step"] = own["step"].to(p.device)
+        for key in ("velocity", "second_moment"):
+            own[key] = own[key].to(state_dtype(p)).to(p.device).contiguous()
+
+
+def mean_square(block: ParameterBlock, state: State, group: Group) -> Tensor | None:
+    """The block's mean second moment, corrected for its bias, once it has one."""
+    own = state.get(block.params[0])
+    return _corrected(own["second_moment"].mean(), own["step"], group) if own else None
 
 
 def step_group(
-    units: list[Unit], directions: dict[Unit, Tensor], state: State, group: dict[str, Any]
-) -> dict[Unit, Tensor]:
-    """Step the units of one group. The directions are used up as scratch.
+    blocks: Sequence[ParameterBlock], directions: Directions, state: State, group: Group
+) -> dict[ParameterBlock, Tensor]:
+    """Step the blocks of one group that have a `.grad`. One with no direction only decays.
 
-    Returns, for units with bounds or inequalities, the norm of the direction that those allow.
+    Returns, for blocks with bounds or inequalities, the norm of the direction that those allow.
     """
-    moving = {unit: directions[unit] for unit in units if unit in directions}
-    kept = {u: d.clone() for u, d in moving.items() if u.layout and not u.layout.region.affine}
-    params = [p for unit in units for p in unit.params if p.requires_grad]
-    if params and group["weight_decay"]:
-        torch._foreach_mul_(params, 1 - float(group["lr"]) * group["weight_decay"])
+    moving = {block: directions[block] for block in blocks if block in directions}
+    decay = float(group["weight_decay"])
+    if decay and (params := [p for block in blocks for p in block.params if p.requires_grad]):
+        torch._foreach_mul_(params, 1 - float(group["lr"]) * decay)
     if moving:
         _move(moving, state, group)
     allowed = {}
-    for unit in units if group["weight_decay"] else moving:
-        if unit.layout is not None:
-            face = _dual_update(unit.index, unit.layout, group)
-            if unit in kept:
-                allowed[unit] = _stop_at_face(unit.layout, face, kept[unit], state)
-    group["gamma"] = schedule(group["betas"][0])[1]
+    for block in blocks if decay else moving:
+        if (projector := block.projector) is not None:
+            velocities = [state[p]["velocity"] for p in block.params if block in moving]
+            dual = projector.project_(velocities, group["xi"].get(str(block.index)))
+            group["xi"] = group["xi"] | {str(block.index): dual}
+            if (
+                block in moving
+                and (free := projector.unblocked(moving[block])) is not moving[block]
+            ):
+                allowed[block] = torch.stack([t.norm() for t in free]).norm()
+    group["gamma"] = steady_state(group)[1]
     return allowed
 
 
-def _move(directions: dict[Unit, Tensor], state: State, group: dict[str, Any]) -> None:
+def _move(directions: Directions, state: State, group: Group) -> None:
     """Update u and y."""
-    states = {unit: [state[p] for p in unit.params] for unit in directions}
     params, velocities = [], []
-    for unit, own in states.items():
-        for p, tensors in zip(unit.params, own, strict=True):
-            if not tensors:
-                tensors.update(_fresh_state(p, unit.has_rows))
+    for block in directions:
+        for p in block.params:
+            if "velocity" not in state[p]:
+                state[p].update(fresh_state(p, block))
             if p.requires_grad:
                 params.append(p)
-                velocities.append(tensors["velocity"])
-    lr, beta = float(group["lr"]), group["betas"][0]
-    t = _look_ahead(beta)
+                velocities.append(state[p]["velocity"])
+    lr, beta = float(group["lr"]), float(group["betas"][0])
+    t, rate = _look_ahead(beta), beta - 1 if group["maximize"] else 1 - beta
     positions = [p if p.element_size() >= 4 else p.float() for p in params]
     torch._foreach_add_(positions, velocities, alpha=-lr * t)
 
     fused: list[tuple[dict[str, Tensor], Tensor]] = []
-    for unit, direction in directions.items():
-        pairs = zip(states[unit], unit.split(direction), strict=True)
-        if group["precondition"] and not unit.has_rows:
-            fused += pairs
+    for block, direction in directions.items():
+        states = [state[p] for p in block.params]
+        if group["precondition"] and not block.has_rows:
+            fused += zip(states, direction, strict=True)
             continue
-        if group["precondition"]:
-            _normalise(direction, states[unit], group)
-        for tensors, vector in pairs:
-            tensors["velocity"].mul_(beta).sub_(vector, alpha=1 - beta)
-    _fused_velocity([tensors for tensors, _ in fused], [vector for _, vector in fused], group)
+        root = _shared_root(block, direction, states, group) if group["precondition"] else 1.0
+        for own, vector in zip(states, direction, strict=True):
+            own["velocity"].mul_(beta).sub_(vector / root, alpha=rate)
+    if fused:
+        _fused_velocity([own for own, _ in fused], [vector for _, vector in fused], rate, group)
 
     torch._foreach_add_(positions, velocities, alpha=lr * (1 + t))
     for p, position in zip(params, positions, strict=True):
@@ -106,79 +118,41 @@ def _move(directions: dict[Unit, Tensor], state: State, group: dict[str, Any]) -
             p.copy_(position)
 
 
-def _dual_update(index: int, layout: FlatParameters, group: dict[str, Any]) -> ActiveSet:
-    """Put y back on its constraints by the implicit dual update, with θ at its floor."""
-    y, previous = layout.read(), group["xi"].get(index)
-    found = layout.region.project(y, None if previous is None else previous.to(y), THETA_FLOOR)
-    if not found.solved:
-        warn(
-            "A step could not be put back exactly on its constraints: see diagnostics.feasibility."
-        )
-    layout.write(found.point)
-    group["xi"] = group["xi"] | {index: found.dual.where(found.solved, 0)}
-    return found.face
-
-
-def _stop_at_face(
-    layout: FlatParameters, face: ActiveSet, direction: Tensor, state: State
-) -> Tensor:
-    """Drop the velocity that runs into a bound. Returns the norm of what is left of `direction`."""
-    velocities = [state[p]["velocity"] for p in layout.params]
-    both = torch.stack([layout.read(velocities), layout.read([direction])])
-    velocity, allowed = layout.region.tangent(both, face)
-    for old, new in zip(velocities, layout.split(velocity), strict=True):
-        old.copy_(new)
-    return allowed.norm()
-
-
-def _joined(tensors: list[Tensor]) -> Tensor:
-    return tensors[0].view(-1) if len(tensors) == 1 else torch.cat([t.view(-1) for t in tensors])
-
-
 @functools.lru_cache(maxsize=64)
 def _look_ahead(beta: float) -> float:
     """The real root t of t − t² + t³ = β, by Cardano's formula."""
     half = (beta - 7 / 27) / 2
     root = math.sqrt(half**2 + (2 / 9) ** 3)
-    return 1 / 3 + math.cbrt(half + root) + math.cbrt(half - root) if beta else 0.0
+    return 1 / 3 + (root + half) ** (1 / 3) - (root - half) ** (1 / 3) if beta else 0.0
 
 
-def _fresh_state(param: Tensor, scalar_moment: bool) -> dict[str, Tensor]:
-    velocity = param.new_zeros(param.shape, dtype=state_dtype(param))
-    return {
-        "step": velocity.new_zeros((), dtype=torch.float32),
-        "velocity": velocity,
-        "second_moment": velocity.new_zeros(() if scalar_moment else param.shape),
-    }
-
-
-def _normalise(direction: Tensor, states: list[dict[str, Tensor]], group: dict[str, Any]) -> None:
-    """Apply P to a unit with rows: one number for all its entries, so projection commutes."""
-    decay, square = group["betas"][1], direction.square().mean()
+def _shared_root(
+    block: ParameterBlock, direction: list[Tensor], states: list[dict[str, Tensor]], group: Group
+) -> Tensor:
+    """The inverse of P for a block with rows: one number, so that projection commutes with it."""
+    square = torch.stack([vector.square().sum() for vector in direction]).sum() / block.size
     for own in states:
         moment, step = own["second_moment"], own["step"].add_(1)
-        moment.lerp_(square.to(moment.dtype), 1 - decay)
-    direction.div_(_denominator(moment, step, group))
+        moment.lerp_(square.to(moment.dtype), 1 - float(group["betas"][1]))
+    return _corrected(moment, step, group).sqrt() + group["eps"]
 
 
-def _denominator(moment: Tensor, step: Tensor, group: dict[str, Any]) -> Tensor:
-    """The inverse of P: the root of the bias-corrected second moment, plus eps."""
-    return (moment / (1 - group["betas"][1] ** step.to(moment.dtype))).sqrt() + group["eps"]
+def _corrected(moment: Tensor, step: Tensor, group: Group) -> Tensor:
+    return moment / (1 - float(group["betas"][1]) ** step.to(moment.dtype).clamp(min=1))
 
 
 def _fused_velocity(
-    states: list[dict[str, Tensor]], vectors: list[Tensor], group: dict[str, Any]
+    states: list[dict[str, Tensor]], vectors: list[Tensor], rate: float, group: Group
 ) -> None:
-    """The second moment and u⁺ = β u − (1 − β) P g, in one pass over memory.
+    """The second moment and u⁺ = β u − rate P g, in one pass over memory.
 
-    That is an AdamW update of u with no momentum, a rate of 1 − β and a weight decay of 1, so
-    torch's fused kernel does it. The first moment would equal g, so g serves as its buffer.
+    That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused
+    kernel does it. The first moment would equal g, so g serves as its buffer.
     """
-    beta, decay = group["betas"]
     velocities, moments, steps = (
         [own[key] for own in states] for key in ("velocity", "second_moment", "step")
     )
-    adam(
+    adamw(
         velocities,
         vectors,
         vectors,
@@ -186,12 +160,11 @@ def _fused_velocity(
         [],
         steps,
         fused=True,
-        decoupled_weight_decay=True,
         amsgrad=False,
         beta1=0.0,
-        beta2=decay,
-        lr=1 - beta,
-        weight_decay=1.0,
+        beta2=float(group["betas"][1]),
+        lr=rate,
+        weight_decay=math.copysign(1.0, rate),
         eps=group["eps"],
         maximize=False,
     )

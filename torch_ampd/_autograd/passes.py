@@ -1,0 +1,66 @@
+"""Backward passes that return gradients and leave `.grad` alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Gradients = list[Tensor | None]
+
+
+def gradients(
+    loss: Tensor | None,
+    seed: Tensor | float,
+    params: Sequence[Tensor],
+    *,
+    free: Sequence[Tensor] | None = None,
+) -> Gradients:
+    """The dense gradients of `(seed * loss).sum()`, with `None` where it does not reach.
+
+    The graph is kept, unless `free` lists the losses whose graphs are to be freed with it.
+    """
+    if loss is None or not loss.requires_grad or not params:
+        return [None] * len(params)
+    seed = seed.to(loss.dtype).to(loss.device) if isinstance(seed, Tensor) else seed
+    seeds = torch.ones_like(loss) * (seed.view_as(loss) if isinstance(seed, Tensor) else seed)
+    if free:
+        with torch.enable_grad():
+            loss = _First.apply(loss, *free)
+    try:
+        found = torch.autograd.grad(
+            loss, params, seeds, retain_graph=free is None, allow_unused=True
+        )
+    except RuntimeError as error:
+        if "second time" not in str(error):
+            raise
+        raise RuntimeError(
+            "The losses' graph has been freed, so it cannot be differentiated a second time. The "
+            "optimizer takes their gradients itself: do not call .backward() on them first, also "
+            "not in a closure, and compute them afresh each time."
+        ) from error
+    return [dense(g) for g in found]
+
+
+def dense(gradient: Tensor | None) -> Tensor | None:
+    """A gradient with a sparse layout as an ordinary tensor."""
+    return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
+
+
+def join(found: Gradients, params: Sequence[Tensor]) -> Tensor:
+    """A new flat tensor of the gradients, with zeros for the missing ones."""
+    pairs = zip(found, params, strict=True)
+    return torch.cat([p.new_zeros(p.numel()) if g is None else g.reshape(-1) for g, p in pairs])
+
+
+class _First(torch.autograd.Function):
+    """The first loss. Autograd visits the others' graphs too, with no gradient, and frees them."""
+
+    @staticmethod
+    def forward(ctx: Any, first: Tensor, *others: Tensor) -> Tensor:
+        ctx.others = len(others)
+        return first.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        return gradient, *[None] * ctx.others

@@ -1,0 +1,38 @@
+"""A scalar with the value of a plain sum and the gradient of a weighted one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def weighted_sum(
+    entries: Tensor, weights: Tensor, value: Tensor, on_backward: Callable[[], None]
+) -> Tensor:
+    """A scalar equal to `value`, with the gradient of `weights @ entries`.
+
+    `on_backward` is called when a backward pass reaches it, before any `.grad` is written.
+    """
+    if not entries.requires_grad:  # A batch with no labels at all can still be differentiated.
+        entries = entries.detach().requires_grad_()
+    return _WeightedSum.apply(entries, weights, value, on_backward)
+
+
+def is_weighted_sum(loss: Any) -> bool:
+    """Whether this is a result of `weighted_sum`."""
+    return isinstance(loss, Tensor) and hasattr(loss.grad_fn, "on_backward")
+
+
+class _WeightedSum(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, entries: Tensor, weights: Tensor, value: Tensor, on_backward: Callable[[], None]
+    ) -> Tensor:
+        ctx.weights, ctx.on_backward = weights, on_backward
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        ctx.on_backward()
+        return gradient * ctx.weights, None, None, None

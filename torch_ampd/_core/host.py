@@ -1,0 +1,34 @@
+"""Bringing numbers to the host, which makes it wait for the device."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def floats(*groups: Sequence[Tensor]) -> list[float]:
+    """The entries of some groups of tensors, in order, read in one transfer.
+
+    The tensors of one group are all scalars or all vectors.
+    """
+    device = next((t.device for group in groups for t in group if not t.is_cpu), None)
+    parts = []
+    for group in filter(None, groups):
+        if device is not None:
+            group = [on_device(t, device) for t in group]
+        parts.append(torch.cat(list(group)) if group[0].ndim else torch.stack(list(group)))
+    return torch.cat(parts).tolist() if parts else []
+
+
+def on_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on a device, without waiting for it, and in float32 if that has no float64."""
+    if tensor.device == device:
+        return tensor
+    if device.type == "mps" and tensor.dtype == torch.float64:
+        tensor = tensor.float()
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
+def cpu_vector(values: Sequence[float]) -> Tensor:
+    """Numbers as a float64 tensor on the CPU, whatever torch's defaults are."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -1,0 +1,197 @@
+"""Choosing the factor on each loss of a batch, and learning from the steps that were taken."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_ampd._constraints.limit import Limit
+from torch_ampd._core.host import cpu_vector, floats
+from torch_ampd._optim.minibatch import weighting
+from torch_ampd._optim.minibatch.history import SHARED, History, LossHistory
+from torch_ampd._optim.minibatch.multipliers import Multipliers
+from torch_ampd._optim.minibatch.preference import Preference, by_task
+from torch_ampd._optim.minibatch.probing import BlockMetric, Measurement, Prober, Request
+from torch_ampd._optim.minibatch.scales import DIP, SPIKE
+from torch_ampd._optim.minibatch.schedule import RefreshSchedule
+from torch_ampd._optim.ranks import Entry
+
+
+@dataclass
+class Probes:
+    """The measurements of the coming step. They count only once that step has been taken."""
+
+    refresh: bool = False
+    found: dict[str, Measurement] = field(default_factory=dict)
+    metric: dict[int, BlockMetric] = field(default_factory=dict)
+    not_finite: list[str] = field(default_factory=list)
+
+    def merged(self, later: "Probes") -> "Probes":
+        return Probes(
+            self.refresh or later.refresh,
+            self.found | {n: g for n, g in later.found.items() if g.norms or n not in self.found},
+            later.metric or self.metric,
+            self.not_finite + later.not_finite,
+        )
+
+
+class Weights(NamedTuple):
+    """A batch's weights, by name."""
+
+    shares: dict[str, float]  # Of the tasks' normalised gradients.
+    tasks: dict[str, float]  # The factors on the losses.
+    limits: dict[str, Tensor]  # The factors on the groups' values.
+
+
+class _Estimate(NamedTuple):
+    """The history with a step's probes in it, and what holds for that step alone."""
+
+    history: History
+    corrections: dict[str, float]
+    divisors: dict[str, float]
+
+
+class Balancer:
+    """Owns all that decides the weights. `probe` and `weigh` change nothing, and `commit` does."""
+
+    def __init__(
+        self,
+        preference: Preference,
+        pull: float,
+        normalize: bool,
+        schedule: RefreshSchedule,
+        limits: Sequence[Limit],
+    ) -> None:
+        self.preference, self.pull, self.normalize = preference, pull, normalize
+        self.schedule, self.history = schedule, History()
+        self.limits = {limit.name: Multipliers(limit) for limit in limits}
+        self.tasks: list[str] = []  # Every task so far, in order.
+
+    def preferences(self, names: Sequence[str]) -> dict[str, float]:
+        """The preference for each task so far and each in `names`. Refuses one that lacks any."""
+        named = [name for name in names if name not in self.limits]
+        return by_task(self.preference, list(dict.fromkeys(self.tasks + named)), named)
+
+    def probe(
+        self, entries: dict[str, Entry], earlier: Probes, prober: Callable[[], Prober]
+    ) -> Probes:
+        """Measure those of a batch's losses that need it, after the step's `earlier` probes."""
+        refresh = earlier.refresh or self.schedule.due(len(self.history.losses))
+        known, last = self.history.losses, self.schedule.last
+        wanted = {
+            name: entry
+            for name, entry in entries.items()
+            if entry.differentiable
+            and not (name in earlier.found and earlier.found[name].norms)
+            and (refresh or name not in known or known[name].wants_probe(last))
+        }
+        requests = {}
+        read = iter(floats([entry.value.detach().view(-1) for entry in wanted.values()]))
+        for name, entry in wanted.items():
+            values = cpu_vector([next(read) for _ in range(entry.value.numel())])
+            own, value = known.get(name), values.nanmean().item()
+            first_look = name not in earlier.found and (refresh or own is None)
+            if first_look or (own or LossHistory()).active(value):
+                limit, scale = self.limits.get(name), own.scale.value * own.spread if own else 0.0
+                mix = 1.0 if limit is None else limit.probe_mix(values, self.schedule.clock)
+                requests[name] = Request(entry, value, scale, self.history.private(name), mix)
+        if not requests:
+            return Probes(refresh)
+        instrument = prober()
+        found = instrument.probe(requests, len(known.keys() | entries.keys()))
+        bad = [n for n, g in found.items() if not math.isfinite(g.norm) or math.isinf(g.value)]
+        return Probes(
+            refresh, {n: g for n, g in found.items() if n not in bad}, instrument.metric(), bad
+        )
+
+    def weigh(self, sizes: dict[str, int], preference: dict[str, float], probes: Probes) -> Weights:
+        """The weights of a batch whose entries have these numbers of values."""
+        history, corrections, divisors = self._estimate(probes, preference)
+        measured = {n: own for n, own in history.losses.items() if own.scale.samples}
+        tasks = {name: own for name, own in measured.items() if name in preference}
+        shares = weighting.task_shares(
+            preference, {name: corrections.get(name, own.correction) for name, own in tasks.items()}
+        )
+        scales = {name: divisors.get(name, own.scale.value) for name, own in measured.items()}
+        factors = weighting.with_floor(shares, set(history.owners.values()))
+        if self.normalize:
+            factors, length = weighting.normalised_factors(factors, tasks, scales), 1.0
+        else:
+            length = sum(factors[name] * scales[name] for name in tasks) or 1.0
+        for name in sizes.keys() & preference.keys() - tasks.keys():
+            # It has no gradient here, but may have one on another optimizer's tensors.
+            level = history.losses[name].level if self.normalize and name in history.losses else 0
+            factors[name] = preference[name] / (sum(preference.values()) or 1.0) / (level or 1.0)
+
+        xi = {n: limit.weights(sizes[n]) for n, limit in self.limits.items() if n in sizes}
+        total = 1 + sum(own.norm().item() for own in xi.values())
+        limits = {n: own * (length / total / scales.get(n, math.inf)) for n, own in xi.items()}
+        return Weights(shares, {name: f / total for name, f in factors.items()}, limits)
+
+    def commit(
+        self, preference: dict[str, float], probes: Probes, values: dict[str, Tensor]
+    ) -> None:
+        """Learn from a step that was taken, in which the entries had these mean values."""
+        self.tasks = list(dict.fromkeys([*self.tasks, *preference]))
+        self.history = self._estimate(probes, preference).history
+        self.schedule.tick(probes.refresh)
+        for name, own in self.history.losses.items():
+            own.record(values[name].nanmean().item() if name in values else math.nan)
+        for name, limit in self.limits.items():
+            limit.update(values.get(name), self.schedule.clock)
+
+    def total_scale(self) -> float:
+        """About the norm of the summed loss's gradient."""
+        return sum(own.scale.value for own in self.history.losses.values()) or 1.0
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "preference": self.preference,
+            "pull": self.pull,
+            "normalize": self.normalize,
+            "tasks": list(self.tasks),
+            "schedule": self.schedule.saved(),
+            "history": self.history.saved(),
+            "limits": [limit.saved() for limit in self.limits.values()],
+        }
+
+    @staticmethod
+    def loaded(saved: dict[str, Any], limits: Sequence[Limit]) -> "Balancer":
+        settings = saved["preference"], saved["pull"], saved["normalize"]
+        new = Balancer(*settings, RefreshSchedule.loaded(saved["schedule"]), limits)
+        new.tasks, new.history = saved["tasks"], History.loaded(saved["history"])
+        for own in saved["limits"]:
+            new.limits[own["name"]].load(own)
+        return new
+
+    def _estimate(self, probes: Probes, preference: dict[str, float]) -> _Estimate:
+        if not probes.found:
+            return _Estimate(self.history, {}, {})
+        clock, before = self.schedule.clock, self.history.losses
+        history = self.history.observe(probes.found, self.limits, clock)
+        divisors = {
+            name: max(own.scale.value, own.scale.recent[-1] / SPIKE)
+            for name, found in probes.found.items()
+            if found.norms and (own := history.losses[name])
+        }
+        # A task with next to no gradient on shared parameters would win the QP, and stall the rest.
+        names = [
+            name
+            for name, divisor in divisors.items()
+            if preference.get(name)
+            and history.shared_norm(probes.found[name]) > self.normalize * DIP * divisor
+        ]
+        if len(names) < 2:
+            return _Estimate(history, {}, divisors)
+        shared = {b: own for b, own in probes.metric.items() if history.owners.get(b, "") is SHARED}
+        scales = [divisors[name] if self.normalize else 1.0 for name in names]
+        terms = weighting.qp_terms([probes.found[name] for name in names], scales, shared)
+        found = len(names) * weighting.qp_weights(*terms, self.pull)
+        corrections = dict(zip(names, found.tolist(), strict=True))
+        for name, correction in corrections.items():
+            own = history.losses[name]
+            rate = max(before.get(name, own).rate(clock), 1 / own.scale.samples)
+            own.correction += rate * (correction - own.correction)
+        return _Estimate(history, corrections, divisors)

@@ -1,0 +1,92 @@
+"""The pieces that `AMPD` updates one at a time: a tensor, or tensors tied by constraints."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd import torch_private
+from torch_ampd._autograd.passes import Gradients, dense
+from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._core.checks import exact
+from torch_ampd._core.host import floats
+from torch_ampd._optim.base import state_dtype
+from torch_ampd._optim.flat_parameters import linked, signature
+from torch_ampd._optim.minibatch.general_projector import GeneralProjector
+
+
+class ParameterBlock:
+    """Some parameters, and the projector that keeps them feasible if they are constrained.
+
+    `index` is the position of the first parameter in the optimizer, and `group` its group's.
+    """
+
+    def __init__(
+        self, index: int, group: int, params: Sequence[Tensor], projector: GeneralProjector | None
+    ) -> None:
+        self.index, self.group, self.params, self.projector = index, group, params, projector
+        self.size = sum(p.numel() for p in params)
+        self.dtype = max((state_dtype(p) for p in params), key=lambda dtype: dtype.itemsize)
+        # Rows couple the entries, which must then share one step length.
+        self.has_rows = projector is not None and projector.has_rows
+
+    def direction(self, gradients: Gradients) -> list[Tensor]:
+        """Its parameters' gradients as the equalities allow them: dense, in at least float32.
+
+        The result may share their memory.
+        """
+        tensors = [
+            p.new_zeros(p.shape, dtype=self.dtype) if g is None else self._widened(g)
+            for p, g in zip(self.params, gradients, strict=True)
+        ]
+        return tensors if self.projector is None else self.projector.tangent(tensors)
+
+    def _widened(self, gradient: Any) -> Tensor:
+        gradient = dense(gradient)
+        return (gradient if gradient.dtype == self.dtype else gradient.to(self.dtype)).contiguous()
+
+
+Directions = dict[ParameterBlock, list[Tensor]]
+
+
+def make_blocks(
+    groups: Sequence[dict[str, Any]],
+    constraints: Sequence[Constraint],
+    cached: Callable[[str, Any, Callable[[], Any]], Any],
+) -> list[ParameterBlock]:
+    """The blocks that can move. `cached(name, key, build)` keeps their projectors."""
+    group = {p: i for i, own in enumerate(groups) for p in own["params"]}
+    index = {p: i for i, p in enumerate(group)}
+    constrained = {p for c in constraints for p in c.params}
+
+    def block(params: list[Tensor]) -> ParameterBlock:
+        first, projector = params[0], None
+        if first in constrained:
+            name, key = f"projector {index[first]}", signature(params)
+            projector = cached(name, key, lambda: GeneralProjector(params, constraints))
+        return ParameterBlock(index[first], group[first], params, projector)
+
+    return [block(params) for params in linked(list(group), constraints)]
+
+
+def directions_of(
+    blocks: Iterable[ParameterBlock], gradient: Callable[[Tensor], Tensor | None]
+) -> Directions:
+    """The direction of each block for which `gradient` gives some parameter one."""
+    found = {b: [gradient(p) if p.requires_grad else None for p in b.params] for b in blocks}
+    return {b: b.direction(own) for b, own in found.items() if any(g is not None for g in own)}
+
+
+def read_norms(
+    directions: Directions, extra: Sequence[Tensor] = ()
+) -> tuple[dict[ParameterBlock, float], list[float]]:
+    """Each direction's norm and the entries of `extra`, in one transfer to the host."""
+    tensors = [t for own in directions.values() for t in own]
+    numbers = floats(torch_private.norms(tensors), extra)
+    lengths, rest = numbers[: len(tensors)], numbers[len(tensors) :]
+    if math.inf in lengths:  # Perhaps only the squares overflowed.
+        lengths = [torch.linalg.vector_norm(exact(t)).item() for t in tensors]
+    each = iter(lengths)
+    return {b: math.hypot(*[next(each) for _ in own]) for b, own in directions.items()}, rest

@@ -1,0 +1,43 @@
+"""Checks of the settings that each of `AMPD`'s parameter groups may have."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_ampd._core.checks import flag, number
+
+_OF_THE_WHOLE = ("constraints", "preference", "pull", "normalize", "refresh_every")
+# Options of torch's optimizers that would change the result, and that `AMPD` lacks.
+_UNSUPPORTED = ("amsgrad", "capturable", "differentiable")
+
+
+def read_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """A group's checked settings. A tensor stays the user's, who may change it in place."""
+    for key in _OF_THE_WHOLE:
+        if key in given:
+            raise ValueError(
+                f"{key} belongs to the whole optimizer: pass it to AMPD, not to a group."
+            )
+    for key in _UNSUPPORTED:
+        if given.get(key):
+            raise ValueError(f"AMPD has no {key}={given[key]!r}. Remove it from the group.")
+    betas = given["betas"]
+    if not isinstance(betas, Sequence) or len(betas) != 2:
+        raise TypeError(f"betas must be a pair of numbers, such as (0.9, 0.99), got {betas!r}.")
+    betas = tuple(_number(f"betas[{i}]", beta) for i, beta in enumerate(betas))
+    if max(betas) >= 1:
+        raise ValueError(f"betas must both be below 1, got {betas}.")
+    return {
+        "lr": _number("lr", given["lr"]),
+        "weight_decay": _number("weight_decay", given["weight_decay"]),
+        "betas": betas,
+        "eps": number("eps", given["eps"], strict=True),
+        "precondition": flag("precondition", given["precondition"]),
+        "maximize": flag("maximize", given["maximize"]),
+    }
+
+
+def _number(name: str, value: Any) -> Tensor | float:
+    checked = number(name, value)
+    return value if isinstance(value, Tensor) else checked

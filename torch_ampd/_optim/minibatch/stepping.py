@@ -1,0 +1,92 @@
+"""One step of `AMPD`, from `.grad` to the new parameters.
+
+Whether and how the parameters move depends on `.grad` alone, so replicas cannot drift apart.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
+from torch_ampd._optim.minibatch import update
+from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch
+from torch_ampd._optim.minibatch.balancer import Balancer, Probes, Weights
+from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock, read_norms
+from torch_ampd._optim.minibatch.report import Step
+from torch_ampd._optim.minibatch.scales import SpikeGuard
+
+
+def take_step(
+    count: int,
+    blocks: Sequence[ParameterBlock],
+    directions: Directions,
+    accumulation: Accumulation,
+    balancer: Balancer,
+    guard: SpikeGuard,
+    optimizer: Any,
+) -> Step | None:
+    """Move the parameters and learn from the batches. Returns `None` if nothing moved.
+
+    The host waits for the device once, to read the gradient's norms and the losses.
+    """
+    batches, probes = accumulation.batches, accumulation.probes(balancer.schedule.clock)
+    norms, numbers = read_norms(directions, [batch.values for batch in batches])
+    values, norm = accumulation.values(numbers), math.hypot(*norms.values())
+    if not math.isfinite(norm):
+        warn_not_finite(probes.not_finite or _suspects(norms, values, balancer))
+        return None
+    if not directions or not (norm or values):
+        warn_no_gradient()
+        return None
+
+    factor = 1.0
+    if not accumulation.scaler_acted and (scale := batches[-1].loss_scale) is not None:
+        # The first step's common factor was the user's own, not a scaler's: undo the guess.
+        values = {name: own * scale.item() for name, own in values.items()}
+        factor, probes = 1 / max(norm, 1.0), Probes()
+    if balancer.normalize:
+        factor *= guard.factor(factor * norm)
+    moving = {
+        block: own if factor == 1 else [factor * vector for vector in own]
+        for block, own in directions.items()
+        if norms[block]
+    }
+    allowed: dict[ParameterBlock, Tensor] = {}
+    for i, group in enumerate(optimizer.param_groups):
+        reached = [block for block in directions if block.group == i]
+        allowed |= update.step_group(reached, moving, optimizer.state, group)
+    torch.clear_autocast_cache()
+
+    means = {name: own.nanmean(0) for name, own in values.items()}
+    preference = {name: x for batch in batches for name, x in batch.preference.items()}
+    balancer.commit(preference, probes, means)
+    balancer.schedule.requested |= factor < 1
+    if batches[-1].source == "plain":
+        means = {}
+    elif batches[-1].source == "backward":  # Its caller divides the losses, so they add up.
+        means |= {n: means[n] * (~values[n].isnan()).sum() for n in means if n in preference}
+    step = Step(count, blocks, directions, norms, allowed, means, probes, _weights(batches))
+    return step if moving else None
+
+
+def _weights(batches: Sequence[Batch]) -> Weights:
+    """Each entry's weights in the latest batch that had it."""
+    tasks = {name: x for b in batches for name, x in b.weights.tasks.items() if name in b.sizes}
+    limits = {name: x for batch in batches for name, x in batch.weights.limits.items()}
+    shares = {name: x for batch in batches for name, x in batch.weights.shares.items()}
+    return Weights(shares, batches[-1].weights.tasks | tasks, limits)
+
+
+def _suspects(
+    norms: dict[ParameterBlock, float], values: dict[str, Tensor], balancer: Balancer
+) -> list[str]:
+    """The losses that may have spoilt `.grad`, by the best evidence there is."""
+    spoilt = {
+        balancer.history.owners.get(b.index) for b, n in norms.items() if not math.isfinite(n)
+    }
+    owners = [name for name in values if name in spoilt]
+    not_finite = [name for name, own in values.items() if not own.isfinite().all()]
+    return [name for name in owners if name in not_finite] or owners or not_finite or list(values)

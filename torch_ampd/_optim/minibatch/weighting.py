@@ -1,0 +1,108 @@
+"""From measured gradients to a factor on each loss. These functions keep no state."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd.sketch import cosines
+from torch_ampd._core.host import cpu_vector
+from torch_ampd._core.simplex import solve_simplex_qp
+from torch_ampd._optim.minibatch.history import LossHistory
+from torch_ampd._optim.minibatch.probing import BlockMetric, Measurement
+
+# A task that is in a share p of the steps is weighted by p to minus this power, up to a limit.
+_RARITY_POWER, _RAREST = 0.5, 0.02
+# Conflicts below the first are chance, and those above the second are head-on.
+_CHANCE, _HEAD_ON = 0.15, 0.5
+# How far a conflict may move a task's weight, either way.
+_MOST_RESTORING = math.log(30)
+# Adam's metric undoes a small weight on a task's own parameters, but not a zero one.
+_LEAST_SHARE = 1e-4
+
+
+def qp_weights(gramian: Tensor, push: Tensor, pull: float) -> Tensor:
+    """The weights λ `(m,)` on the simplex, from the Gramian G P Gᵀ `(m, m)` and G p `(m,)`.
+
+    They minimise ‖Gᵀλ − p‖² in the metric P, which is the paper's QP, plus a pull toward equal
+    weights.
+    """
+    m, trace = len(push), gramian.trace().item()
+    if math.isinf(pull) or not 0 < trace < math.inf or not push.isfinite().all():
+        return torch.full_like(push, 1 / m)
+    return solve_simplex_qp(gramian + torch.full_like(push, pull * trace / m).diag(), push)
+
+
+def qp_terms(
+    measurements: Sequence[Measurement],
+    divisors: Sequence[float],
+    metric: Mapping[int, BlockMetric],
+) -> tuple[Tensor, Tensor]:
+    """The arguments of `qp_weights` for gradients over `divisors`, on the blocks of `metric`."""
+    pairs = list(zip(measurements, divisors, strict=True))
+    norms = torch.stack([cpu_vector([g.norms.get(b, 0.0) / s for b in metric]) for g, s in pairs])
+    push = cpu_vector([sum(g.pushes.get(b, 0.0) for b in metric) / s for g, s in pairs])
+    lengths = norms.norm(dim=1)
+    gramian = cosines([g.sketch for g in measurements]) * lengths.outer(lengths)
+
+    # One number stands for P: its mean over the blocks, weighted by the gradients' squares.
+    P = cpu_vector([block.speed for block in metric.values()])
+    squares = [block.mean_square for block in metric.values()]
+    if None not in squares:
+        moments = cpu_vector([square or math.inf for square in squares])
+        # Only the moments' ratios are used, since the user may have rescaled or clipped `.grad`.
+        held = math.fsum((block.mean_square or 0.0) * block.size for block in metric.values())
+        size = max(gramian.mean().item(), 0.1 * gramian.trace().item() / len(push) ** 2)
+        P = P * (held / moments / size).sqrt() if held else P
+    shares = norms.square().sum(0)
+    return gramian * (shares @ P / shares.sum()), push
+
+
+def task_shares(
+    preference: Mapping[str, float], corrections: Mapping[str, float]
+) -> dict[str, float]:
+    """The weights of the normalised gradients, which sum to 1."""
+    shares = {name: preference[name] * correction for name, correction in corrections.items()}
+    total = sum(shares.values())
+    return {name: share / total if total else 1 / len(shares) for name, share in shares.items()}
+
+
+def normalised_factors(
+    shares: Mapping[str, float], tasks: Mapping[str, LossHistory], divisors: Mapping[str, float]
+) -> dict[str, float]:
+    """The factor on each loss. Together they give a gradient whose norm is at most about 1."""
+    restoring = _restoring(tasks)
+    lengths = {
+        name: shares[name] * restoring[name] * max(own.presence, _RAREST) ** -_RARITY_POWER
+        for name, own in tasks.items()
+    }
+    # A task that is no longer in use fades from the total.
+    total = sum(
+        lengths[name] * own.spread * min(1, own.presence / _RAREST) for name, own in tasks.items()
+    )
+    return {name: length / (total or 1.0) / divisors[name] for name, length in lengths.items()}
+
+
+def with_floor(shares: Mapping[str, float], owners: Collection[str | None]) -> dict[str, float]:
+    """Shares that leave no task with parameters of its own at zero."""
+    return {n: max(share, _LEAST_SHARE) if n in owners else share for n, share in shares.items()}
+
+
+def _restoring(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
+    """How much of its change of scale, since early in the run, to give each task back.
+
+    Where tasks conflict head-on, the one that loses ground gets a steeper gradient. Normalising
+    that away would let the smallest tilt run to the end of the front. So in a conflict the
+    weights become those of a weighted sum, of losses that began with equally long gradients.
+    """
+    degrees = {
+        name: min(max((own.conflict - _CHANCE) / (_HEAD_ON - _CHANCE), 0.0), 1.0)
+        for name, own in tasks.items()
+    }
+    growth = {name: math.log(own.scale.value / own.scale.early) for name, own in tasks.items()}
+    common = sum(degrees[name] * growth[name] for name in tasks) / (sum(degrees.values()) or 1.0)
+    return {
+        name: math.exp(degree * min(max(growth[name] - common, -_MOST_RESTORING), _MOST_RESTORING))
+        for name, degree in degrees.items()
+    }
