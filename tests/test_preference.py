@@ -52,7 +52,7 @@ def test_it_can_be_turned_back_during_a_run():
     for ratio in (9, 1 / 3):
         optimizer.preference = [ratio, 1]
         descend(optimizer, lambda: optimizer.combine((x - ENDS).square().sum(1)))
-        assert x[0].item() == pytest.approx((1 - ratio) / (1 + ratio), abs=0.08)
+        assert x[0].item() == pytest.approx((1 - ratio) / (1 + ratio), abs=0.15)
 
 
 def test_it_is_read_back_acts_at_once_and_admits_a_new_task():

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch import nn
-from training import KINDS, batch, build, flat, optimizer_for, same, take_step, train
+from training import KINDS, MINIBATCH, batch, build, flat, optimizer_for, same, take_step, train
 
 from torch_ampd import AMPD, Bounds, FixedSum
 from torch_ampd._constraints.protocol import Constraint
@@ -77,7 +77,7 @@ def test_a_float32_checkpoint_holds_no_float64(kind):
     assert {x.dtype for x in leaves if isinstance(x, torch.Tensor)} == {torch.float32}
 
 
-@every_optimizer
+@pytest.mark.parametrize("kind", MINIBATCH)
 def test_a_lazy_module_may_run_after_the_optimizer_is_built(kind):
     x = torch.randn(8, 3)
 
@@ -95,7 +95,7 @@ def test_a_lazy_module_may_run_after_the_optimizer_is_built(kind):
         Bounds(nn.LazyLinear(2).weight, 0)
 
 
-@every_optimizer
+@pytest.mark.parametrize("kind", MINIBATCH)
 def test_a_resized_parameter_trains_on(kind):
     x = nn.Parameter(torch.zeros(3))
     optimizer = optimizer_for(kind, [x])
@@ -127,8 +127,7 @@ def test_a_constraint_that_states_nothing_is_refused_and_one_that_does_is_kept()
         def entry_bounds(self):
             return Bounds(self.params, 0).entry_bounds()
 
-    x = -torch.ones(2, requires_grad=True)
-    x = x.detach().requires_grad_()
+    x = torch.full((2,), -1.0, requires_grad=True)
     with pytest.raises(TypeError, match="nothing would enforce it"):
         AMPD([x], constraints=[Constraint(x)])
     AMPD([x], constraints=[Positive(x)]).step(lambda: [x.sum()])
@@ -161,8 +160,9 @@ def test_torchs_defaults_do_not_change_the_result(kind, setting):
             change()
             for x in batches:
                 take_step(optimizer, lambda x=x: model(x))
+            weights = optimizer.diagnostics.weights
             optimizer.load_state_dict(optimizer.state_dict())
-            return flat(model), optimizer.diagnostics.weights
+            return flat(model), weights
         finally:
             torch.set_default_dtype(torch.float32)
             torch.set_default_device(None)

@@ -23,6 +23,11 @@ def any_autocast() -> bool:
     return torch._C._is_any_autocast_enabled()
 
 
+def backward_pass() -> int:
+    """A number for the backward pass that is running, or -1 outside one."""
+    return torch._C._current_graph_task_id()
+
+
 def version(tensor: Tensor) -> int:
     """A count of the tensor's changes in place."""
     return tensor._version

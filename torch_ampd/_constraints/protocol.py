@@ -115,7 +115,7 @@ def _probe(size: int) -> Tensor:
 def _read_params(owner: str, params: Any) -> tuple[Tensor, ...]:
     several = isinstance(params, Iterable) and not isinstance(params, Tensor | set)
     tensors = tuple(params) if several else (params,)
-    if not all(isinstance(p, Tensor) and torch.is_floating_point(p) for p in tensors):
+    if not all(isinstance(p, Tensor) and p.dtype.is_floating_point for p in tensors):
         raise TypeError(
             f"{owner}: params must be a floating-point tensor or a list of them, such as "
             f"layer.weight, got {reprlib.repr(params)}."

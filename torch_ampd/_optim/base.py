@@ -21,6 +21,9 @@ from torch_ampd._optim.evaluation import Closure, evaluate
 from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
 from torch_ampd._optim.ranks import Ranks, refuse_sharded
 
+# Options of torch's optimizers that would change the result, and that these lack.
+_UNSUPPORTED = ("amsgrad", "capturable", "differentiable")
+
 
 @dataclasses.dataclass
 class Run:
@@ -101,6 +104,9 @@ class MultiTaskOptimizer(Optimizer):
                 param_group["param_names"] = list(names.values())
             for p in params:
                 _check_parameter(p)
+            for key in _UNSUPPORTED:
+                if param_group.get(key):
+                    raise ValueError(f"{self._name} has no {key}=True. Remove it from the group.")
             self._start_group(param_group)
             # Distributed checkpoints restore only the keys that a live group has.
             self.param_groups[0].setdefault(checkpoint.KEY, None)
@@ -203,7 +209,10 @@ class MultiTaskOptimizer(Optimizer):
         params = self._params()
         moving = {p for block in linked(params, self._constraints) for p in block}
         if not moving:
-            raise ValueError("Every parameter is frozen. Set requires_grad=True on at least one.")
+            raise ValueError(
+                "Every parameter is frozen or lazy. Set requires_grad=True on at least one, and "
+                "run a model with lazy modules once before building this optimizer."
+            )
         params = [p for p in params if p in moving]
         return self._cached(
             "layout", signature(params), lambda: FlatParameters(params, self._constraints)

@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import version
+from torch_ampd._autograd.torch_private import backward_pass, version
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._optim.minibatch.balancer import Probes, Weights
 
@@ -37,7 +37,7 @@ class Accumulation:
     def __init__(self) -> None:
         self.batches: list[Batch] = []
         self.scaler_acted = False  # Whether a `GradScaler` has handled these batches.
-        self._lost = 0
+        self._lost, self._pass = 0, -1
         self._spent: Stamps = {}
 
     def current(self, params: Iterable[Tensor]) -> list[Batch]:
@@ -48,9 +48,12 @@ class Accumulation:
 
     def add(self, batch: Batch, params: Iterable[Tensor]) -> None:
         """Note a batch whose backward pass is about to write to `.grad`."""
+        # One pass may bring several batches before it has written anything.
+        if backward_pass() not in (self._pass, -1) or self.scaler_acted:
+            self.current(params)
         if batch not in self.batches:
-            self.current(params).append(batch)
-        self.scaler_acted = False
+            self.batches.append(batch)
+        self._pass, self.scaler_acted = backward_pass(), False
 
     def probes(self, clock: int) -> Probes:
         """All that has been measured for the step at `clock`."""

@@ -94,7 +94,7 @@ class Balancer:
             own, value = known.get(name), values.nanmean().item()
             first_look = name not in earlier.found and (refresh or own is None)
             if first_look or (own or LossHistory()).active(value):
-                limit, scale = self.limits.get(name), own.scale.value * own.spread if own else 0.0
+                limit, scale = self.limits.get(name), own.expected_norm() if own else 0.0
                 mix = 1.0 if limit is None else limit.probe_mix(values, self.schedule.clock)
                 requests[name] = Request(entry, value, scale, self.history.private(name), mix)
         if not requests:
@@ -122,7 +122,7 @@ class Balancer:
             length = sum(factors[name] * scales[name] for name in tasks) or 1.0
         for name in sizes.keys() & preference.keys() - tasks.keys():
             # It has no gradient here, but may have one on another optimizer's tensors.
-            level = history.losses[name].level if self.normalize and name in history.losses else 0
+            level = history.losses.get(name, LossHistory()).first_level * self.normalize
             factors[name] = preference[name] / (sum(preference.values()) or 1.0) / (level or 1.0)
 
         xi = {n: limit.weights(sizes[n]) for n, limit in self.limits.items() if n in sizes}

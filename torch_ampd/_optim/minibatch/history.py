@@ -38,6 +38,7 @@ class LossHistory:
     age: int = 0  # The steps since it first had a gradient.
     measured_at: int = -1
     level: float = 0.0  # The size of its latest value.
+    first_level: float = 0.0  # The first such size that came with no gradient.
     jumped: bool = False  # Whether that has jumped since the scale was last confirmed.
     idle_value: float | None = 0.0  # A value at which it has no gradient.
     empty_probes: int = 0
@@ -45,6 +46,10 @@ class LossHistory:
     def active(self, value: float) -> bool:
         """Whether a batch with this value is likely to have a gradient."""
         return not math.isnan(value) and value != self.idle_value
+
+    def expected_norm(self) -> float:
+        """A guess at its gradient's whole norm, or 0 if there is no telling."""
+        return self.scale.value * self.spread or self.first_level
 
     def wants_probe(self, last_refresh: int) -> bool:
         """Whether to probe it between refreshes, if the batch has it."""
@@ -84,6 +89,7 @@ _KEYS = {
     "age": "age",
     "measured_at": "measured_at",
     "level": "level",
+    "first_level": "first_level",
     "jumped": "jumped",
     "idle_value": "idle_value",
     "empty_probes": "empty_probes",
@@ -156,7 +162,7 @@ class History:
 def _observe_no_gradient(own: LossHistory, value: float) -> None:
     if own.active(value):
         own.idle_value, own.empty_probes = value, own.empty_probes + 1
-        own.level = abs(value) or own.level
+        own.first_level = own.first_level or abs(value)
 
 
 def _observe_gradient(

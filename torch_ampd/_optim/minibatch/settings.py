@@ -8,8 +8,6 @@ from torch import Tensor
 from torch_ampd._core.checks import flag, number
 
 _OF_THE_WHOLE = ("constraints", "preference", "pull", "normalize", "refresh_every")
-# Options of torch's optimizers that would change the result, and that `AMPD` lacks.
-_UNSUPPORTED = ("amsgrad", "capturable", "differentiable")
 
 
 def read_settings(given: dict[str, Any]) -> dict[str, Any]:
@@ -19,9 +17,6 @@ def read_settings(given: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 f"{key} belongs to the whole optimizer: pass it to AMPD, not to a group."
             )
-    for key in _UNSUPPORTED:
-        if given.get(key):
-            raise ValueError(f"AMPD has no {key}={given[key]!r}. Remove it from the group.")
     betas = given["betas"]
     if not isinstance(betas, Sequence) or len(betas) != 2:
         raise TypeError(f"betas must be a pair of numbers, such as (0.9, 0.99), got {betas!r}.")
