@@ -15,7 +15,7 @@ from benchmarks.quality import _physics, _weightings
 from benchmarks.quality.__main__ import applies
 from benchmarks.quality._experiments import matches
 from benchmarks.quality._jacobians import JacobianDescent, aggregator
-from benchmarks.quality._methods import BUILDERS
+from benchmarks.quality._methods import BUILDERS, Batch, Setup, ZeroSums
 from benchmarks.quality._protocol import SINGLE_TASK, Result, Study
 from benchmarks.quality._runner import OutOfTime, Runner
 from benchmarks.quality._statistics import level_with_first, standard_error
@@ -172,3 +172,25 @@ def test_overview_marks_the_first_the_level_and_the_failed():
         "+4.0†",
         "failed",
     ]
+
+
+@pytest.mark.parametrize("name", ["uncertainty", "famo"])
+def test_cooper_trains_a_learned_weighting_as_adam_does(name):
+    pytest.importorskip("cooper")
+    pytest.importorskip("torchjd")
+
+    def losses_after_training(method, **options):
+        torch.manual_seed(0)
+        model, inputs = SharedTrunk(mlp(3, 4), [nn.Linear(4, 1), nn.Linear(4, 1)]), torch.eye(3)
+
+        def losses():
+            return [(output - 3 * i).square().mean() for i, output in enumerate(model(inputs)[0])]
+
+        sums = ZeroSums(model.trunk[0].weight, torch.ones(1, 3)) if method == "cooper" else None
+        _, update = BUILDERS[method](Setup(model, 0.05, torch.ones(2), sums), name, **options)
+        for _ in range(10):
+            update(Batch(losses(), inputs, losses))
+        return torch.stack(losses())
+
+    unenforced = losses_after_training("cooper", dual_factor=0.0)
+    torch.testing.assert_close(unenforced, losses_after_training("adam"))

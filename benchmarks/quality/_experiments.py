@@ -11,25 +11,30 @@ from typing import Any
 import numpy as np
 
 from benchmarks.quality._protocol import Method, Study, concurrently
+from benchmarks.quality._weightings import LOG_FLOOR
 
+FLOOR = f"{LOG_FLOOR:g} added to each loss"
+FLOAT64 = "float64 Jacobian"
 # A balancing method may rescale the losses if its balance depends on their units.
 WEIGHTINGS = {
     "Adam, sum": Method("adam", {"weighting": "sum"}),
     "Adam, losses / first values": Method("adam", {"weighting": "first"}),
     "Adam, losses / running means": Method("adam", {"weighting": "running"}),
-    "Adam, sum of logs": Method("adam", {"weighting": "log"}),
-    "Geometric mean": Method("adam", {"weighting": "geometric"}),
+    "Adam, sum of logs": Method("adam", {"weighting": "log"}, given=FLOOR),
+    "Geometric mean": Method("adam", {"weighting": "geometric"}, given=FLOOR),
     "Uncertainty weighting": Method("adam", {"weighting": "uncertainty"}, may_rescale=True),
     "FAMO": Method("adam", {"weighting": "famo"}),
 }
 PEERS = {
     **WEIGHTINGS,
     "NAdam, sum": Method("nadam"),
-    "UPGrad": Method("torchjd", {"aggregator": "UPGrad"}, may_rescale=True),
-    "MGDA": Method("torchjd", {"aggregator": "MGDA"}, may_rescale=True),
-    "Aligned-MTL": Method("torchjd", {"aggregator": "AlignedMTL"}, may_rescale=True),
-    "ConFIG": Method("torchjd", {"aggregator": "ConFIG"}),
-    "FairGrad": Method("torchjd", {"aggregator": "FairGrad"}),
+    "UPGrad": Method("torchjd", {"aggregator": "UPGrad"}, may_rescale=True, given=FLOAT64),
+    "MGDA": Method("torchjd", {"aggregator": "MGDA"}, may_rescale=True, given=FLOAT64),
+    "Aligned-MTL": Method("torchjd", {"aggregator": "AlignedMTL"}, may_rescale=True, given=FLOAT64),
+    "ConFIG": Method("torchjd", {"aggregator": "ConFIG"}, given=FLOAT64),
+    "FairGrad": Method(
+        "torchjd", {"aggregator": "FairGrad"}, given=f"α = 1; {FLOAT64} of unit rows"
+    ),
 }
 DEFAULTS = {"AMPD": Method("ampd")}
 ABLATIONS = {
@@ -54,7 +59,7 @@ def with_best_weighting(method: Method, study: Study) -> Method:
     weightings = list(WEIGHTINGS.values())
     results = concurrently(study.evaluate, weightings)
     best = weightings[np.argmin([study.change(r, "validation").mean() for r in results])]
-    return replace(method, options=best.options | method.options, may_rescale=best.may_rescale)
+    return replace(best, builder=method.builder, options=best.options | method.options)
 
 
 def matches(name: str, pattern: str) -> bool:

@@ -27,12 +27,16 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Method:
-    """If it ``may_rescale``, it gets its losses over their first values where that does better."""
+    """If it ``may_rescale``, it gets its losses over their first values where that does better.
+
+    ``given`` is the numerical help that its builder always gives it, for the report.
+    """
 
     builder: str
     options: dict[str, Any] = field(default_factory=dict)
     constrained: bool = False
     may_rescale: bool = False
+    given: str = ""
 
 
 class Result(NamedTuple):
@@ -92,8 +96,8 @@ class Study:
         settings = {"lr": run.lr, **run.options}
         if run.rescaled:
             settings["losses"] = "over first values"
-        if method.builder == "torchjd":
-            settings["jacobian"] = "float64"
+        if method.given:
+            settings["given"] = method.given
         return Result(settings, self._on_all_seeds(run))
 
     def _score(self, outcome: Outcome) -> float:
