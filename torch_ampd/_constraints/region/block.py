@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch_ampd._constraints.region import newton
 from torch_ampd._constraints.region.box import Box
-from torch_ampd._constraints.region.matrices import ConstraintMatrix
+from torch_ampd._constraints.region.matrices import Linear
+from torch_ampd._constraints.region.repair import holds, repair
+from torch_ampd._constraints.region.scaling import WIDE_SPAN, equilibrate
 from torch_ampd._constraints.region.sum_axes import SumAxes
 
 
@@ -32,21 +34,14 @@ class Projection(NamedTuple):
     solved: Tensor
 
 
-class Linear(NamedTuple):
-    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each slice of x."""
-
-    A: ConstraintMatrix
-    b: Tensor
-    inequality: Tensor
-
-
 @dataclass(frozen=True)
 class Block:
     """The user's rows, and equivalent working rows that are well scaled.
 
     The same rows apply to each slice of x that `tiling` cuts. Only fixed sums have several.
     `to_given` turns duals of the working rows into multipliers of the user's: it is a matrix,
-    or a vector of factors. The methods are described at `Region`.
+    or a vector of factors. `rounded_b` is b with its entries at rounding level set to zero, if it
+    has any. The methods are described at `Region`.
     """
 
     given: Linear
@@ -54,6 +49,7 @@ class Block:
     to_given: Tensor
     box: Box | None
     tiling: SumAxes
+    rounded_b: Tensor | None = None
 
     @property
     def affine(self) -> bool:
@@ -93,11 +89,7 @@ class Block:
             )
 
         batch = slices.shape[:-1]
-        lower, upper = (
-            (self.tiling.split(side) for side in self.box)
-            if self.box is not None
-            else (z.new_full(slices.shape[-1:], side) for side in (-torch.inf, torch.inf))
-        )
+        lower, upper = (self.tiling.split(side) for side in self._sides(z))
         W = z.new_ones(1) if metric is None else self.tiling.split(metric)
         fields = (_flat(field, batch) for field in (slices, lower, upper, b, inequality, y0, c, W))
         near = None if near is None else _flat(self.tiling.split(near), batch)
@@ -133,16 +125,51 @@ class Block:
             y, result = y + change, result - A.adjoint(change) * free[:, None]
         return self.tiling.join(result.reshape(slices.shape).movedim(-2, -3))
 
-    def require_nonempty(self) -> None:
-        """Raise `EmptyRegionError` unless some point satisfies this block."""
+    def repaired(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Points `(..., n)` moved until each row holds to its own rounding, and which now do.
+
+        Without rows that imply units, the points are only clipped, and none is vouched for.
+        """
+        x = x if self.box is None else x.clamp(*self.box)
+        if not self._has_units:
+            return x, x.new_zeros(x.shape[:-1], dtype=torch.bool)
+        point, succeeded = repair(self.given, self._sides(x), x.reshape(-1, x.shape[-1]))
+        return point.view(x.shape), succeeded.view(x.shape[:-1])
+
+    def is_empty(self) -> bool:
+        """Whether no point satisfies this block."""
+        if self.affine and self.working.A.orthonormal:
+            return False  # Contradictory rows have no such basis.
         b = self.working.b
         origin = b.new_zeros(self.tiling.count * self.tiling.width)
-        if not self.project(origin, b.new_zeros(b.numel()), b.new_zeros(())).solved:
+        even = not self._has_units or equilibrate(self.given.A)[1].max() <= WIDE_SPAN
+        if not even and self.repaired(origin)[1]:
+            return False
+        found = self.project(origin, b.new_zeros(b.numel()), b.new_zeros(()))
+        if not self._has_units:
+            return not found.solved
+        if (found.solved and even) or holds(self.given, found.point[None]):
+            return False
+        return not (even and self.repaired(origin)[1])
+
+    def require_nonempty(self) -> None:
+        """Raise `EmptyRegionError` unless some point satisfies this block."""
+        if self.is_empty():
             raise EmptyRegionError(
                 "The constraints contradict each other: no point satisfies all their rows and "
                 "bounds, so the feasible set is empty (infeasible). Relax or remove one of them. "
                 "If redundant rows agree only to float32 rounding, give them in float64."
             )
+
+    @property
+    def _has_units(self) -> bool:
+        """Whether there are rows that may weigh the variables differently, as sums do not."""
+        return self.tiling.count == 1 and self.working.b.numel() > 0
+
+    def _sides(self, like: Tensor) -> Box:
+        """The box, which is open if there is none."""
+        infinity = like.new_tensor(torch.inf).expand(like.shape[-1])
+        return Box(-infinity, infinity) if self.box is None else self.box
 
 
 def _flat(values: Tensor, batch: torch.Size) -> Tensor:

@@ -2,28 +2,29 @@
 
 import dataclasses
 import math
-import reprlib
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.region.block import Block, EmptyRegionError, Linear
+from torch_ampd._constraints.region.block import Block, EmptyRegionError
 from torch_ampd._constraints.region.box import Box
+from torch_ampd._constraints.region.equalities import orthonormalise
 from torch_ampd._constraints.region.input import (
     System,
     require_factorable,
     sparse_matrix,
 )
-from torch_ampd._constraints.region.matrices import DenseMatrix, SparseMatrix
+from torch_ampd._constraints.region.matrices import DenseMatrix, Linear, SparseMatrix
 from torch_ampd._constraints.region.sum_axes import SumAxes
 
 # Up to these sizes a factorisation beats conjugate gradients, so sparse input is made dense.
 _SMALL_ROWS = 256
 _SMALL_ENTRIES = 2**20
-# Rounding in a user's b = A x grows with sums and cancellations that we cannot see.
-_CONSISTENCY = 100.0
-_CONSISTENCY_FLOOR = 1e-10
+# On a unit row, an entry of b below this may be a zero that cancellation missed: it is the rounding
+# of terms up to a thousand in float64, or of terms near one in a coarser dtype.
+_ZERO = 1e-12
+_ZERO_IN_EPS = 8
 
 
 def round_inward(box: Box, dtype: torch.dtype) -> Box:
@@ -42,7 +43,43 @@ def make_block(
     device: torch.device,
     columns: Sequence[Tensor] | None = None,
 ) -> Block:
-    """Stack systems on n entries. `columns` places each one's; by default each spans all n."""
+    """Stack systems on n entries. `columns` places each one's; by default each spans all n.
+
+    Entries of b that are zero up to rounding become zero, if the set is empty without that.
+    """
+    rounded = [s._replace(b=s.b.masked_fill(_negligible(s), 0)) for s in systems]
+    if all(torch.equal(s.b, r.b) for s, r in zip(systems, rounded, strict=True)):
+        return _stack(systems, n, box, device, columns)
+    try:
+        block = _stack(systems, n, None, device, columns)
+    except EmptyRegionError:
+        return _stack(rounded, n, box, device, columns)
+    b = torch.cat([s.b.to(device) for s in rounded]).view(block.given.b.shape)
+    return with_box(dataclasses.replace(block, rounded_b=b), box)
+
+
+def _negligible(system: System) -> Tensor:
+    """Which entries of b are zero up to rounding."""
+    A, zero = system.A, max(_ZERO, _ZERO_IN_EPS * system.b_precision)
+    if isinstance(A, SumAxes):
+        return system.b.abs() <= zero * math.sqrt(A.width)
+    lengths = _row_lengths(A)
+    return system.b.abs() <= zero * lengths.where(lengths > 0, 1)
+
+
+def _row_lengths(A: Tensor) -> Tensor:
+    if not A.is_sparse:
+        return A.norm(dim=1)
+    return A.values().new_zeros(len(A)).index_add_(0, A.indices()[0], A.values().square()).sqrt()
+
+
+def _stack(
+    systems: Sequence[System],
+    n: int,
+    box: Box | None,
+    device: torch.device,
+    columns: Sequence[Tensor] | None,
+) -> Block:
     box = _placed(box, device)
     b = torch.cat(
         [torch.zeros(0, dtype=torch.float64, device=device)] + [s.b.to(device) for s in systems]
@@ -67,7 +104,12 @@ def make_block(
 
 def with_box(block: Block, box: Box | None) -> Block:
     """The same rows, already factored, in another box."""
-    return dataclasses.replace(block, box=_placed(box, block.to_given.device))
+    block = dataclasses.replace(block, box=_placed(box, block.to_given.device))
+    b, W = block.rounded_b, block.to_given
+    if b is None or not block.is_empty():
+        return block
+    working = block.working._replace(b=b @ W.T if W.ndim == 2 else b * W)
+    return Block(block.given._replace(b=b), working, W, block.box, block.tiling)
 
 
 def _placed(box: Box | None, device: torch.device) -> Box | None:
@@ -118,8 +160,7 @@ def _unit_factors(lengths: Tensor, b: Tensor, inequality: Tensor) -> Tensor:
 
 
 def _sparse_rows(A: Tensor, b: Tensor, inequality: Tensor) -> tuple[Linear, Linear, Tensor]:
-    lengths = torch.zeros_like(b).index_add_(0, A.indices()[0], A.values().square()).sqrt()
-    factors, rows = _unit_factors(lengths, b, inequality), SparseMatrix(A)
+    factors, rows = _unit_factors(_row_lengths(A), b, inequality), SparseMatrix(A)
     working = Linear(rows.scaled(factors), (b * factors)[None], inequality)
     return Linear(rows, b[None], inequality), working, factors
 
@@ -127,37 +168,16 @@ def _sparse_rows(A: Tensor, b: Tensor, inequality: Tensor) -> tuple[Linear, Line
 def _dense_rows(
     A: Tensor, b: Tensor, inequality: Tensor, equalities: Sequence[System]
 ) -> tuple[Linear, Linear, Tensor]:
-    factors = _unit_factors(A.norm(dim=1), b, inequality)
+    factors = _unit_factors(_row_lengths(A), b, inequality)
     to_given = factors.diag()[inequality]
     rows = A[inequality] * factors[inequality, None]
     if not inequality.all():
         equal = ~inequality
         unit = A[equal].mul_(factors[equal, None])
-        basis, whitening = _orthonormalise(unit, (b * factors)[equal], equalities)
+        precisions = max(s.A_precision for s in equalities), max(s.b_precision for s in equalities)
+        basis, whitening = orthonormalise(unit, (b * factors)[equal], *precisions)
         rows = torch.cat([basis, rows]) if len(rows) else basis
         to_given = torch.cat([whitening @ factors.diag()[equal], to_given])
     marks = torch.arange(len(rows), device=A.device) >= len(rows) - inequality.sum()
     working = Linear(DenseMatrix(rows, orthonormal=not marks.any()), (to_given @ b)[None], marks)
     return Linear(DenseMatrix(A), b[None], inequality), working, to_given
-
-
-def _orthonormalise(A: Tensor, b: Tensor, systems: Sequence[System]) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows V that span the unit rows of A, and W with V = W A."""
-    V, sigma, U = torch.linalg.svd(A.T, full_matrices=False)
-    precision = max(s.A_precision for s in systems)
-    noise = precision * math.sqrt(len(A)) + torch.finfo(A.dtype).eps * math.sqrt(A.shape[1])
-    rank = int((sigma > 4 * noise).sum())
-    U = U[:rank]
-    whitening = U / sigma[:rank, None]
-
-    miss = b - (U @ b) @ U
-    precision = _CONSISTENCY * max(precision, *(s.b_precision for s in systems))
-    size = b.norm() + (whitening @ b).norm()
-    if miss.norm() > max(precision, _CONSISTENCY_FLOOR) * size + precision / _CONSISTENCY:
-        culprits = (miss.abs() > miss.abs().max() / 1000).nonzero().flatten().tolist()
-        raise EmptyRegionError(
-            f"The rows of A x = b contradict each other: rows {reprlib.repr(culprits)} are "
-            "linearly dependent but their entries of b are inconsistent, so the feasible set is "
-            "empty (infeasible). Remove one of them or correct b."
-        )
-    return V.T[:rank].contiguous(), whitening

@@ -2,6 +2,8 @@
 
 import copy
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +29,18 @@ class DenseMatrix:
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y @ self.matrix
+
+    def ones(self) -> tuple[Tensor, Tensor]:
+        """A vector of ones for the rows, and one for the columns."""
+        return self.matrix.new_ones(len(self.matrix)), self.matrix.new_ones(self.matrix.shape[1])
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "DenseMatrix":
+        """The matrix with `function`, which must keep zeros, applied to each entry."""
+        return DenseMatrix(function(self.matrix))
+
+    def rescaled(self, factors: Tensor, units: Tensor) -> "DenseMatrix":
+        """diag(factors) A diag(units)."""
+        return DenseMatrix(factors[:, None] * self.matrix * units)
 
     def norm(self) -> float:
         """The spectral norm."""
@@ -69,6 +83,25 @@ class SparseMatrix:
         rows._factors = factors
         return rows
 
+    def ones(self) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self._factors), self._factors.new_ones(self._matrix.shape[1])
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "SparseMatrix":
+        entries = self._entries()
+        entries.values().copy_(function(entries.values()))
+        return SparseMatrix(entries)
+
+    def rescaled(self, factors: Tensor, units: Tensor) -> "SparseMatrix":
+        entries = self._entries()
+        entries.values().mul_(units[entries.indices()[1]])
+        return SparseMatrix(entries).scaled(factors)
+
+    def _entries(self) -> Tensor:
+        """A COO copy, with the factors applied."""
+        entries = self._matrix.to_sparse_coo().coalesce().clone()
+        entries.values().mul_(self._factors[entries.indices()[0]])
+        return entries
+
     def times(self, x: Tensor) -> Tensor:
         return _apply(self._matrix, x) * self._factors
 
@@ -110,6 +143,14 @@ class SparseMatrix:
 
 
 ConstraintMatrix = DenseMatrix | SparseMatrix
+
+
+class Linear(NamedTuple):
+    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each slice of x."""
+
+    A: ConstraintMatrix
+    b: Tensor
+    inequality: Tensor
 
 
 def _apply(matrix: Tensor, x: Tensor) -> Tensor:

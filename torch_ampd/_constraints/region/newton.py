@@ -28,6 +28,8 @@ _WILD = 1e5
 _GROWTH = 10.0
 # The weight of the proximal term on the slacks, which makes y ≥ 0 a smooth condition.
 _SLACK_WEIGHT = 1e-5
+# The least share of that weight, far below rounding, which keeps its reciprocal finite.
+_WEAKEST = 1e-100
 _FULL_STEPS = 6
 _DAMPED_STEPS = 200
 _ROUNDS = 4
@@ -133,12 +135,16 @@ def _damped_round(
     ceiling = torch.zeros_like(slack)
     floor = ceiling.masked_fill(problem.inequality, -torch.inf)
     going = torch.ones_like(problem.c, dtype=torch.bool)
+    # The looser a row, the more weakly it is held, or the rounding of its slack would move v.
+    first = _evaluate(rows, problem, y)
+    extent = first.size + problem.z.abs().amax(1, keepdim=True)
+    weight = _SLACK_WEIGHT * (extent / slack.abs()).clamp(_WEAKEST, 1)
     for _ in range(_DAMPED_STEPS):
         point = _evaluate(rows, problem, y)
-        unclipped = slack + y / _SLACK_WEIGHT
+        unclipped = slack + y / weight
         t = unclipped.clamp(floor, ceiling)
         gradient = point.gap - t
-        # A loose row's rounding grows with its slack, and must not hide the other rows' errors.
+        # Nor may that rounding count as an error, beside which those of other rows vanish.
         gradient = gradient.where(gradient.abs() > _AIM * -t, 0)
         error, reach = gradient.abs().amax(1, keepdim=True), y.abs().amax(1, keepdim=True)
         scale = point.size + problem.z.abs().amax(1, keepdim=True)
@@ -149,11 +155,11 @@ def _damped_round(
         active = t == 0
         shift = problem.c + error / (_GROWTH * (scale + reach))
         step = rows.solve(gradient[:, None], point.free * problem.metric, active, shift)[:, 0]
-        step = step.where(active, _SLACK_WEIGHT * gradient)
+        step = step.where(active, weight * gradient)
         push = -rows.adjoint(step)
         clipped = [
             (point.unclipped, problem.metric * push, problem.lower, problem.upper, push),
-            (unclipped, step / _SLACK_WEIGHT, floor, ceiling, step),
+            (unclipped, step / weight, floor, ceiling, step),
         ]
         rise = (step * gradient).sum(1, keepdim=True)
         length = _line_search(rise, problem.c * step.square().sum(1, keepdim=True), clipped)

@@ -150,13 +150,25 @@ class Region:
         return result
 
     def nearest(self, x: Tensor) -> Tensor:
-        """The projection of x. Raises `EmptyRegionError` if there is none."""
+        """The projection of x. Raises `EmptyRegionError` if there is none.
+
+        Where the variables' units differ too much to resolve it, this is a feasible point that is
+        near to x in those units.
+        """
         found = self.project(x)
         if not found.solved.all():
             for part in self.parts:
                 part.block.require_nonempty()
         # Projecting from afar leaves rounding of the start's size, which a second pass removes.
-        return self.project(found.point).point
+        point = found.point.where(found.solved[..., None], x)
+        if found.solved.any():
+            point[found.solved] = self.project(point[found.solved]).point
+        for block, columns, _ in self.parts:
+            own, feasible = block.repaired(point[..., columns])
+            point[..., columns] = own.where(
+                (feasible | found.solved)[..., None], found.point[..., columns]
+            )
+        return point
 
     def _split(self, dual: Tensor) -> Sequence[Tensor]:
         return dual.split(self._dual_sizes, dim=-1) if self.parts else ()
