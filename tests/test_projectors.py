@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch_ampd import Bounds, FixedSum, LinearEquality, LinearInequality
 from torch_ampd._constraints.projectors import RowProjector, choose_projector
 from torch_ampd._optim.flat_parameters import FlatParameters
+from torch_ampd._optim.minibatch.blocks import ParameterBlock, read_norms
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 KINDS = ["box", "sums", "simplex", "capped", "ragged", "rows"]
@@ -44,20 +45,24 @@ def build(kind, shape, dim, dtype, scale=1.0):
     return choose_projector(params, constraints), FlatParameters(params, constraints, strict=True)
 
 
-def check_projection(projector, layout):
+def start(projector):
+    projector.move_to(projector.start() or projector.params)
+
+
+def check_projection(projector, layout, dual=None):
     dtype = projector.params[0].dtype
     wide = torch.promote_types(dtype, torch.float32)
     velocities = [torch.randn(p.shape, dtype=wide) for p in projector.params]
-    start, velocity = layout.read(), layout.read(velocities)
-    found = layout.region.project(start)
-    projector.project_(velocities)
-    rounding = max(torch.finfo(dtype).eps, 1e-11) * (1 + start.abs().max())
+    x, velocity = layout.read(), layout.read(velocities)
+    found = layout.region.project(x)
+    result = projector.project_(velocities, [v.clone() for v in velocities], dual)
+    rounding = max(torch.finfo(dtype).eps, 1e-11) * (1 + x.abs().max())
     assert (layout.read() - found.point).abs().max() < 8 * rounding
     assert torch.equal(layout.region.clip(layout.read()), layout.read())
     assert projector.violation().item() == pytest.approx(
         layout.region.violation(layout.read()).item(), rel=1e-3, abs=1e-10
     )
-    return velocities, velocity, found
+    return velocities, velocity, found, result
 
 
 @given(
@@ -72,14 +77,19 @@ def test_points_and_tangents_are_the_regions(iterates, kind, shape, dtype, scale
     torch.manual_seed(seed)
     projector, layout = build(kind, *shape, dtype, scale)
     projector.iterates = iterates
+    dual = None
     for _ in range(2):  # The second starts warm.
-        check_projection(projector, layout)
+        dual = check_projection(projector, layout, dual)[-1].dual
         for p in projector.params:
             p.add_(torch.randn_like(p), alpha=0.1)
 
-    gradients = [torch.randn_like(p) for p in projector.params]
+    gradients = [torch.randn_like(p.float() if p.itemsize < 4 else p) for p in projector.params]
     g = layout.read(gradients)
-    along = layout.read(projector.tangent(gradients))
+    along, normal = projector.split(gradients)
+    along = layout.read(along)
+    assert (0 if normal is None else normal.norm().item()) == pytest.approx(
+        (g - along).norm().item(), abs=1e-4
+    )
     assert torch.equal(layout.read(gradients), g)
     A = torch.autograd.functional.jacobian(layout.region.residual, g) if kind != "box" else g[:0]
     expected = g - torch.linalg.pinv(A) @ (A @ g) if len(A) else g
@@ -92,19 +102,20 @@ def test_points_and_tangents_are_the_regions(iterates, kind, shape, dtype, scale
 def test_velocity_is_kept_along_the_face(kind, shape, iterates):
     projector, layout = build(kind, *shape, torch.float64, 0.2)
     projector.iterates = iterates
-    velocities, before, found = check_projection(projector, layout)
+    velocities, before, found, result = check_projection(projector, layout)
     expected = layout.region.tangent(before[None], found.face)[0]
     torch.testing.assert_close(layout.read(velocities), expected, atol=1e-8, rtol=0)
+    assert result.allowed.item() == pytest.approx(expected.norm().item(), abs=1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_start_from_afar_is_feasible_and_a_second_start_moves_nothing(kind, dtype):
     projector, layout = build(kind, (5, 33), 1, dtype, 1e3)
-    projector.start_()
+    start(projector)
     x = layout.read()
     assert (layout.region.nearest(x) - x).norm() < 1e-12 + 4 * torch.finfo(dtype).eps * x.norm()
-    projector.start_()
+    assert projector.start() is None
     assert torch.equal(layout.read(), x)
     if kind == "simplex":
         assert x.min() > 0
@@ -114,8 +125,8 @@ def test_a_start_from_afar_is_feasible_and_a_second_start_moves_nothing(kind, dt
 def test_violations_do_not_drift(kind, shape, request):
     projector, layout = build(kind, shape, 1, torch.float32, 0.1)
     (x,), pushes = projector.params, 1e-3 * torch.randn(17, *shape)
-    pushes = [projector.tangent([push])[0] for push in pushes - pushes.mean(0)]
-    projector.start_()
+    pushes = [projector.split([push])[0][0] for push in pushes - pushes.mean(0)]
+    start(projector)
     for i in range(100_000 if request.config.getoption("--long") else 500):
         x.add_(pushes[i % len(pushes)])
         projector.project_()
@@ -131,19 +142,21 @@ def test_long_rows_of_equal_terms_stay_accurate_and_a_normal_gradient_vanishes(n
     rows = RowProjector([x], layout.region.parts[0].block)
     for projector in rows, choose_projector([x], [FixedSum(x, 2 * n * value)]):
         x.fill_(value)
-        assert not projector.tangent([x])[0].any()
+        block = ParameterBlock(0, 0, [x], projector)
+        assert read_norms({block: block.direction([x])})[0][block] == 0
         projector.project_()
         assert projector.violation() < 8 * torch.finfo(x.dtype).eps * n * value
 
 
 def test_a_settled_simplex_never_sorts(monkeypatch):
     projector, _ = build("simplex", (300, 128), 1, torch.float32, 0.01)
-    projector.start_()
+    start(projector)
     monkeypatch.delattr("torch_ampd._constraints.projectors.simplex._sorted_threshold")
     (x,), drift = projector.params, torch.randn(300, 128)
+    dual = None
     for _ in range(50):
         x.add_(drift + torch.randn_like(x), alpha=1e-3)
-        projector.project_()
+        dual = projector.project_(dual=dual).dual
     assert (x.double().sum(1) - 1).abs().max() < 5e-7
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_ampd._autograd.torch_private import version
+from torch_ampd._constraints.projectors.box import interior
 from torch_ampd._constraints.protocol import Constraint, systems_of
 from torch_ampd._constraints.region import (
     Box,
@@ -168,11 +169,7 @@ def _intersection(param: Tensor, boxes: list[Box]) -> Box:
 
 def _interior(param: Tensor, box: Box) -> Box:
     """The box less its edge, in the parameter's dtype and on its device."""
-    eps = torch.finfo(param.dtype).eps
-    # A rounding of the bound; at 0, a negligible number whose inverse squared is still finite.
-    below, above = ((side.abs() * eps / 4).nan_to_num(posinf=0.0) + eps**2 for side in box)
-    room = (box.upper - box.lower > 8 * (below + above)).double()
-    inner = round_inward(Box(box.lower + room * below, box.upper - room * above), param.dtype)
+    inner = interior(box, param.dtype)
     sides = (side[0] if (side == side[0]).all() else side.view(param.shape) for side in inner)
     return Box(*(side.to(param.dtype, copy=True).to(param.device) for side in sides))
 

@@ -4,7 +4,7 @@ They give the answers of `Region` to that dtype's rounding. None waits for an ac
 read values on a CPU, where that is free, to stop early.
 """
 
-from torch_ampd._constraints.projectors.base import Projector
+from torch_ampd._constraints.projectors.base import Projected, Projector
 from torch_ampd._constraints.projectors.box import BoxProjector, EntryBounds
 from torch_ampd._constraints.projectors.choose import choose_projector
 from torch_ampd._constraints.projectors.rows import RowProjector
@@ -14,6 +14,7 @@ from torch_ampd._constraints.projectors.sums import SumProjector
 __all__ = [
     "BoxProjector",
     "EntryBounds",
+    "Projected",
     "Projector",
     "RowProjector",
     "SimplexProjector",

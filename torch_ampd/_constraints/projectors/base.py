@@ -1,82 +1,88 @@
 """What `AMPD` asks of the constraints on one block of parameters."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_ampd._core.checks import require_finite
 
-# A point whose distance from the set is this many roundings of its own size is feasible.
-_FEASIBLE_ROUNDINGS = 8.0
-# The roundings in a gradient and in its projection.
-_TANGENT_ROUNDINGS = 8.0
+# A point whose distance from the set is this many roundings of its own size is feasible: those of
+# storing it, or those of the projection's arithmetic.
+_STORED_ROUNDINGS, _COMPUTED_ROUNDINGS = 2.0, 8.0
+
+
+class Projected(NamedTuple):
+    """What a projection leaves for its caller."""
+
+    dual: Tensor | None = None  # Where the next one should start its search.
+    allowed: Tensor | None = None  # The direction's norm, less what bounds and inequalities block.
 
 
 class Projector:
-    """Keeps some tensors on their constraints. Call its methods under `torch.no_grad`.
+    """Keeps some tensors on their constraints. It has no state that changes.
 
     Attributes:
         params: The tensors. Every list of tensors that a method takes is shaped like them.
         has_rows: Whether rows couple the entries, which must then share one step length.
-        dual: Where the next projection starts its search, if it has one. A checkpoint keeps it.
     """
 
     has_rows = False
 
     def __init__(self, params: Sequence[Tensor]) -> None:
         self.params = tuple(params)
-        self.dual: Tensor | None = None
 
-    def tangent(self, gradients: Sequence[Tensor]) -> list[Tensor]:
-        """The part of a gradient that the equalities allow. The input is left as it was."""
-        if not self.has_rows:
-            return list(gradients)
-        along, length = self.measured_tangent(gradients)
-        return [part.mul_(length.sign()) for part in along]
+    def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        """The part of a gradient that the equalities allow, and a tensor with the rest's norm.
 
-    def measured_tangent(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """New tensors with that part, in at least float32, and its norm.
-
-        What is left of a gradient normal to the equalities is rounding, which has no scale. Its
-        norm is given as 0, and the tensors must then count as zero.
+        The gradient is in at least float32, and is left as it was.
         """
-        along, normal = self._split(gradients)
-        length = joint_norm(along)
-        # An infinite `normal` may be an overflow of the squares alone, and so proves nothing.
-        noise = normal.nan_to_num_(posinf=0).mul_(
-            _TANGENT_ROUNDINGS * torch.finfo(normal.dtype).eps
-        )
-        return along, length.masked_fill_(length < noise, 0)
+        return list(gradients), None
 
-    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
-        """Move the parameters to the nearest feasible point, and drop the blocked velocity."""
+    def project_(
+        self,
+        velocities: Sequence[Tensor] = (),
+        direction: Sequence[Tensor] = (),
+        dual: Tensor | None = None,
+    ) -> Projected:
+        """Move the parameters to the nearest feasible point, and drop the blocked velocity.
+
+        Call it under `torch.no_grad`. `direction` is only measured. `dual` is the last call's.
+        """
         raise NotImplementedError
 
     def violation(self) -> Tensor:
-        """The norm of all violations, of the user's rows and bounds."""
+        """The norm of all violations, in the units of the user's rows."""
         raise NotImplementedError
 
-    def start_(self) -> None:
-        """Project from afar, but leave rounding alone, so that a run resumes bit for bit."""
+    @torch.no_grad()
+    def start(self) -> list[Tensor] | None:
+        """The nearest feasible point, for `move_to`, or `None` if the parameters are there.
+
+        Leaving rounding alone lets an optimizer built on a loaded model resume bit for bit.
+        """
         for p in self.params:
             require_finite("A constrained parameter", p)
-        before, inside = [p.clone() for p in self.params], self._within_bounds()
+        before, inside = [p.clone() for p in self.params], self.within_bounds()
         for _ in range(2):  # The first pass leaves rounding of the start's size.
             self.project_()
-            self.dual = None
-        distance = joint_norm([widened(p) - x for p, x in zip(self.params, before, strict=True)])
-        rounding = max(torch.finfo(p.dtype).eps for p in self.params)
-        rounding = max(2 * rounding, _FEASIBLE_ROUNDINGS * torch.finfo(distance.dtype).eps)
-        if inside and distance < rounding * joint_norm([widened(x) for x in before]):
-            for p, x in zip(self.params, before, strict=True):
-                p.copy_(x)
+        nearest = [p.clone() for p in self.params]
+        self.move_to(before)
+        size = joint_norm([widened(x) for x in before])
+        moves = [widened(x).sub_(y) for x, y in zip(before, nearest, strict=True)]
+        stored = _STORED_ROUNDINGS * max(torch.finfo(p.dtype).eps for p in self.params)
+        rounding = max(stored, _COMPUTED_ROUNDINGS * torch.finfo(size.dtype).eps)
+        return None if inside and joint_norm(moves) < rounding * size else nearest
 
-    def _split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """A gradient's part along the equalities, as new tensors, and the norm of the rest."""
-        raise NotImplementedError
+    @torch.no_grad()
+    def move_to(self, point: Sequence[Tensor]) -> None:
+        for p, values in zip(self.params, point, strict=True):
+            p.copy_(values)
+        torch.clear_autocast_cache()
 
-    def _within_bounds(self) -> bool:
+    def within_bounds(self) -> bool:
+        """Whether every entry is strictly inside its bounds, where there is room."""
         return True
 
 

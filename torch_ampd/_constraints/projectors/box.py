@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projector
+from torch_ampd._constraints.projectors.base import Projected, Projector, widened
 from torch_ampd._constraints.region import Box, round_inward
 from torch_ampd._core.checks import exact, require_finite
 
@@ -77,23 +77,36 @@ class BoxProjector(Projector):
             )
             self._open = sides[0].nextafter(sides[1]).tolist()
 
-    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
+    def project_(
+        self,
+        velocities: Sequence[Tensor] = (),
+        direction: Sequence[Tensor] = (),
+        dual: Tensor | None = None,
+    ) -> Projected:
         (param,) = self.params
-        for velocity in velocities or ():
-            if self._open is None or velocity.dtype != param.dtype:
-                velocity.mul_(self.inner.clip(param).eq_(param))
-            else:  # The derivative of a clamp does the same in one pass.
-                derivative = torch.ops.aten.hardtanh_backward.grad_input
-                derivative(velocity, param, *self._open, grad_input=velocity)
+        allowed = None
+        if self._open is not None and all(v.dtype == param.dtype for v in velocities):
+            # The derivative of a clamp zeroes the entries outside it, in one pass.
+            inside = torch.ops.aten.hardtanh_backward
+            for velocity in velocities:
+                inside.grad_input(velocity, param, *self._open, grad_input=velocity)
+            for vector in direction:
+                allowed = torch.linalg.vector_norm(inside.default(vector, param, *self._open))
+        elif velocities:
+            free = self.inner.clip(param).eq_(param)
+            velocities[0].mul_(free)
+            for vector in direction:
+                allowed = torch.linalg.vector_norm(widened(free).mul_(vector))
         self.inner.clip(param, out=param)
+        return Projected(allowed=allowed)
 
     def violation(self) -> Tensor:
         return self._given.excess(self.params[0])
 
-    def start_(self) -> None:
+    @torch.no_grad()
+    def start(self) -> list[Tensor] | None:
         require_finite("A constrained parameter", self.params[0])
-        if not self._within_bounds():
-            self.project_()
+        return None if self.within_bounds() else [self.inner.clip(self.params[0])]
 
-    def _within_bounds(self) -> bool:
+    def within_bounds(self) -> bool:
         return torch.equal(self.inner.clip(self.params[0]), self.params[0])

@@ -26,6 +26,8 @@ def choose_projector(
         return None
     (param,) = params
     own = [c for c in constraints if any(p is param for p in c.params)]
+    for c in own:
+        c.require_same_shapes()
     boxes = [bounds[param] for c in own if param in (bounds := c.entry_bounds())]
     box, systems = intersection(boxes) if boxes else None, list(systems_of(own).values())
     if not systems:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projector, working_dtype
+from torch_ampd._constraints.projectors.base import Projected, Projector, working_dtype
 from torch_ampd._constraints.region import Block
 from torch_ampd._constraints.region.matrices import DenseMatrix
 from torch_ampd._core.checks import exact
@@ -48,32 +48,40 @@ class RowProjector(Projector):
         dense = block.affine and block.working.A.orthonormal
         return whole and dense and len({p.device for p in params}) == 1
 
-    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
+    def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        x = self._joined(gradients)
+        with _full_precision():
+            normal = self._times(x)
+            along = self._combination(normal)
+        return self._parts(torch.sub(x, along, out=along)), normal
+
+    def project_(
+        self,
+        velocities: Sequence[Tensor] = (),
+        direction: Sequence[Tensor] = (),
+        dual: Tensor | None = None,
+    ) -> Projected:
         x = self._joined(self.params)
-        residual = self._times(x).sub_(self._values)
-        if x.is_cpu and self._basis.numel() >= _FEW_ENTRIES:
-            rounding = torch.finfo(x.dtype).eps * math.sqrt(len(residual) / self._size)
-            if residual.norm() < _RESIDUAL_ROUNDINGS * rounding * x.norm() < math.inf:
-                return
-        self._subtract_(x, residual)
+        with _full_precision():
+            residual = self._times(x).sub_(self._values)
+            if x.is_cpu and self._basis.numel() >= _FEW_ENTRIES:
+                rounding = torch.finfo(x.dtype).eps * math.sqrt(len(residual) / self._size)
+                if residual.norm() < _RESIDUAL_ROUNDINGS * rounding * x.norm() < math.inf:
+                    return Projected()
+            x.sub_(self._combination(residual))
         if x.data_ptr() != self.params[0].data_ptr():
             for p, values in zip(self.params, self._parts(x), strict=True):
                 p.copy_(values)
+        return Projected()
 
     def violation(self) -> Tensor:
         x = torch.cat([exact(p).reshape(-1) for p in self.params])
         return torch.linalg.vector_norm(self._block.residual(x))
 
-    def _split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        x = self._joined(gradients, copy=True)
-        normal = self._times(x)
-        self._subtract_(x, normal)
-        return self._parts(x), torch.linalg.vector_norm(normal)
-
-    def _joined(self, tensors: Sequence[Tensor], *, copy: bool = False) -> Tensor:
+    def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
         """All entries as `(chunks, width)`: a view of a lone tensor, if that is possible."""
         flat = [t.reshape(-1).to(self._basis.dtype) for t in tensors]
-        if copy or self._padding or len(flat) > 1:
+        if self._padding or len(flat) > 1:
             flat = [torch.cat([*flat, self._basis.new_zeros(self._padding)])]
         return flat[0].contiguous().view(len(self._basis), -1)
 
@@ -83,18 +91,15 @@ class RowProjector(Projector):
 
     def _times(self, x: Tensor) -> Tensor:
         """The basis times x. A product with a vector never uses an accelerator's TF32."""
-        with _full_precision():
-            if len(x) == 1:
-                return self._basis[0].mv(x[0])
-            return torch.bmm(x[:, None], self._basis.mT).sum((0, 1))
+        if len(x) == 1:
+            return self._basis[0].mv(x[0])
+        return torch.bmm(x[:, None], self._basis.mT).sum((0, 1))
 
-    def _subtract_(self, x: Tensor, weights: Tensor) -> None:
-        """Take a combination of the basis from x."""
-        with _full_precision():
-            if len(x) == 1:
-                x[0].sub_(self._basis[0].T.mv(weights))
-            else:
-                x.sub_(torch.bmm(weights.expand(len(x), 1, -1), self._basis)[:, 0])
+    def _combination(self, weights: Tensor) -> Tensor:
+        """The transpose of the basis times `weights`, as `(chunks, width)`."""
+        if len(self._basis) == 1:
+            return self._basis[0].T.mv(weights)[None]
+        return torch.bmm(weights.expand(len(self._basis), 1, -1), self._basis)[:, 0]
 
 
 @contextlib.contextmanager

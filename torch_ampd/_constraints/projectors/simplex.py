@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import widened, working_dtype
+from torch_ampd._constraints.projectors.base import Projected, widened, working_dtype
 from torch_ampd._constraints.projectors.box import BoxProjector, EntryBounds
 from torch_ampd._constraints.projectors.sums import SumProjector
 from torch_ampd._constraints.region import Box
@@ -40,35 +40,43 @@ class SimplexProjector(SumProjector):
         self._bounds = EntryBounds.like(param, box, working_dtype(param)).map(self._rows)
         self._nonnegative = bool((box.lower >= 0).all())
 
-    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
+    def project_(
+        self,
+        velocities: Sequence[Tensor] = (),
+        direction: Sequence[Tensor] = (),
+        dual: Tensor | None = None,
+    ) -> Projected:
         (param,), values = self.params, self._values.view(-1, 1)
         z = self._rows(widened(param))
         if self.iterates:
-            start = torch.zeros_like(values) if self.dual is None else self.dual.to(z).view(-1, 1)
-            shift, free = self._search(z.sub_(start), values, self._bounds)
+            start = torch.zeros_like(values) if dual is None else dual.to(z).view(-1, 1)
             # Subtracting a threshold that is larger than the entries would cost them their digits.
-            threshold = shift.add_(start).view(-1)
-            self.dual = threshold.where(threshold.abs() <= values.view(-1).abs(), 0)
+            start = start.where(start.abs() <= values.abs(), 0)
+            shift, free = self._search(z.sub_(start), values, self._bounds)
+            dual = shift.add_(start).view(-1)
         else:
             z.sub_(_sorted_threshold(z, values, self._bounds))
             for _ in range(_SORTS):
                 x = self._bounds.clip(z)
                 excess = self.sum(x, (1,)).sub_(values)
                 z.sub_(excess.div_(self._count(x.eq_(z))))
-            free = self._bounds.clip(z).eq_(z)
+            free, dual = self._bounds.clip(z).eq_(z), None
         self._store(z, param)
         self._box.project_()
-        for velocity in velocities or ():
-            u = self._rows(velocity).mul_(free)
-            self._store(
-                u.addcmul_(free, self.sum(u, (1,)).div_(self._count(free)), value=-1), velocity
-            )
+
+        count, allowed = self._count(free), None
+        for velocity in velocities:
+            self._store(self._along_face_(self._rows(velocity).mul_(free), free, count), velocity)
+        for vector in direction:
+            along = self._along_face_(self._rows(vector) * free, free, count)
+            allowed = torch.linalg.vector_norm(along)
+        return Projected(dual, allowed)
 
     def violation(self) -> Tensor:
         return super().violation().hypot(self._box.violation())
 
-    def _within_bounds(self) -> bool:
-        return self._box._within_bounds()
+    def within_bounds(self) -> bool:
+        return self._box.within_bounds()
 
     def _search(
         self, z: Tensor, values: Tensor, bounds: EntryBounds, first: int = 1
@@ -99,6 +107,10 @@ class SimplexProjector(SumProjector):
             z.index_copy_(0, rows, rest)
             return shift.index_add_(0, rows, change), free
         return shift, free
+
+    def _along_face_(self, x: Tensor, free: Tensor, count: Tensor) -> Tensor:
+        """Centre the free entries of x, whose others are zero."""
+        return x.addcmul_(free, self.sum(x, (1,)).div_(count), value=-1)
 
     def _count(self, free: Tensor) -> Tensor:
         return self.sum(free, (1,)).clamp_min_(1)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projector, widened, working_dtype
+from torch_ampd._constraints.projectors.base import Projected, Projector, widened, working_dtype
 from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._core.checks import exact
 
@@ -18,7 +18,8 @@ class SumProjector(Projector):
 
     def __init__(self, param: Tensor, axes: SumAxes, values: Tensor) -> None:
         super().__init__([param])
-        self.axes, self.width = axes, axes.width
+        self.axes = axes
+        self._unit = 1 / math.sqrt(axes.width)  # Each entry of a row of unit length.
         shape = [1 if dim in axes.dims else size for dim, size in enumerate(axes.shape)]
         self._given = values.view(shape)
         self._values = self._given.to(working_dtype(param)).to(param.device)
@@ -27,17 +28,21 @@ class SumProjector(Projector):
         """The sums of x over `dims`, which are kept. Every sum over the axes goes through here."""
         return x.sum(dims, keepdim=True)
 
-    def project_(self, velocities: Sequence[Tensor] | None = None) -> None:
+    def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
+        normal = self.sum(gradients[0], self.axes.dims).mul_(self._unit)
+        return [torch.sub(gradients[0], normal, alpha=self._unit)], normal
+
+    def project_(
+        self,
+        velocities: Sequence[Tensor] = (),
+        direction: Sequence[Tensor] = (),
+        dual: Tensor | None = None,
+    ) -> Projected:
         (param,) = self.params
         excess = self.sum(widened(param), self.axes.dims).sub_(self._values)
-        param.sub_(excess, alpha=1 / self.width)
+        param.sub_(excess, alpha=1 / self.axes.width)
+        return Projected()
 
     def violation(self) -> Tensor:
         sums = self.sum(exact(self.params[0]), self.axes.dims)
         return torch.linalg.vector_norm(sums - self._given.to(sums.device))
-
-    def _split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        gradient = widened(gradients[0])
-        sums = self.sum(gradient, self.axes.dims)
-        along = torch.sub(gradient, sums, alpha=1 / self.width)
-        return [along], torch.linalg.vector_norm(sums).div_(math.sqrt(self.width))

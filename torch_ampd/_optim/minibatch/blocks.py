@@ -9,12 +9,23 @@ from torch import Tensor
 
 from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.passes import Gradients, dense
+from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.checks import exact
 from torch_ampd._core.host import floats
 from torch_ampd._optim.base import state_dtype
 from torch_ampd._optim.flat_parameters import linked, signature
-from torch_ampd._optim.minibatch.general_projector import GeneralProjector
+from torch_ampd._optim.minibatch.general_projector import make_projector
+
+# The roundings in a gradient and in its projection.
+_ROUNDINGS = 8
+
+
+class Direction(list[Tensor]):
+    """A gradient as the equalities allow it, with one tensor for each of a block's parameters."""
+
+    normal: Tensor | None = None  # It has the norm of the part that they took away.
+    norm: float | None = None  # Known once `read_norms` has seen it.
 
 
 class ParameterBlock:
@@ -24,7 +35,7 @@ class ParameterBlock:
     """
 
     def __init__(
-        self, index: int, group: int, params: Sequence[Tensor], projector: GeneralProjector | None
+        self, index: int, group: int, params: Sequence[Tensor], projector: Projector | None
     ) -> None:
         self.index, self.group, self.params, self.projector = index, group, params, projector
         self.size = sum(p.numel() for p in params)
@@ -32,7 +43,7 @@ class ParameterBlock:
         # Rows couple the entries, which must then share one step length.
         self.has_rows = projector is not None and projector.has_rows
 
-    def direction(self, gradients: Gradients) -> list[Tensor]:
+    def direction(self, gradients: Gradients) -> Direction:
         """Its parameters' gradients as the equalities allow them: dense, in at least float32.
 
         The result may share their memory.
@@ -41,7 +52,12 @@ class ParameterBlock:
             p.new_zeros(p.shape, dtype=self.dtype) if g is None else self._widened(g)
             for p, g in zip(self.params, gradients, strict=True)
         ]
-        return tensors if self.projector is None else self.projector.tangent(tensors)
+        if self.projector is None:
+            return Direction(tensors)
+        along, normal = self.projector.split(tensors)
+        direction = Direction(along)
+        direction.normal = normal
+        return direction
 
     def _widened(self, gradient: Any) -> Tensor:
         gradient = dense(gradient)
@@ -65,7 +81,7 @@ def make_blocks(
         first, projector = params[0], None
         if first in constrained:
             name, key = f"projector {index[first]}", signature(params)
-            projector = cached(name, key, lambda: GeneralProjector(params, constraints))
+            projector = cached(name, key, lambda: make_projector(params, constraints))
         return ParameterBlock(index[first], group[first], params, projector)
 
     return [block(params) for params in linked(list(group), constraints)]
@@ -82,11 +98,37 @@ def directions_of(
 def read_norms(
     directions: Directions, extra: Sequence[Tensor] = ()
 ) -> tuple[dict[ParameterBlock, float], list[float]]:
-    """Each direction's norm and the entries of `extra`, in one transfer to the host."""
-    tensors = [t for own in directions.values() for t in own]
+    """Each direction's norm and the entries of `extra`, in one transfer to the host.
+
+    What is left of a gradient normal to the equalities is rounding, and has no scale. Its norm is
+    given as 0, and its entries must not be used.
+    """
+    normals = {
+        block: own.normal
+        for block, own in directions.items()
+        if isinstance(own, Direction) and own.normal is not None
+    }
+    tensors = [*(t for own in directions.values() for t in own), *normals.values()]
     numbers = floats(torch_private.norms(tensors), extra)
     lengths, rest = numbers[: len(tensors)], numbers[len(tensors) :]
     if math.inf in lengths:  # Perhaps only the squares overflowed.
         lengths = [torch.linalg.vector_norm(exact(t)).item() for t in tensors]
     each = iter(lengths)
-    return {b: math.hypot(*[next(each) for _ in own]) for b, own in directions.items()}, rest
+    norms = {b: math.hypot(*[next(each) for _ in own]) for b, own in directions.items()}
+    for block, normal in zip(normals, each, strict=True):
+        if norms[block] < _ROUNDINGS * torch.finfo(block.dtype).eps * normal < math.inf:
+            norms[block] = 0.0
+    for block, own in directions.items():
+        if isinstance(own, Direction):
+            own.norm = norms[block]
+    return norms, rest
+
+
+def norms_of(directions: Directions) -> dict[ParameterBlock, float]:
+    """The norms, which are read from the device only if `read_norms` has not yet seen them."""
+    known = {
+        block: own.norm
+        for block, own in directions.items()
+        if isinstance(own, Direction) and own.norm is not None
+    }
+    return known if len(known) == len(directions) else read_norms(directions)[0]

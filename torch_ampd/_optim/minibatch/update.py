@@ -9,7 +9,7 @@ The parameters hold y, and u stands for v. No formula divides by lr, so it may b
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -17,10 +17,13 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from torch_ampd._optim.base import state_dtype
-from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock
+from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock, norms_of
 
 State = dict[Tensor, dict[str, Tensor]]
 Group = dict[str, Any]
+
+# Keeps a divisor from rounding to zero.
+_TINY = torch.finfo(torch.float32).tiny
 
 
 def steady_state(group: Group) -> tuple[float, float]:
@@ -70,17 +73,19 @@ def step_group(
         torch._foreach_mul_(params, 1 - float(group["lr"]) * decay)
     if moving:
         _move(moving, state, group)
-    allowed = {}
+    allowed, duals = {}, dict(group["xi"])
     for block in blocks if decay else moving:
-        if (projector := block.projector) is not None:
+        if block.projector is not None:
             velocities = [state[p]["velocity"] for p in block.params if block in moving]
-            dual = projector.project_(velocities, group["xi"].get(str(block.index)))
-            group["xi"] = group["xi"] | {str(block.index): dual}
-            if (
-                block in moving
-                and (free := projector.unblocked(moving[block])) is not moving[block]
-            ):
-                allowed[block] = torch.stack([t.norm() for t in free]).norm()
+            key = str(block.index)
+            found = block.projector.project_(
+                velocities, moving.get(block, ()), duals.pop(key, None)
+            )
+            if found.dual is not None:
+                duals[key] = found.dual
+            if found.allowed is not None:
+                allowed[block] = found.allowed
+    group["xi"] = duals
     group["gamma"] = steady_state(group)[1]
     return allowed
 
@@ -90,27 +95,26 @@ def _move(directions: Directions, state: State, group: Group) -> None:
     params, velocities = [], []
     for block in directions:
         for p in block.params:
-            if "velocity" not in state[p]:
-                state[p].update(fresh_state(p, block))
+            if "velocity" not in (own := state[p]):
+                own.update(fresh_state(p, block))
             if p.requires_grad:
                 params.append(p)
-                velocities.append(state[p]["velocity"])
+                velocities.append(own["velocity"])
     lr, beta = float(group["lr"]), float(group["betas"][0])
     t, rate = _look_ahead(beta), beta - 1 if group["maximize"] else 1 - beta
     positions = [p if p.element_size() >= 4 else p.float() for p in params]
     torch._foreach_add_(positions, velocities, alpha=-lr * t)
 
-    fused: list[tuple[dict[str, Tensor], Tensor]] = []
-    for block, direction in directions.items():
-        states = [state[p] for p in block.params]
-        if group["precondition"] and not block.has_rows:
-            fused += zip(states, direction, strict=True)
-            continue
-        root = _shared_root(block, direction, states, group) if group["precondition"] else 1.0
-        for own, vector in zip(states, direction, strict=True):
-            own["velocity"].mul_(beta).sub_(vector / root, alpha=rate)
-    if fused:
-        _fused_velocity([own for own, _ in fused], [vector for _, vector in fused], rate, group)
+    if not group["precondition"]:
+        every = _entries(directions, state, "velocity")
+        torch._foreach_mul_(every, beta)
+        torch._foreach_add_(every, [g for own in directions.values() for g in own], alpha=-rate)
+    else:
+        if separate := {block: own for block, own in directions.items() if not block.has_rows}:
+            vectors = [g for own in separate.values() for g in own]
+            _adapt_(_entries(separate, state, "velocity"), vectors, separate, rate, state, group)
+        if coupled := {block: own for block, own in directions.items() if block.has_rows}:
+            _coupled_velocity(coupled, rate, state, group)
 
     torch._foreach_add_(positions, velocities, alpha=lr * (1 + t))
     for p, position in zip(params, positions, strict=True):
@@ -126,39 +130,50 @@ def _look_ahead(beta: float) -> float:
     return 1 / 3 + (root + half) ** (1 / 3) - (root - half) ** (1 / 3) if beta else 0.0
 
 
-def _shared_root(
-    block: ParameterBlock, direction: list[Tensor], states: list[dict[str, Tensor]], group: Group
-) -> Tensor:
-    """The inverse of P for a block with rows: one number, so that projection commutes with it."""
-    square = torch.stack([vector.square().sum() for vector in direction]).sum() / block.size
-    for own in states:
-        moment, step = own["second_moment"], own["step"].add_(1)
-        moment.lerp_(square.to(moment.dtype), 1 - float(group["betas"][1]))
-    return _corrected(moment, step, group).sqrt() + group["eps"]
+def _coupled_velocity(directions: Directions, rate: float, state: State, group: Group) -> None:
+    """Update u for blocks with rows. There P is one number, so that projection commutes with it.
+
+    That number is Adam's for an entry whose gradient is the block's root mean square.
+    """
+    norms, velocities = norms_of(directions), _entries(directions, state, "velocity")
+    sizes = [max(norms[b] / math.sqrt(b.size), _TINY) for b in directions for _ in b.params]
+    typical = [u.new_full((), size) for u, size in zip(velocities, sizes, strict=True)]
+    moves = [u.new_zeros(()) for u in velocities]
+    _adapt_(moves, typical, directions, rate, state, group)
+    torch._foreach_mul_(velocities, float(group["betas"][0]))
+    vectors = [g for own in directions.values() for g in own]
+    torch._foreach_div_(moves, typical)
+    torch._foreach_addcmul_(velocities, vectors, moves)
+
+
+def _entries(blocks: Iterable[ParameterBlock], state: State, key: str) -> list[Tensor]:
+    return [state[p][key] for block in blocks for p in block.params]
 
 
 def _corrected(moment: Tensor, step: Tensor, group: Group) -> Tensor:
     return moment / (1 - float(group["betas"][1]) ** step.to(moment.dtype).clamp(min=1))
 
 
-def _fused_velocity(
-    states: list[dict[str, Tensor]], vectors: list[Tensor], rate: float, group: Group
+def _adapt_(
+    velocities: list[Tensor],
+    vectors: list[Tensor],
+    blocks: Iterable[ParameterBlock],
+    rate: float,
+    state: State,
+    group: Group,
 ) -> None:
     """The second moment and u⁺ = β u − rate P g, in one pass over memory.
 
     That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused
     kernel does it. The first moment would equal g, so g serves as its buffer.
     """
-    velocities, moments, steps = (
-        [own[key] for own in states] for key in ("velocity", "second_moment", "step")
-    )
     adamw(
         velocities,
         vectors,
         vectors,
-        moments,
+        _entries(blocks, state, "second_moment"),
         [],
-        steps,
+        _entries(blocks, state, "step"),
         fused=True,
         amsgrad=False,
         beta1=0.0,
