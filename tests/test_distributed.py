@@ -43,7 +43,8 @@ SCENARIOS = [whole_tasks, task_on_one_rank, nan_on_one_rank]
 def run(kind, scenario, rank=None, wrap=lambda model: model, **options):
     model, optimizer = build(kind, **options)
     forward = wrap(model)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         for i in range(STEPS):
             take_step(optimizer, lambda i=i: scenario(forward, batch(optimizer, i), rank, i))
     return flat(model), optimizer.diagnostics.losses.nan_to_num()

@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Any, Self
+from typing import Any
 
 from torch.optim import Optimizer
 
@@ -56,7 +56,7 @@ class TensorBoardLogger:
             (self._writer.close if self._owns_writer else self._writer.flush)()
             self._writer = None
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "TensorBoardLogger":
         return self
 
     def __exit__(self, *exception: object) -> None:

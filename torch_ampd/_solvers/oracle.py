@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.checks import exact, require_few
+from torch_ampd._core.notices import add_note
 
 Objectives = Callable[[Tensor], Any]
 
@@ -48,9 +49,10 @@ class AutogradOracle:
         try:
             returned = self._objectives(x)
         except (RuntimeError, TypeError) as error:
-            error.add_note(
+            add_note(
+                error,
                 f"objectives was called with a torch tensor of shape {tuple(x.shape)} and dtype "
-                f"{x.dtype}, that of x0 (lists become float64). It must use torch operations."
+                f"{x.dtype}, that of x0 (lists become float64). It must use torch operations.",
             )
             raise
         values = list(returned.values()) if isinstance(returned, Mapping) else returned
