@@ -71,7 +71,7 @@ def train(factors: Tensor, progression: Tensor, steps: int, *, monotone: bool) -
             "above_median": F.binary_cross_entropy_with_logits(logit, above_median[rows]),
         }
         optimizer.zero_grad()
-        optimizer.backward(losses)
+        optimizer.combine(losses).backward()
         optimizer.step()
         scheduler.step()
     return model

@@ -108,11 +108,12 @@ def train(method: str, data: Pairs, scale: float, args: argparse.Namespace) -> N
     for _ in trange(args.steps, desc=f"{method}, reconstruction x{scale:g}"):
         rows = torch.randint(len(data.image), (64,))
         losses = task_losses(model, Pairs(*(column[rows] for column in data)), scale)
-        optimizer.zero_grad()
         if isinstance(optimizer, AMPD):
-            optimizer.backward(losses)
+            loss = optimizer.combine(losses)
         else:
-            torch.stack(list(losses.values())).sum().backward()
+            loss = torch.stack(list(losses.values())).sum()
+        optimizer.zero_grad()
+        loss.backward()
         optimizer.step()
         scheduler.step()
 
