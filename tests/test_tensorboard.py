@@ -1,12 +1,14 @@
 import math
+import re
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 from training import KINDS, build, train
 
-from torch_ampd import TensorBoardLogger
+from torch_ampd import Limit, TensorBoardLogger
 
 
 def read(directory):
@@ -23,7 +25,9 @@ def test_logs_the_diagnostics_of_every_nth_step(kind, tmp_path):
     train(model, optimizer, range(9, 12))
     curves = read(tmp_path)
     assert all(list(curve) == [3, 6, 9] for curve in curves.values())
-    assert {tag: curve[9] for tag, curve in curves.items()} == pytest.approx(
+    last = {tag: curve[9] for tag, curve in curves.items()}
+    assert last == pytest.approx(record.scalars())
+    released = (
         {
             "kkt/residual": record.kkt,
             "kkt/feasibility": record.feasibility,
@@ -35,6 +39,7 @@ def test_logs_the_diagnostics_of_every_nth_step(kind, tmp_path):
         | {f"loss/{task}": record.losses[i].item() for i, task in enumerate("ab")}
         | {f"weights/{task}": record.weights[i].item() for i, task in enumerate("ab")}
     )
+    assert {tag: last[tag] for tag in released} == pytest.approx(released)
 
 
 def test_names_stay_text_and_skipped_steps_leave_no_mark(tmp_path):
@@ -54,6 +59,46 @@ def test_names_stay_text_and_skipped_steps_leave_no_mark(tmp_path):
     assert curves[f"weights/{name}"][2] == 0
     assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("kkt/residual")) == 3
     assert "mine" in curves
+
+
+def test_the_layout_has_one_chart_for_every_tag(tmp_path):
+    names = ["gap (a+b) [", "g.p", "gap"]
+    model, optimizer = build("eager", constraints=[Limit(name, upper=0.0) for name in names])
+
+    def edit(losses, _):
+        pair = torch.stack(list(losses.values()))
+        return {"a*(": losses["a"], "b\\": losses["b"]} | dict.fromkeys(names, pair)
+
+    with TensorBoardLogger(optimizer, tmp_path):
+        train(model, optimizer, range(2), edit)
+    [event] = EventAccumulator(str(tmp_path)).Reload().Tensors("custom_scalars__config__")
+    layout = Layout.FromString(event.tensor_proto.string_val[0])
+    charts = [chart for category in layout.category for chart in category.chart]
+    titles = {
+        tag: [c.title for c in charts if any(re.match(p, tag) for p in c.multiline.tag)]
+        for tag in read(tmp_path)
+    }
+    assert {len(own) for own in titles.values()} == {1}
+    assert {own[0] for own in titles.values()} == {chart.title for chart in charts}
+    assert titles["limits/gap (a+b) [/1"] == ["gap (a+b) [: value"]
+    assert layout.category[-1].title == "Schedule"
+
+
+@pytest.mark.parametrize("base", [object, SummaryWriter])
+def test_a_writer_s_own_add_scalar_gets_every_number(base, tmp_path):
+    seen = {}
+
+    class Writer(base):
+        def add_scalar(self, tag, value, step):
+            seen[tag, step] = value
+
+    model, optimizer = build("eager")
+    writer = Writer() if base is object else Writer(tmp_path)
+    with TensorBoardLogger(optimizer, writer, every=2):
+        train(model, optimizer, range(2))
+    if base is SummaryWriter:
+        writer.close()
+    assert seen == {(tag, 2): value for tag, value in optimizer.diagnostics.scalars().items()}
 
 
 def test_bad_arguments(tmp_path):

@@ -1,12 +1,13 @@
 """Logging an optimizer's diagnostics to TensorBoard."""
 
-import math
 import os
+import sys
 from typing import Any
 
 from torch.optim import Optimizer
 
 from torch_ampd._core.checks import integer
+from torch_ampd._logging.layout import layout
 from torch_ampd._optim import MultiTaskOptimizer
 
 # How long a curve may lag behind the run, in seconds.
@@ -16,14 +17,14 @@ _FLUSH_SECONDS = 10
 class TensorBoardLogger:
     """Logs the diagnostics of every `every`-th step. In a distributed run only rank 0 does.
 
-    The tags are `kkt/residual`, `kkt/feasibility`, `kkt/stationarity`, `loss/<task>`,
-    `weights/<task>`, `schedule/alpha`, `schedule/gamma` and `schedule/theta`. The step axis is
-    the optimizer's own count, so a resumed run continues its curves. It can be used in a `with`
-    statement.
+    It writes the numbers of `Diagnostics.scalars`, and groups them in TensorBoard's "Custom
+    Scalars" tab. The step axis is the optimizer's own count, so a resumed run continues its
+    curves. It can be used in a `with` statement.
 
     Args:
         optimizer: An optimizer of this package, or Lightning's or Accelerate's wrapper of one.
         log_dir_or_writer: A directory, or a `SummaryWriter` that stays the caller's to close.
+            Any object with its method `add_scalar` will do.
         every: The number of steps between records.
     """
 
@@ -43,6 +44,8 @@ class TensorBoardLogger:
         self._writer: Any = None
         if optimizer._ranks.first:
             self._writer = _open(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
+        if hasattr(self._writer, "add_custom_scalars"):
+            self._writer.add_custom_scalars(layout(optimizer._limit_names()))
         self._hooks = [
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
@@ -52,9 +55,9 @@ class TensorBoardLogger:
         """Stop logging, and write out what is buffered."""
         for hook in self._hooks:
             hook.remove()
-        if self._writer is not None:
-            (self._writer.close if self._owns_writer else self._writer.flush)()
-            self._writer = None
+        writer, self._writer = self._writer, None
+        if (finish := getattr(writer, "close" if self._owns_writer else "flush", None)) is not None:
+            finish()
 
     def __enter__(self) -> "TensorBoardLogger":
         return self
@@ -71,20 +74,24 @@ class TensorBoardLogger:
             return
         record = self._optimizer.diagnostics
         assert record is not None
-        scalars = {
-            "kkt/residual": record.kkt,
-            "kkt/feasibility": record.feasibility,
-            "kkt/stationarity": record.stationarity,
-            "schedule/alpha": record.alpha,
-            "schedule/gamma": record.gamma,
-            "schedule/theta": record.theta,
-        }
-        for i, task in enumerate(record.tasks):
-            scalars[f"weights/{task}"] = record.weights[i].item()
-            if not math.isnan(loss := record.losses[i].item()):
-                scalars[f"loss/{task}"] = loss
+        _write(self._writer, record.scalars(), steps)
+
+
+def _write(writer: Any, scalars: dict[str, float], step: int) -> None:
+    """As one event, which is many times faster, unless the writer has its own `add_scalar`."""
+    module = sys.modules.get("torch.utils.tensorboard")
+    plain = module and getattr(writer.add_scalar, "__func__", 0) is module.SummaryWriter.add_scalar
+    if not plain or getattr(writer, "file_writer", None) is None:
         for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, steps)
+            writer.add_scalar(tag, value, step)
+        return
+    from tensorboard.compat.proto.event_pb2 import Event
+
+    event = Event()
+    add = event.summary.value.add
+    for tag, value in scalars.items():
+        add(tag=tag, simple_value=value)
+    writer.file_writer.add_event(event, step)
 
 
 def _open(log_dir: Any) -> Any:

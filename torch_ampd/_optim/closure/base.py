@@ -10,7 +10,8 @@ from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
 from torch_ampd._method.kkt import Residual
 from torch_ampd._method.step import Iterate
 from torch_ampd._optim.base import MultiTaskOptimizer, state_dtype
-from torch_ampd._optim.diagnostics import Diagnostics, spread
+from torch_ampd._optim.closure import progress
+from torch_ampd._optim.diagnostics import Diagnostics, spread, spread_pairs
 from torch_ampd._optim.evaluation import Evaluation
 from torch_ampd._optim.flat_parameters import FlatParameters
 
@@ -67,21 +68,35 @@ class ClosureOptimizer(MultiTaskOptimizer):
     ) -> None:
         """Count a step, and leave what its diagnostics need."""
         self._run.steps += 1
-        step, (_, names, present, values, *_) = self._run.steps, found
+        step, (_, names, present, values, G, *_) = self._run.steps, found
         gamma, theta = (self.param_groups[0][key] for key in ("gamma", "theta"))
+        layout, first = self._layout(), self.param_groups[0]
+        # Like γ and θ it is kept in a group, where checkpoints find it.
+        start = first["start"] = progress.extended(first.get("start"), layout, present, G)
+
+        def by_task(numbers: Tensor, missing: float) -> Tensor:
+            return spread(names, dict(zip(present, numbers.tolist(), strict=True)), missing)
 
         def report() -> Diagnostics:
             feasibility, stationarity = (part.item() for part in residual())
+            norms = G.norm(dim=1)
+            directions = G / norms[:, None]
             return Diagnostics(
                 step,
                 tuple(names),
-                spread(names, dict(zip(present, values.tolist(), strict=True)), math.nan),
-                spread(names, dict(zip(present, weights.tolist(), strict=True)), 0.0),
+                by_task(values, math.nan),
+                by_task(weights, 0.0),
                 feasibility,
                 stationarity,
                 alpha.item(),
                 gamma,
                 theta,
+                relative_kkt=progress.relative_kkt(start, layout, present, G),
+                gradient_norms=by_task(norms, math.nan),
+                factors=by_task(weights, 0.0),
+                cosines=spread_pairs(
+                    names, present, (directions @ directions.T).clamp(-1, 1).cpu()
+                ),
             )
 
         self._run.report = report

@@ -1,0 +1,155 @@
+"""`AMPD`'s relative KKT residual: how much is left of the early gradient and violations.
+
+One batch's gradient is not small even at a solution, so gradients are averaged as vectors, over
+about the last quarter of the run, before their norm is taken.
+"""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._core.host import floats
+from torch_ampd._optim.minibatch.balancer import Balancer, Weights
+from torch_ampd._optim.minibatch.blocks import ParameterBlock
+from torch_ampd._optim.minibatch.sampling import GradientSampler, Path
+from torch_ampd._optim.minibatch.update import Group, State
+
+# The steps between samples grow by one in every `_SLOWING`, up to a limit.
+_SLOWING, _LONGEST_INTERVAL = 10, 30
+# The window is this share of the steps so far, up to a length that still shows a change of course.
+_WINDOW_SHARE, _LONGEST_WINDOW = 0.25, 1000
+# The early level is what stands out of the noise, by this many times the noise's variance.
+_MARGIN = 2
+# Fewer batches than this tell too little about their own noise.
+_FEWEST_BATCHES = 8
+# A mean gradient under this share of one batch's counts as partly converged from the start.
+_LEAST_LEVEL = 0.1
+
+
+class Progress:
+    """Averages on the parameters' device, so that the host waits only when the result is read."""
+
+    def __init__(self) -> None:
+        self._sampler: GradientSampler | None = None
+        self._age = self._sampled_at = 0  # In steps since the averages began.
+        self._points: list[Tensor] = []  # The sampled parameters at that time,
+        self._lengths: dict[int, float] = {}  # and the sum of each group's learning rates since.
+        self._mean: Tensor | None = None
+        self._weight = 0.0  # Of the samples in the mean.
+        self._level: Tensor | None = None  # The highest that the mean's norm has clearly been.
+        self._violations: dict[str, tuple[float, float]] = {}  # Each limit's mean and highest.
+
+    def tick(self, groups: Sequence[Group]) -> bool:
+        """Count a step, and say whether it is to be observed."""
+        self._age += 1
+        for i, group in enumerate(groups):
+            self._lengths[i] = self._lengths.get(i, 0.0) + float(group["lr"])
+        return self._age - self._sampled_at >= min(1 + self._age // _SLOWING, _LONGEST_INTERVAL)
+
+    def observe_gradient(
+        self,
+        blocks: Sequence[ParameterBlock],
+        moved: Collection[ParameterBlock],
+        state: State,
+        groups: Sequence[Group],
+        steps: int,
+        unit: float,
+    ) -> None:
+        """Take in the optimizer's state after `steps` steps, with `.grad` measured in `unit`."""
+        if self._sampler is None or self._sampler.blocks is not blocks:
+            self._sampler = GradientSampler(blocks)
+        points = self._sampler.points()
+        if [len(own) for own in points] != [len(own) for own in self._points]:
+            # Parameters that have been thawed or added make another problem.
+            self._age, self._sampled_at, self._mean, self._level = 1, 0, None, None
+            self._points, self._lengths, self._weight = points, {}, 0.0
+        path = Path(self._points, points, self._lengths, self._age - self._sampled_at, steps)
+        recent, root = self._sampler.gradient(path, moved, state, groups) / unit
+        # Steps count by their learning rate: a faint one adds its noise, and changes little else.
+        weight = self._rate() * max(self._lengths.values(), default=0.0) / path.steps
+        self._weight = (1 - self._rate()) * self._weight + weight
+        rate = weight / self._weight if self._weight else self._rate()
+        mean = recent if self._mean is None else self._mean.to(recent).lerp(recent, rate)
+
+        beta = float(groups[0]["betas"][0])
+        batches = min(steps, (1 + beta) / (1 - beta) + self._window())
+        level = _clear_level(mean @ mean, root @ root, batches)
+        self._level = level if self._level is None else level.maximum(self._level.to(level))
+        self._mean, self._points, self._lengths, self._sampled_at = mean, points, {}, self._age
+
+    def observe_limits(self, balancer: Balancer, values: dict[str, Tensor]) -> None:
+        """Take in the limits' running violations, and a step's values."""
+        for name, own in balancer.limits.items():
+            violation = own.violation()
+            mean, highest = self._violations.get(name, (violation, 0.0))
+            if (batch := values.get(name)) is not None:
+                outside = batch - batch.clamp(*own.limit.sides(len(batch)))
+                highest = max(highest, outside.nan_to_num(nan=0.0).norm().item())
+            mean += self._rate() * (violation - mean)
+            self._violations[name] = mean, max(highest, violation)
+
+    def reader(self) -> Callable[[], float]:
+        """A function that gives the residual as it is now, from 0 to 1."""
+        mean, level, violations = self._mean, self._level, list(self._violations.values())
+
+        def read() -> float:
+            if mean is None or level is None:
+                return math.nan
+            stationarity = floats([torch.linalg.vector_norm(mean), level])
+            parts = [part / whole for part, whole in (stationarity, *violations) if whole]
+            return min(math.hypot(*parts), 1.0)
+
+        return read
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "age": self._age,
+            "sampled_at": self._sampled_at,
+            "points": self._points,
+            "lengths": [list(pair) for pair in self._lengths.items()],
+            "mean": self._mean,
+            "weight": self._weight,
+            "level": self._level,
+            "violations": [[name, *pair] for name, pair in self._violations.items()],
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._age, self._sampled_at = saved["age"], saved["sampled_at"]
+        self._points, self._lengths = saved["points"], dict(saved["lengths"])
+        self._mean, self._weight, self._level = saved["mean"], saved["weight"], saved["level"]
+        self._violations = {name: (mean, most) for name, mean, most in saved["violations"]}
+
+    def _window(self) -> float:
+        return min(_WINDOW_SHARE * self._age, _LONGEST_WINDOW)
+
+    def _rate(self) -> float:
+        """The weight of this step's sample."""
+        return -math.expm1((self._sampled_at - self._age) / self._window())
+
+
+def _clear_level(square: Tensor, mean_square: Tensor, batches: float) -> Tensor:
+    """The part of a mean's norm that noise cannot explain, from its square and the batches'."""
+    least = _LEAST_LEVEL**2 * mean_square
+    if batches < _FEWEST_BATCHES:
+        return least.sqrt()
+    # Only a user's own change to the parameters makes a mean longer than what it is a mean of.
+    square = square.minimum(mean_square)
+    return (square - (mean_square - square) * (_MARGIN / (batches - 1))).maximum(least).sqrt()
+
+
+def gradient_unit(balancer: Balancer, weights: Weights) -> float:
+    """How long `.grad` would be with these factors, had no loss's gradient shrunk from its peak.
+
+    Shrinkage is averaged over the losses, so that one finished task does not hide the others.
+    """
+    factors = weights.tasks | {name: own.norm().item() for name, own in weights.limits.items()}
+    lengths = [
+        (factors[name] * own.scale.value * own.spread, own.scale.value / own.scale.peak)
+        for name, own in balancer.history.losses.items()
+        if name in factors and own.scale.samples
+    ]
+    shrunk = sum(length * share for length, share in lengths)
+    return sum(length for length, _ in lengths) ** 2 / shrunk if shrunk else 1.0
