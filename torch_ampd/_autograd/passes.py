@@ -42,6 +42,11 @@ def gradients(
     return [dense(g) for g in found]
 
 
+def visiting(values: Tensor, params: Sequence[Tensor]) -> Tensor:
+    """The values, such that their backward pass reaches the parameters and gives them nothing."""
+    return _First.apply(values.requires_grad_(), *params)
+
+
 def dense(gradient: Tensor | None) -> Tensor | None:
     """A gradient with a sparse layout as an ordinary tensor."""
     return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient

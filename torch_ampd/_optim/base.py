@@ -118,10 +118,10 @@ class MultiTaskOptimizer(Optimizer):
         """The whole state, with a format version. It loads with `weights_only=True`."""
 
         def complete(_: Optimizer, saved: dict[str, Any]) -> None:
-            fresh = self._fresh_states()
+            fresh, moved = self._fresh_states(), [i for i, own in saved["state"].items() if own]
             saved["state"] |= {i: fresh[p] for i, p in enumerate(self._params()) if p in fresh}
-            own = {"steps": self._run.steps, "state": self._saved_state()}
-            checkpoint.pack(saved, self._header() | own)
+            own = {"steps": self._run.steps, "moved": moved, "entries": self._ranks.saved()}
+            checkpoint.pack(saved, self._header() | own | {"state": self._saved_state()})
 
         # As the first hook, so that the user's hooks see the whole checkpoint.
         with self.register_state_dict_post_hook(complete, prepend=True):
@@ -134,6 +134,7 @@ class MultiTaskOptimizer(Optimizer):
 
         def unpack(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             opened.extend(checkpoint.unpack(given, self._header(), self._migrate))
+            checkpoint.require_states(opened[0], opened[1], self._params())
             return opened[0]
 
         def restore(_: Optimizer) -> None:
@@ -145,6 +146,7 @@ class MultiTaskOptimizer(Optimizer):
                     self.state[p][key] = _own_copy(key, value, p)
             self._run.steps, self._run.report = header["steps"], None
             self._run.cache.pop("blocks", None)
+            self._ranks.load(header.get("entries", ()))
             self._load_state(copy.deepcopy(header["state"]))
 
         # The user's hooks run before the first of these and after the second.
@@ -182,6 +184,10 @@ class MultiTaskOptimizer(Optimizer):
     def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
         """What a checkpoint holds for parameters yet to move, so that its keys are fixed."""
         return {}
+
+    def _fill_state(self) -> None:
+        """Answer a step on zero gradients, with which distributed checkpoints ask for the keys."""
+        self.state.update(self._fresh_states())
 
     def _limit_names(self) -> list[str]:
         return [limit.name for limit in limits_of(self._constraints)]

@@ -9,6 +9,8 @@ checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text w
     constraints  for each, its "kind", the positions of its "params", its "fingerprint" and
                  the names of its "limits"
     steps        the number of steps taken
+    moved        the positions of the parameters that have a state from some step
+    entries      in a distributed run, the names of the losses so far, each with its size
     xi           each group's multipliers; the groups' own entries "xi" are None
     state        what the optimizer's `_saved_state` returns
 
@@ -86,6 +88,18 @@ def unpack(
         for group, xi in zip(saved["param_groups"], header["xi"], strict=True):
             group["xi"] = xi
     return saved, header
+
+
+def require_states(saved: StateDict, header: Header, params: Sequence[Tensor]) -> None:
+    """Refuse a checkpoint that has lost the state of a trainable parameter on its way here."""
+    keys = [key for group in saved["param_groups"] for key in group["params"]]
+    for i in header.get("moved", ()):
+        if params[i].requires_grad and keys[i] in saved["state"] and not saved["state"][keys[i]]:
+            raise ValueError(
+                f"The state of parameter {i} was saved, but is empty here. torch.distributed."
+                "checkpoint restores only the entries that an optimizer already has: load into a "
+                "new one, before any backward pass."
+            )
 
 
 def _header(state_dict: Any, name: str) -> Header:

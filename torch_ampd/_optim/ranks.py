@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,12 +21,13 @@ class Entry(NamedTuple):
     value: Tensor  # Its mean over the ranks that have it.
     share: Tensor | float  # One over the number of those ranks, shaped like the value.
     differentiable: bool  # On any rank.
+    dtype: torch.dtype  # One with the narrowest range among the ranks' losses.
 
 
 def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
     """The entries of a process that works alone."""
     return {
-        name: None if loss is None else Entry(loss, loss, 1.0, loss.requires_grad)
+        name: None if loss is None else Entry(loss, loss, 1.0, loss.requires_grad, loss.dtype)
         for name, loss in losses.items()
     }
 
@@ -61,6 +62,23 @@ class Ranks:
     def first(self) -> bool:
         return self.count == 1 or dist.get_rank(self._group) == 0
 
+    def saved(self) -> list[tuple[str, int]]:
+        """The names so far. Their order is that of the sums, and so decides the rounding."""
+        return list(self._sizes.items())
+
+    def load(self, saved: Iterable[Any]) -> None:
+        self._sizes = dict(saved)
+
+    def common(self, number: Tensor | None, device: torch.device, *, asked: bool) -> Tensor | None:
+        """The positive scalar that all the ranks that are `asked` have, if they have the same."""
+        if self.count == 1:
+            return number
+        own = 0.0 if number is None else number.item()
+        ends = cpu_vector([own, -own] if asked else [-math.inf] * 2).to(device)
+        dist.all_reduce(ends, dist.ReduceOp.MAX, self._group)
+        most, least = ends[0].item(), -ends[1].item()
+        return ends[0].float() if most == least > 0 else None
+
     def entries(
         self,
         losses: dict[str, Tensor | None],
@@ -82,11 +100,13 @@ class Ranks:
         while (sums := self._sum_entries(own, device, nan_is_absent)) is None:
             self._learn_names(own, device)
         entries: dict[str, Entry | None] = {}
-        for name, (named, given, differentiable, total, count) in sums.items():
+        for name, (flags, total, count) in sums.items():
+            named, given, differentiable, half, double = flags.tolist()
             shape = (-1,) if name in limits else ()
             value, share = (total / count).view(shape), (1 / count.clamp(min=1)).view(shape)
             if named:
-                entry = Entry(own.get(name), value, share, bool(differentiable))
+                dtype = torch.half if half else torch.double if double == given else torch.float
+                entry = Entry(own.get(name), value, share, bool(differentiable), dtype)
                 entries[name] = entry if given else None
         return entries
 
@@ -122,13 +142,14 @@ class Ranks:
             value = cpu_vector([math.nan] * size) if loss is None else exact(loss).cpu().view(-1)
             held = ~value.isnan() | (loss is not None and not nan_is_absent)
             flags = [name in own, loss is not None, loss is not None and loss.requires_grad]
-            parts += [*cpu_vector(flags).split(1), value.where(held, 0), held.double()]
+            flags += [loss is not None and loss.dtype == d for d in (torch.half, torch.double)]
+            parts += [cpu_vector(flags), value.where(held, 0), held.double()]
         flat = torch.cat(parts).to(device)
         dist.all_reduce(flat, group=self._group)
         anyone_new, *sums = flat.cpu().split([len(part) for part in parts])
         if anyone_new:
             return None
-        return {name: tuple(sums[5 * i : 5 * i + 5]) for i, name in enumerate(self._sizes)}
+        return {name: tuple(sums[3 * i : 3 * i + 3]) for i, name in enumerate(self._sizes)}
 
     def _learn_names(self, own: dict[str, Tensor | None], device: torch.device) -> None:
         sizes = {name: 0 if loss is None else loss.numel() for name, loss in own.items()}

@@ -29,6 +29,7 @@ class Batch:
     weights: Weights
     source: Literal["combine", "backward", "plain"] = "combine"
     loss_scale: Tensor | None = None  # A likely `GradScaler` factor, taken out of `values`.
+    local: bool = False  # Whether other ranks may have measured something else.
 
 
 class Accumulation:

@@ -143,8 +143,10 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         named = read_losses(losses, self._parts.balancer.limits)
         if not torch.is_grad_enabled():
             return combination.plain_sum(named, self._parts.balancer.limits)
-        together = self._ranks.given
-        return self._combine(named, together, self._ranks.count if together else 1)[0]
+        together, count = self._ranks.given, self._ranks.count
+        loss, batch = self._combine(named, together, count if together else 1, count > 1)
+        batch.local = count > 1 and not together
+        return loss
 
     @torch_private.eager
     def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
@@ -162,10 +164,10 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             return torch.autograd.backward(losses, retain_graph=retain_graph)  # type: ignore[arg-type]
         with torch.enable_grad():
             named = read_losses(losses, parts.balancer.limits)
-            scale = own_backward.loss_scale(named, parts.scaled)
+            scale = own_backward.loss_scale(named, parts.scaled, self._ranks, params[0].device)
             if scale is not None:
                 named = {name: x if x is None else x / scale for name, x in named.items()}
-            loss, batch = self._combine(named, together=True, replicas=1)
+            loss, batch = self._combine(named, together=True, replicas=1, distributed=False)
         batch.source, batch.loss_scale = "backward", None if parts.scaled else scale
         if not parts.accumulation.current(params):
             own_backward.clear(params, parts.accumulation.foreign(params))
@@ -216,7 +218,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         self._parts.accumulation.drop()
 
     def _combine(
-        self, losses: dict[str, Tensor | None], together: bool, replicas: int
+        self, losses: dict[str, Tensor | None], together: bool, replicas: int, distributed: bool
     ) -> tuple[Tensor, Batch]:
         parts, params = self._parts, self._params()
         ranks = self._ranks if together else None
@@ -230,7 +232,14 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
 
         with graph.without_autocast(params):
             return combination.combine(
-                losses, agreed, parts.balancer, parts.accumulation, prober, params, replicas
+                losses,
+                agreed,
+                parts.balancer,
+                parts.accumulation,
+                prober,
+                params,
+                replicas,
+                distributed=distributed,
             )
 
     def _call(self, closure: Callable[[], Any]) -> Any:
@@ -254,6 +263,8 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         if not accumulation.foreign(self._params()):
             if any(vector.any() for own in directions.values() for vector in own):
                 warn("optimizer.step did nothing: there was no backward call since the last step.")
+            elif directions:
+                self._fill_state()
             return False
         remedy = "Call optimizer.backward(losses), or take the loss from optimizer.combine(losses)."
         if balancer.preference is not None or balancer.limits or set(balancer.tasks) - {_PLAIN}:

@@ -7,9 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import graph
+from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.weighted_sum import weighted_sum
 from torch_ampd._core.host import cpu_vector, on_device
+from torch_ampd._optim.flat_parameters import can_move
 from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch
 from torch_ampd._optim.minibatch.balancer import Balancer
 from torch_ampd._optim.minibatch.probing import Prober
@@ -33,6 +34,8 @@ def combine(
     prober: Callable[[], Prober],
     params: Sequence[Tensor],
     replicas: int = 1,
+    *,
+    distributed: bool = False,
 ) -> tuple[Tensor, Batch]:
     """The scalar, and the batch's record, which its backward pass hands to `accumulation`.
 
@@ -79,6 +82,8 @@ def combine(
         if not differentiable:
             give_a_gradient(params)
 
+    if distributed and not local.requires_grad:  # Else DDP would leave this rank out of its mean.
+        local = passes.visiting(local, [p for p in params if can_move(p)])
     return weighted_sum(local, factors, value, on_backward), batch
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.torch_private import version
+from torch_ampd._core.checks import exact_device
 from torch_ampd._core.notices import warn
 from torch_ampd._optim.ranks import Ranks
 
@@ -16,14 +17,17 @@ from torch_ampd._optim.ranks import Ranks
 _GRACE = 10
 
 
-def loss_scale(losses: dict[str, Tensor | None], scaled: bool | None) -> Tensor | None:
+def loss_scale(
+    losses: dict[str, Tensor | None], scaled: bool | None, ranks: Ranks, device: torch.device
+) -> Tensor | None:
     """The factor that a `GradScaler` has put on the losses, if `scaled` says that there is one.
 
     Before the first step that is unknown, and a common factor above 1 is taken for a scaler's.
     """
     if scaled is False:
         return None
-    factor = graph.common_factor(x for x in losses.values() if x is not None and x.requires_grad)
+    own = [x for x in losses.values() if x is not None and x.requires_grad]
+    factor = ranks.common(graph.common_factor(own), exact_device(device), asked=bool(own))
     return factor if factor is not None and (scaled or factor > 1) else None
 
 

@@ -163,6 +163,5 @@ class Prober:
 
 def _power_of_two(seed: float, entry: Entry) -> float:
     """The nearest factor that changes no digit of a gradient, and that the loss's dtype holds."""
-    dtype = torch.float32 if entry.loss is None else entry.loss.dtype
-    most = math.floor(math.log2(torch.finfo(dtype).max)) - 1
+    most = math.floor(math.log2(torch.finfo(entry.dtype).max)) - 1
     return 2.0 ** round(min(max(math.log2(seed), -most), most))

@@ -55,7 +55,8 @@ def take_step(
         if norms[block]
     }
     allowed: dict[ParameterBlock, Tensor] = {}
-    for i, group in enumerate(optimizer.param_groups):
+    # If `.grad` is zero, a rank with no labels has returned, so the others must not decay.
+    for i, group in enumerate(optimizer.param_groups if norm or not batches[-1].local else ()):
         reached = [block for block in directions if block.group == i]
         allowed |= update.step_group(reached, moving, optimizer.state, group)
     torch.clear_autocast_cache()
