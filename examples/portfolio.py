@@ -1,5 +1,8 @@
 """The efficient front of a long-only portfolio, with a cap on each position and each sector.
 
+It then rebalances under two terms with kinks, CVaR and a cost on turnover, which become linear
+rows on extra variables.
+
 The data are daily prices of 20 S&P 500 stocks, 2013 to 2022, which ship inside the skfolio
 package. Only its data file is read, so it needs none of its dependencies:
 
@@ -18,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd import ParetoFront, pareto_front
+from torch_ampd import ParetoFront, SolveResult, pareto_front, solve
 
 SECTORS = {
     "technology": ["AAPL", "AMD", "MSFT"],
@@ -33,6 +36,10 @@ TICKERS = [ticker for tickers in SECTORS.values() for ticker in tickers]
 POSITION_CAP, SECTOR_CAP = 0.20, 0.35
 FIRST_DAY, DAYS_A_YEAR = "2013-01-01", 252
 BAD_DAY = -0.02  # Downside risk is the mean square of the losses beyond this.
+DAYS_A_MONTH = 21
+TAIL = 0.10  # CVaR is the mean loss in this share of the months, the worst.
+TRADING_COST = 0.005  # Paid on each unit of weight bought or sold.
+RISK_WEIGHTS = [0.1, 0.3, 0.9]
 LABELS = ["variance", "−return", "downside risk"]
 
 
@@ -79,6 +86,58 @@ class Portfolio:
         return max(float(excess.max()) for excess in excesses)
 
 
+class Rebalancing:
+    """A month's CVaR, and its mean return less the cost of trading away from equal weights.
+
+    Both have kinks in w, but are linear in x = (w, threshold, excess, trades). The rows say that
+    excess ≥ loss − threshold in each month, and trades ≥ |w − held| for each stock. Minimising
+    presses both down onto the kinked terms. The form of CVaR is Rockafellar and Uryasev's.
+    """
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        months = (1 + portfolio.returns).unfold(0, DAYS_A_MONTH, DAYS_A_MONTH)
+        self.returns, self.held = months.prod(2) - 1, portfolio.equal_weights
+        count, stocks = self.returns.shape
+        self.sizes = [stocks, 1, count, stocks]
+        # Each of these matrices picks its part out of x, so the rows read as the formulas do.
+        w, threshold, excess, trades = torch.eye(sum(self.sizes)).double().split(self.sizes)
+        rows = [
+            (portfolio.sectors @ w, SECTOR_CAP),
+            (-self.returns @ w - threshold - excess, 0.0),
+            (w - trades, self.held),
+            (-w - trades, -self.held),
+        ]
+        self.start = self.held @ w
+        self.constraints: dict[str, Any] = {
+            "A_eq": w.sum(0),
+            "b_eq": 1.0,
+            "A_ub": torch.cat([A for A, _ in rows]),
+            "b_ub": torch.cat([b + A.new_zeros(len(A)) for A, b in rows]),
+            "bounds": [(0, POSITION_CAP)] * stocks
+            + [(None, None)]
+            + [(0, None)] * (count + stocks),
+        }
+
+    def objectives(self, x: Tensor) -> list[Tensor]:
+        w, threshold, excess, trades = x.split(self.sizes)
+        cvar = threshold[0] + excess.mean() / TAIL
+        return [cvar, TRADING_COST * trades.sum() - self.returns.mean(0) @ w]
+
+    def best(self, risk_weights: list[float]) -> SolveResult:
+        """For each weight r, the minimiser of r · CVaR − (1 − r) · net return."""
+        preference = [[r, 1 - r] for r in risk_weights]
+        return solve(self.objectives, self.start, preference=preference, **self.constraints)
+
+
+def show_rebalanced(problem: Rebalancing) -> None:
+    result = problem.best(RISK_WEIGHTS)
+    turnovers = (result.x[:, : len(TICKERS)] - problem.held).abs().sum(1)
+    print(f"  {result.message}")
+    print("  weight on risk   CVaR  net return  turnover")
+    for r, (cvar, loss), turnover in zip(RISK_WEIGHTS, result.values, turnovers, strict=True):
+        print(f"  {r:14.1f}  {cvar:5.2%}  {-loss:10.2%}  {turnover:8.0%}")
+
+
 def show(front: ParetoFront, portfolio: Portfolio) -> None:
     print(f"  {front.message} Largest violation: {portfolio.violation(front.x):.1e}.")
     print("  volatility  return  largest positions")
@@ -122,6 +181,8 @@ def main() -> None:
         )
         show(front, portfolio)
         fronts.append(front)
+    print("Monthly CVaR, and return after trading costs", flush=True)
+    show_rebalanced(Rebalancing(portfolio))
     draw(*fronts, portfolio, arguments.out / "portfolio.png")
     print(f"Wrote {arguments.out / 'portfolio.png'}")
 
