@@ -30,7 +30,7 @@ def _work(rank, scenarios, directory):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    store, timeout = f"file://{directory}/store", datetime.timedelta(seconds=60)
+    store, timeout = f"file://{directory}/store", datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", store, timeout, world_size=2, rank=rank)
     results = {}
     try:

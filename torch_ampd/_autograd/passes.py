@@ -22,8 +22,7 @@ def gradients(
     """
     if loss is None or not loss.requires_grad or not params:
         return [None] * len(params)
-    seed = seed.to(loss.dtype).to(loss.device) if isinstance(seed, Tensor) else seed
-    seeds = torch.ones_like(loss) * (seed.view_as(loss) if isinstance(seed, Tensor) else seed)
+    seeds = seeds_like(loss, seed)
     if free:
         with torch.enable_grad():
             loss = _First.apply(loss, *free)
@@ -40,6 +39,12 @@ def gradients(
             "not in a closure, and compute them afresh each time."
         ) from error
     return [dense(g) for g in found]
+
+
+def seeds_like(loss: Tensor, seed: Tensor | float) -> Tensor:
+    """The factors with which a backward pass begins, as a tensor like the loss."""
+    seed = seed.to(loss.dtype).to(loss.device) if isinstance(seed, Tensor) else seed
+    return torch.ones_like(loss) * (seed.view_as(loss) if isinstance(seed, Tensor) else seed)
 
 
 def visiting(values: Tensor, params: Sequence[Tensor]) -> Tensor:

@@ -2,6 +2,8 @@
 
 import contextlib
 import inspect
+import sys
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -11,6 +13,7 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PROTECTED = "torch_ampd.protected"
+_FORWARD_ORDER = "post_forward_order"
 
 
 def eager(function: Function) -> Function:
@@ -88,6 +91,82 @@ def side_passes(nodes: Iterable[Any]) -> Iterator[None]:
         for node in (node for kind, node in kinds if kind == "_DDPSink"):
             _override(stack, node.ddp_weakref(), "_static_graph_delay_allreduce_enqueued", True)
         yield
+
+
+def local_shard(tensor: Tensor) -> Tensor:
+    """This rank's slice of a `DTensor`, outside autograd. Any other tensor is returned as it is."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def flattened_by_fsdp(param: Tensor) -> bool:
+    """Whether `FullyShardedDataParallel`, the first FSDP, manages a parameter."""
+    return type(param).__name__ == "FlatParameter" or getattr(param, "_fsdp_flattened", False)
+
+
+def fully_sharded() -> set[Tensor]:
+    """The parameters that `fully_shard` manages in this process."""
+    return {own.sharded_param for _, unit in _fsdp_units() for own in unit.fsdp_params}
+
+
+def fsdp_holds_gradients(params: Iterable[Tensor]) -> bool:
+    """Whether FSDP has gradients of these that are not yet in `.grad`, since its sync is off."""
+    held = set(params)
+    return any(
+        unit._partial_reduce_output is not None
+        or own.unsharded_accumulated_grad is not None
+        or any(p.grad is not None for p in _fsdp_forms(own))
+        for _, unit in _fsdp_units()
+        for own in unit.fsdp_params
+        if own.sharded_param in held
+    )
+
+
+@contextlib.contextmanager
+def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """A context for one backward pass, whose gradients FSDP reduces into an empty `.grad`.
+
+    It gives the leaves that stand for `params` in the graph. Afterwards all is as it was: every
+    `.grad`, the gradients that wait for a sync, and which parameters are gathered.
+    """
+    held, leaves = set(params), []
+    with contextlib.ExitStack() as stack:
+        for state, unit in _fsdp_units():
+            _override(stack, state._state_ctx, "is_last_backward", True)
+            _override(stack, unit, "reduce_grads", True)
+            _override(stack, unit, "all_reduce_grads", True)
+            _override(stack, unit, "_partial_reduce_output", None)
+            _override(stack, unit, "reshard_after_backward", not unit.is_unsharded)
+            # A pass uses up the order of the forward pass, by which it fetches ahead.
+            for owner, name in (unit, "_post_forward_indices"), (unit.comm_ctx, _FORWARD_ORDER):
+                _override(stack, owner, name, list(getattr(owner, name, ())))
+            for own in unit.fsdp_params:
+                _override(stack, own, "unsharded_accumulated_grad", None)
+                for p in _fsdp_forms(own):
+                    _override(stack, p, "grad", None)
+                    if hooks := p._post_accumulate_grad_hooks:
+                        stack.callback(hooks.update, dict(hooks))
+                        hooks.clear()
+                    if own.sharded_param in held and p.requires_grad:
+                        leaves.append(p)
+        yield leaves
+
+
+def _fsdp_units() -> Iterator[tuple[Any, Any]]:
+    """Each set of parameters that `fully_shard` gathers at once, after its module's state."""
+    registry = sys.modules.get("torch.distributed._composable_state")
+    found = registry._module_state_mapping.values() if registry else ()
+    for state in dict.fromkeys(ref() if isinstance(ref, weakref.ref) else ref for ref in found):
+        units = getattr(state, "_fsdp_param_groups", None)
+        units = [getattr(state, "_fsdp_param_group", None)] if units is None else units
+        yield from ((state, unit) for unit in units if unit is not None)
+
+
+def _fsdp_forms(own: Any) -> list[Any]:
+    """A parameter's sharded form, and its gathered one once there has been a forward pass."""
+    return [
+        own.sharded_param,
+        *([own._unsharded_param] if hasattr(own, "_unsharded_param") else []),
+    ]
 
 
 def _donates(function: Any) -> bool:

@@ -15,11 +15,11 @@ from torch_ampd._autograd.running_statistics import unrecorded
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import kkt_residual
-from torch_ampd._optim import checkpoint
+from torch_ampd._optim import checkpoint, shards
 from torch_ampd._optim.diagnostics import Diagnostics
 from torch_ampd._optim.evaluation import Closure, evaluate
 from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
-from torch_ampd._optim.ranks import Ranks, refuse_sharded
+from torch_ampd._optim.ranks import Ranks
 
 # Options of torch's optimizers that would change the result, and that these lack.
 _UNSUPPORTED = ("amsgrad", "capturable", "differentiable")
@@ -41,6 +41,7 @@ class MultiTaskOptimizer(Optimizer):
     """The base of `AMPD`, `FullBatchAMPD` and `AMPDQP`."""
 
     _name: str
+    _takes_shards = False
 
     def __init__(
         self,
@@ -107,7 +108,10 @@ class MultiTaskOptimizer(Optimizer):
             for key in _UNSUPPORTED:
                 if param_group.get(key):
                     raise ValueError(f"{self._name} has no {key}=True. Remove it from the group.")
+            meshes = shards.meshes_of(params, self._name, self._takes_shards)
             self._start_group(param_group)
+            for mesh in meshes:
+                self._ranks.follow(mesh)
             # Distributed checkpoints restore only the keys that a live group has.
             self.param_groups[0].setdefault(checkpoint.KEY, None)
         except BaseException:
@@ -119,7 +123,9 @@ class MultiTaskOptimizer(Optimizer):
 
         def complete(_: Optimizer, saved: dict[str, Any]) -> None:
             fresh, moved = self._fresh_states(), [i for i, own in saved["state"].items() if own]
-            saved["state"] |= {i: fresh[p] for i, p in enumerate(self._params()) if p in fresh}
+            for i, p in enumerate(self._params()):
+                if state := fresh.get(p, saved["state"].get(i)):
+                    saved["state"][i] = shards.spread_state(p, state)
             own = {"steps": self._run.steps, "moved": moved, "entries": self._ranks.saved()}
             checkpoint.pack(saved, self._header() | own | {"state": self._saved_state()})
 
@@ -143,7 +149,7 @@ class MultiTaskOptimizer(Optimizer):
             # torch has shared their memory, or cast them to half precision with the parameter.
             for i, p in zip(indices, self._params(), strict=True):
                 for key, value in saved["state"].get(i, {}).items():
-                    self.state[p][key] = _own_copy(key, value, p)
+                    self.state[p][key] = _own_copy(key, shards.own_part(p, value), p)
             self._run.steps, self._run.report = header["steps"], None
             self._run.cache.pop("blocks", None)
             self._ranks.load(header.get("entries", ()))
@@ -212,6 +218,7 @@ class MultiTaskOptimizer(Optimizer):
 
     def _layout(self) -> FlatParameters:
         """All parameters that can move, as one vector."""
+        self._refuse_shards("kkt_residual", "Read optimizer.diagnostics.kkt.")
         params = self._params()
         moving = {p for block in linked(params, self._constraints) for p in block}
         if not moving:
@@ -224,13 +231,18 @@ class MultiTaskOptimizer(Optimizer):
             "layout", signature(params), lambda: FlatParameters(params, self._constraints)
         )
 
+    def _refuse_shards(self, method: str, remedy: str) -> None:
+        if self._ranks.sharded:
+            raise TypeError(f"{self._name}.{method} cannot run under fully_shard. {remedy}")
+
     def _check_constraints_are_held(self) -> None:
         owner = {p: i for i, group in enumerate(self.param_groups) for p in group["params"]}
         for i, c in enumerate(self._constraints):
             if any(p not in owner for p in c.params):
                 raise ValueError(
                     f"constraints[{i}], {c}, is on a tensor that the optimizer does not hold. Give "
-                    "it the parameter itself, as passed in params: not a slice, .data or a copy."
+                    "it the parameter itself, as passed in params: not a slice, .data or a copy. "
+                    "With fully_shard, state the constraints after sharding."
                 )
             groups = sorted({owner[p] for p in c.params})
             if len(groups) > 1 and c.linear_system() is not None:
@@ -253,7 +265,6 @@ def _own_copy(key: str, value: Any, param: Tensor) -> Any:
 
 
 def _check_parameter(param: Tensor) -> None:
-    refuse_sharded(param)
     if param.dtype.is_complex or param.layout != torch.strided:
         raise TypeError(
             f"params must be real and dense, got dtype {param.dtype} and layout {param.layout}. "

@@ -29,6 +29,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._optim import shards
 
 KEY = "torch_ampd"
 FORMAT = 2
@@ -91,8 +92,14 @@ def unpack(
 
 
 def require_states(saved: StateDict, header: Header, params: Sequence[Tensor]) -> None:
-    """Refuse a checkpoint that has lost the state of a trainable parameter on its way here."""
+    """Refuse a checkpoint that has lost some state on its way here, or holds other slices."""
     keys = [key for group in saved["param_groups"] for key in group["params"]]
+    for i, (key, p) in enumerate(zip(keys, params, strict=True)):
+        if not all(shards.fits(p, value) for value in saved["state"].get(key, {}).values()):
+            raise ValueError(
+                f"The state of parameter {i} is sharded otherwise than the parameter. To change "
+                "the ranks, save and load with torch.distributed.checkpoint."
+            )
     for i in header.get("moved", ()):
         if params[i].requires_grad and keys[i] in saved["state"] and not saved["state"][keys[i]]:
             raise ValueError(

@@ -42,16 +42,24 @@ class Ranks:
                 f"belongs to, got {group!r}."
             )
         self._group = group
+        # With sharded parameters, the device through which their ranks communicate.
+        self._mesh_device: torch.device | None = None
         # Every name that any rank has used, with its number of values. The same on all ranks.
         self._sizes: dict[str, int] = {}
 
     def __deepcopy__(self, memo: Any) -> "Ranks":
-        return Ranks(self._group)
+        copy = Ranks(self._group)
+        copy._mesh_device = self._mesh_device
+        return copy
 
     @property
     def given(self) -> bool:
-        """Whether the user named a group."""
-        return self._group is not None
+        """Whether the user named a group, or sharded the parameters over one."""
+        return self._group is not None or self.sharded
+
+    @property
+    def sharded(self) -> bool:
+        return self._mesh_device is not None
 
     @property
     def count(self) -> int:
@@ -61,6 +69,28 @@ class Ranks:
     @property
     def first(self) -> bool:
         return self.count == 1 or dist.get_rank(self._group) == 0
+
+    def follow(self, mesh: Any) -> None:
+        """Become the ranks of a mesh on which parameters are sharded."""
+        group = self._group if self.given or mesh.ndim > 1 else mesh.get_group()
+        members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))  # type: ignore[arg-type]
+        if (wanted := sorted(mesh.mesh.flatten().tolist())) != members:
+            raise ValueError(
+                f"Some parameters are sharded over the ranks {wanted}, but the optimizer works "
+                f"with {members}. Shard them all over the same ranks, and pass a group of just "
+                "those as process_group."
+            )
+        self._group, self._mesh_device = group, torch.device(mesh.device_type)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sum of a tensor over the ranks that parameters are sharded on."""
+        sums = values.to(self._mesh_device, copy=True)
+        dist.all_reduce(sums, group=self._group)
+        return sums.to(values.device)
+
+    def on_any_shard(self, found: bool) -> bool:
+        """Whether what a rank has `found` in its slices holds on some rank."""
+        return bool(self.sum(cpu_vector([found]))) if self.sharded else found
 
     def saved(self) -> list[tuple[str, int]]:
         """The names so far. Their order is that of the sums, and so decides the rounding."""
@@ -97,6 +127,7 @@ class Ranks:
             name: loss if loss is not None and (loss.requires_grad or name in limits) else None
             for name, loss in losses.items()
         }
+        device = self._mesh_device or device
         while (sums := self._sum_entries(own, device, nan_is_absent)) is None:
             self._learn_names(own, device)
         entries: dict[str, Entry | None] = {}
@@ -136,7 +167,9 @@ class Ranks:
             name not in self._sizes or (loss is not None and loss.numel() != self._sizes[name])
             for name, loss in own.items()
         )
-        parts = [cpu_vector([new])]
+        parts = [
+            cpu_vector([new, not any(x is not None and x.requires_grad for x in own.values())])
+        ]
         for name, size in self._sizes.items():
             loss = None if new else own.get(name)
             value = cpu_vector([math.nan] * size) if loss is None else exact(loss).cpu().view(-1)
@@ -146,7 +179,13 @@ class Ranks:
             parts += [cpu_vector(flags), value.where(held, 0), held.double()]
         flat = torch.cat(parts).to(device)
         dist.all_reduce(flat, group=self._group)
-        anyone_new, *sums = flat.cpu().split([len(part) for part in parts])
+        (anyone_new, idle), *sums = flat.cpu().split([len(part) for part in parts])
+        if self.sharded and 0 < idle < self.count:
+            raise ValueError(
+                f"{int(idle)} of {self.count} ranks have no loss with a gradient, but under "
+                "fully_shard every rank must take part in the backward pass. For a task with no "
+                "labels, pass its masked mean, 0 / 0, in place of None."
+            )
         if anyone_new:
             return None
         return {name: tuple(sums[3 * i : 3 * i + 3]) for i, name in enumerate(self._sizes)}
@@ -172,13 +211,3 @@ class Ranks:
         everyone = [torch.empty_like(own) for _ in range(self.count)]
         dist.all_gather(everyone, own, self._group)
         return [bytes(theirs.tolist()).decode() for theirs in everyone]
-
-
-def refuse_sharded(param: Tensor) -> None:
-    """Task gradients need whole parameters on every rank."""
-    kind = type(param).__name__
-    if kind in ("DTensor", "FlatParameter") or getattr(param, "_fsdp_flattened", False):
-        raise TypeError(
-            f"Sharded parameters (FSDP, tensor parallelism) are not supported, got a {kind} of "
-            f"shape {tuple(param.shape)}. Use DistributedDataParallel."
-        )

@@ -9,7 +9,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import backward_pass, version
+from torch_ampd._autograd.torch_private import (
+    backward_pass,
+    fsdp_holds_gradients,
+    local_shard,
+    version,
+)
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._optim.minibatch.balancer import Probes, Weights
 
@@ -41,13 +46,13 @@ class Accumulation:
         self._lost, self._pass = 0, -1
         self._spent: Stamps = {}
 
-    def current(self, params: Iterable[Tensor]) -> list[Batch]:
+    def current(self, params: Sequence[Tensor]) -> list[Batch]:
         """The batches, unless `.grad` has been cleared since, or a scaler skipped their step."""
-        if self.batches and (self.scaler_acted or all(p.grad is None for p in params)):
+        if self.batches and (self.scaler_acted or _cleared(params)):
             self.drop()
         return self.batches
 
-    def add(self, batch: Batch, params: Iterable[Tensor]) -> None:
+    def add(self, batch: Batch, params: Sequence[Tensor]) -> None:
         """Note a batch whose backward pass is about to write to `.grad`."""
         # One pass may bring several batches before it has written anything.
         if backward_pass() not in (self._pass, -1) or self.scaler_acted:
@@ -86,6 +91,10 @@ class Accumulation:
         return written(params, self._spent)
 
 
+def _cleared(params: Sequence[Tensor]) -> bool:
+    return all(p.grad is None for p in params) and not fsdp_holds_gradients(params)
+
+
 Stamps = dict[int, tuple["weakref.ref[Tensor]", int]]
 
 
@@ -101,4 +110,8 @@ def written(params: Iterable[Tensor], before: Stamps) -> bool:
         known, count = before.get(key, (lambda: None, 0))
         return known() is not gradient or count != version(gradient)
 
-    return any(new(id(p), p.grad) and p.grad.to_dense().any() for p in params if p.grad is not None)
+    return any(
+        new(id(p), p.grad) and local_shard(p.grad).to_dense().any()
+        for p in params
+        if p.grad is not None
+    )

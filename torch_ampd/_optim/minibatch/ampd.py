@@ -1,7 +1,8 @@
 """The optimizer for minibatch training."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,8 +34,9 @@ from torch_ampd._optim.minibatch.report import Reporter
 from torch_ampd._optim.minibatch.scales import SpikeGuard
 from torch_ampd._optim.minibatch.schedule import RefreshSchedule
 from torch_ampd._optim.minibatch.settings import read_settings
+from torch_ampd._optim.minibatch.sharded import ShardedBlocks, ShardedProber
 from torch_ampd._optim.minibatch.stepping import take_step
-from torch_ampd._optim.ranks import local_entries
+from torch_ampd._optim.ranks import Ranks, local_entries
 
 # The task that a plain `loss.backward()` counts as.
 _PLAIN = "loss"
@@ -77,11 +79,12 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         precondition: Whether to scale each entry by its second moment, as Adam does.
         maximize: Whether to raise the losses rather than lower them.
         process_group: The ranks that train this model together. Given one, `combine` measures
-            the losses over all of them; unset, it never communicates. `backward` always averages
-            over these ranks, or over all.
+            the losses over all of them; unset, it never communicates, unless `fully_shard` has
+            sharded the parameters. `backward` always averages over these ranks, or over all.
     """
 
     _name = "AMPD"
+    _takes_shards = True
 
     def __init__(
         self,
@@ -162,6 +165,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         parts, params = self._parts, self._params()
         if is_weighted_sum(losses):
             return torch.autograd.backward(losses, retain_graph=retain_graph)  # type: ignore[arg-type]
+        self._refuse_shards("backward", "Call optimizer.combine(losses).backward().")
         with torch.enable_grad():
             named = read_losses(losses, parts.balancer.limits)
             scale = own_backward.loss_scale(named, parts.scaled, self._ranks, params[0].device)
@@ -197,16 +201,18 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         """
         returned = None if closure is None else self._call(closure)
         parts, params, blocks = self._parts, self._params(), self._blocks()
+        sharded, state = blocks if isinstance(blocks, ShardedBlocks) else None, self._state(blocks)
         with torch.no_grad(), graph.without_autocast(params):
-            directions = directions_of(blocks, lambda p: p.grad)
+            directions = directions_of(blocks, sharded.gradient if sharded else lambda p: p.grad)
             if not parts.accumulation.batches and not self._adopt_plain_gradient(directions):
                 return returned
             count, clock = self._run.steps + 1, parts.balancer.schedule.clock
-            step = take_step(
-                count, blocks, directions, parts.accumulation, parts.balancer, parts.guard, self
-            )
+            owners = parts.accumulation, parts.balancer, parts.guard
+            step = take_step(count, blocks, directions, *owners, state, self.param_groups)
             if step is not None:
-                record = parts.reporter.record(step, parts.balancer, self.state, self.param_groups)
+                if sharded:
+                    sharded.settle(step.allowed)
+                record = parts.reporter.record(step, parts.balancer, state, self.param_groups)
                 self._run.steps, self._run.report = count, record
         parts.scaled = parts.accumulation.scaler_acted
         parts.accumulation.close(params, stepped=parts.balancer.schedule.clock > clock)
@@ -227,9 +233,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         else:
             agreed = ranks.entries(losses, parts.balancer.limits, exact_device(params[0].device))
 
-        def prober() -> Prober:
-            return Prober(self._blocks(), self.state, self.param_groups, ranks)
-
+        prober = functools.partial(self._prober, ranks, losses.values())
         with graph.without_autocast(params):
             return combination.combine(
                 losses,
@@ -242,6 +246,11 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
                 distributed=distributed,
             )
 
+    def _prober(self, ranks: Ranks | None, losses: Collection[Tensor | None]) -> Prober:
+        if isinstance(blocks := self._blocks(), ShardedBlocks):
+            return ShardedProber(blocks, self._state(blocks), self.param_groups, losses)
+        return Prober(blocks, self.state, self.param_groups, ranks)
+
     def _call(self, closure: Callable[[], Any]) -> Any:
         """Run a closure, and `backward` on its losses unless it has run a backward pass."""
         params, accumulation = self._params(), self._parts.accumulation
@@ -253,14 +262,18 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             self.zero_grad()
             raise
         ran = any(batch not in batches for batch in accumulation.batches)
-        if returned is not None and not ran and not written(params, before):
+        if (
+            returned is not None
+            and not ran
+            and not self._ranks.on_any_shard(written(params, before))
+        ):
             self.backward(returned)
         return returned
 
     def _adopt_plain_gradient(self, directions: Directions) -> bool:
         """Treat what `loss.backward()` left in `.grad` as one task. Says whether it left any."""
         balancer, accumulation = self._parts.balancer, self._parts.accumulation
-        if not accumulation.foreign(self._params()):
+        if not self._ranks.on_any_shard(accumulation.foreign(self._params())):
             if any(vector.any() for own in directions.values() for vector in own):
                 warn("optimizer.step did nothing: there was no backward call since the last step.")
             elif directions:
@@ -273,8 +286,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             )
         if not balancer.tasks:
             warn(f"These gradients come from a plain loss, so they count as one task. {remedy}")
-        prober = Prober(self._blocks(), self.state, self.param_groups, None)
-        found, preference = prober.measure(directions, 1.0), {_PLAIN: 1.0}
+        found, preference = self._prober(None, ()).measure(directions, 1.0), {_PLAIN: 1.0}
         probes = (
             Probes(True, {_PLAIN: found})
             if math.isfinite(found.norm)
@@ -296,11 +308,21 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         def build() -> list[ParameterBlock]:
             # Parameters that have been thawed, added or resized change the tasks' gradients.
             self._parts.balancer.schedule.requested |= "blocks" in self._run.cache
-            blocks = make_blocks(self.param_groups, self._constraints, self._cached)
-            update.fit_state(blocks, self.state)
+            given = self.param_groups, self._constraints, self._cached
+            blocks = (
+                ShardedBlocks(*given, self._ranks) if self._ranks.sharded else make_blocks(*given)
+            )
+            update.fit_state(blocks, self._state(blocks))
             return blocks
 
-        return self._cached("blocks", signature(self._params()), build)
+        blocks = self._cached("blocks", signature(self._params()), build)
+        if isinstance(blocks, ShardedBlocks):
+            blocks.follow()
+        return blocks
+
+    def _state(self, blocks: list[ParameterBlock]) -> update.State:
+        """The state, by the blocks' tensors."""
+        return blocks.state(self.state) if isinstance(blocks, ShardedBlocks) else self.state
 
     def _start_group(self, group: dict[str, Any]) -> None:
         group.update(read_settings(group))
@@ -311,8 +333,10 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         group.update(xi={}, gamma=update.steady_state(group)[1], theta=THETA_FLOOR)
 
     def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
-        idle = [(p, b) for b in self._blocks() for p in b.params if not self.state.get(p)]
-        return {p: update.fresh_state(p, block) for p, block in idle}
+        blocks = self._blocks()
+        held = blocks.held if isinstance(blocks, ShardedBlocks) else {}
+        found = ((held.get(p, p), p, block) for block in blocks for p in block.params)
+        return {key: update.fresh_state(p, b) for key, p, b in found if not self.state.get(key)}
 
     def _saved_state(self) -> dict[str, Any]:
         return {

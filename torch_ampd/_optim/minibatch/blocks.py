@@ -42,6 +42,8 @@ class ParameterBlock:
         self.dtype = max((state_dtype(p) for p in params), key=lambda dtype: dtype.itemsize)
         # Rows couple the entries, which must then share one step length.
         self.has_rows = projector is not None and projector.has_rows
+        # Where `params` are slices: turns dicts of their norms into those of the whole tensors.
+        self.over_ranks: Callable[..., list[Norms]] | None = None
 
     def direction(self, gradients: Gradients) -> Direction:
         """Its parameters' gradients as the equalities allow them: dense, in at least float32.
@@ -65,12 +67,14 @@ class ParameterBlock:
 
 
 Directions = dict[ParameterBlock, list[Tensor]]
+Norms = dict[ParameterBlock, float]
 
 
 def make_blocks(
     groups: Sequence[dict[str, Any]],
     constraints: Sequence[Constraint],
     cached: Callable[[str, Any, Callable[[], Any]], Any],
+    projector_of: Callable[[Sequence[Tensor], Sequence[Constraint]], Projector] = make_projector,
 ) -> list[ParameterBlock]:
     """The blocks that can move. `cached(name, key, build)` keeps their projectors."""
     group = {p: i for i, own in enumerate(groups) for p in own["params"]}
@@ -81,7 +85,7 @@ def make_blocks(
         first, projector = params[0], None
         if first in constrained:
             name, key = f"projector {index[first]}", signature(params)
-            projector = cached(name, key, lambda: make_projector(params, constraints))
+            projector = cached(name, key, lambda: projector_of(params, constraints))
         return ParameterBlock(index[first], group[first], params, projector)
 
     return [block(params) for params in linked(list(group), constraints)]
@@ -115,7 +119,10 @@ def read_norms(
         lengths = [torch.linalg.vector_norm(exact(t)).item() for t in tensors]
     each = iter(lengths)
     norms = {b: math.hypot(*[next(each) for _ in own]) for b, own in directions.items()}
-    for block, normal in zip(normals, each, strict=True):
+    removed = dict(zip(normals, each, strict=True))
+    if directions and (over_ranks := next(iter(directions)).over_ranks):
+        norms, removed = over_ranks(norms, removed)
+    for block, normal in removed.items():
         if norms[block] < _ROUNDINGS * torch.finfo(block.dtype).eps * normal < math.inf:
             norms[block] = 0.0
     for block, own in directions.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
@@ -73,7 +74,7 @@ class Prober:
         """Measure each request, of `count` losses in all. The graph is left as it was."""
         losses = [r.entry.loss for r in requests.values() if r.entry.loss is not None]
         width = sketch_width(self._size, count)
-        with graph.side_passes(losses, self._params), torch.no_grad():
+        with self._side_passes(losses), torch.no_grad():
             return {name: self._probe(request, width) for name, request in requests.items()}
 
     def measure(self, directions: Directions, value: float) -> Measurement:
@@ -99,6 +100,9 @@ class Prober:
             )
             for b in self._blocks
         }
+
+    def _side_passes(self, losses: Sequence[Tensor]) -> AbstractContextManager[None]:
+        return graph.side_passes(losses, self._params)
 
     def _probe(self, request: Request, width: int) -> Measurement:
         entry, value = request.entry, request.value

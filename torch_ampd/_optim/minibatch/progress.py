@@ -15,6 +15,7 @@ from torch_ampd._core.host import floats
 from torch_ampd._optim.minibatch.balancer import Balancer, Weights
 from torch_ampd._optim.minibatch.blocks import ParameterBlock
 from torch_ampd._optim.minibatch.sampling import GradientSampler, Path
+from torch_ampd._optim.minibatch.sharded import ShardedBlocks, ShardedSampler
 from torch_ampd._optim.minibatch.update import Group, State
 
 # The steps between samples grow by one in every `_SLOWING`, up to a limit.
@@ -60,7 +61,11 @@ class Progress:
     ) -> None:
         """Take in the optimizer's state after `steps` steps, with `.grad` measured in `unit`."""
         if self._sampler is None or self._sampler.blocks is not blocks:
-            self._sampler = GradientSampler(blocks)
+            self._sampler = (
+                ShardedSampler(blocks)
+                if isinstance(blocks, ShardedBlocks)
+                else GradientSampler(blocks)
+            )
         points = self._sampler.points()
         if [len(own) for own in points] != [len(own) for own in self._points]:
             # Parameters that have been thawed or added make another problem.

@@ -41,7 +41,7 @@ class GradientSampler:
         self.blocks = blocks
         owned = [(block, p) for block in blocks for p in block.params]
         self._device = owned[0][1].device
-        sizes = [_local(p).numel() for _, p in owned]
+        sizes = [self._size(p) for _, p in owned]
         most = max(sizes) if sum(sizes) <= _ENTRIES else max(_ENTRIES // len(sizes), _LEAST)
         self._counts = {p: min(size, most) for (_, p), size in zip(owned, sizes, strict=True)}
         self._groups = []
@@ -95,24 +95,22 @@ class GradientSampler:
         count = self._counts[param]
         if tensor is None:
             return torch.zeros(count, dtype=torch.float32, device=self._device)
-        flat = _local(tensor).reshape(-1)
+        flat = tensor.reshape(-1)
         if (size := flat.numel()) > count:
-            return flat.index_select(0, _positions(size, count, flat.device))
+            return flat.index_select(0, sampled_positions(size, count, flat.device))
         return flat if size == count else flat.expand(count)
 
     def _weights(self, param: Tensor) -> Tensor:
         count = self._counts[param]
-        weight = math.sqrt(_local(param).numel() / max(count, 1))
+        weight = math.sqrt(self._size(param) / max(count, 1))
         return torch.full((count,), weight, dtype=torch.float32, device="cpu")
 
-
-def _local(tensor: Tensor) -> Tensor:
-    """The entries that this process holds. Nothing else here looks at a tensor's layout."""
-    return tensor
+    def _size(self, param: Tensor) -> int:
+        return param.numel()
 
 
 @functools.lru_cache(maxsize=256)
-def _positions(size: int, count: int, device: torch.device) -> Tensor:
+def sampled_positions(size: int, count: int, device: torch.device) -> Tensor:
     """One random position in each of `count` equal stretches of a vector."""
     generator = torch.Generator().manual_seed(0)
     offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")

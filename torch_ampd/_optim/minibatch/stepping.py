@@ -5,7 +5,6 @@ Whether and how the parameters move depends on `.grad` alone, so replicas cannot
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,7 +25,8 @@ def take_step(
     accumulation: Accumulation,
     balancer: Balancer,
     guard: SpikeGuard,
-    optimizer: Any,
+    state: update.State,
+    groups: Sequence[update.Group],
 ) -> Step | None:
     """Move the parameters and learn from the batches. Returns `None` if nothing moved.
 
@@ -56,9 +56,9 @@ def take_step(
     }
     allowed: dict[ParameterBlock, Tensor] = {}
     # If `.grad` is zero, a rank with no labels has returned, so the others must not decay.
-    for i, group in enumerate(optimizer.param_groups if norm or not batches[-1].local else ()):
+    for i, group in enumerate(groups if norm or not batches[-1].local else ()):
         reached = [block for block in directions if block.group == i]
-        allowed |= update.step_group(reached, moving, optimizer.state, group)
+        allowed |= update.step_group(reached, moving, state, group)
     torch.clear_autocast_cache()
 
     means = {name: own.nanmean(0) for name, own in values.items()}

@@ -47,7 +47,7 @@ def fit_state(blocks: Sequence[ParameterBlock], state: State) -> None:
     """Follow parameters to a new dtype or device. One that has been resized starts afresh."""
     for p, own in ((p, state[p]) for block in blocks for p in block.params if state.get(p)):
         if own["velocity"].shape != p.shape:
-            del state[p]
+            own.clear()
             continue
         own["step"] = own["step"].to(p.device)
         for key in ("velocity", "second_moment"):

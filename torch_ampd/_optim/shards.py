@@ -1,0 +1,126 @@
+"""A rank's part of a tensor that `fully_shard` has spread over several."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_ampd._autograd import torch_private
+from torch_ampd._autograd.torch_private import local_shard
+
+
+class Shard:
+    """This rank's slice of a parameter.
+
+    Attributes:
+        local: An ordinary tensor that shares the slice's memory.
+        dim: The dimension that is cut.
+        start: Where the slice begins along it.
+        pieces: The number of slices. Under HSDP several ranks hold each.
+        counted: Whether this rank is the first of those, which counts in sums over all ranks.
+        offset: The number of entries in the slices before this one.
+    """
+
+    def __init__(self, param: Any) -> None:
+        mesh, last = param.device_mesh, param.placements[-1]
+        self.param, self.local = param, local_shard(param).detach()
+        self.local.requires_grad_(param.requires_grad)
+        replicas = list(mesh.get_coordinate())
+        self.dim, self.pieces, index = 0, 1, 0
+        if last.is_shard():
+            self.dim, self.pieces, index = last.dim, mesh.size(mesh.ndim - 1), replicas.pop()
+        self.counted = not any(replicas)
+        size = param.shape[self.dim]
+        self.start = min(index * math.ceil(size / self.pieces), size)
+        self.offset = self.start * param.numel() // max(size, 1)
+
+    def follow(self) -> None:
+        """FSDP may give the slice new memory at the first forward pass, or on loading weights."""
+        if (current := local_shard(self.param)).data_ptr() != self.local.data_ptr():
+            self.local.data = current.detach()
+
+    def cut(self, whole: Tensor, dim: int | None = None) -> Tensor:
+        """This rank's slice of a tensor whose dimension `dim` matches the one that is cut."""
+        length = self.local.shape[self.dim]
+        return whole.narrow(self.dim if dim is None else dim, self.start, length)
+
+    def spread(self, local: Tensor) -> Any:
+        """The `DTensor` of which a tensor shaped like the slice is this rank's part."""
+        p = self.param
+        return type(p).from_local(
+            local.detach(), p.device_mesh, p.placements, shape=p.shape, stride=p.stride()
+        )
+
+    def gather(self, local: Tensor) -> Tensor:
+        """The whole tensor, from every rank's slice."""
+        return self.spread(local.contiguous()).full_tensor().to(local.device)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the ranks that hold the other slices. It may overwrite `values`."""
+        mesh = self.param.device_mesh
+        sums = values.to(mesh.device_type).contiguous()
+        dist.all_reduce(sums, group=mesh.get_group(mesh.ndim - 1))
+        return sums.to(values.device)
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a `DTensor`. Importing that class would be slow."""
+    return hasattr(tensor, "device_mesh")
+
+
+def meshes_of(params: Sequence[Any], optimizer: str, takes_shards: bool) -> list[Any]:
+    """The meshes that parameters are sharded on. Refuses what the optimizer cannot follow."""
+    if any(map(torch_private.flattened_by_fsdp, params)):
+        raise TypeError(
+            f"{optimizer} cannot train under FullyShardedDataParallel, which hides the parameters "
+            "in flat buffers. Use DistributedDataParallel, or AMPD with fully_shard."
+        )
+    sharded: list[Any] = [p for p in params if is_sharded(p)]
+    managed = torch_private.fully_sharded() if sharded else set()
+    for p in sharded:
+        found = f"a DTensor of shape {tuple(p.shape)} with placements {p.placements}"
+        if not takes_shards:
+            raise TypeError(
+                f"{optimizer} needs whole parameters on every rank, got {found}. Use "
+                "DistributedDataParallel, or AMPD with fully_shard."
+            )
+        if p not in managed or not all(own.is_replicate() for own in p.placements[:-1]):
+            raise TypeError(
+                f"{optimizer} takes parameters that fully_shard alone has sharded, got {found}. "
+                "Tensor parallelism is not supported."
+            )
+    return list(dict.fromkeys(p.device_mesh for p in sharded))
+
+
+def spread_state(param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+    """A parameter's state for a checkpoint: its slices as parts of whole tensors."""
+    if not is_sharded(param):
+        return state
+    shard = Shard(param)
+    return {key: shard.spread(x) if _per_entry(x) else x for key, x in state.items()}
+
+
+def own_part(param: Any, value: Any) -> Any:
+    """The inverse for one value, which may also be a whole tensor that one process saved."""
+    if not _per_entry(value):
+        return value
+    if not is_sharded(value):
+        return Shard(param).cut(value) if is_sharded(param) else value
+    return local_shard(value)
+
+
+def fits(param: Any, value: Any) -> bool:
+    """Whether `own_part` can take this rank's part of a saved value."""
+    if not is_sharded(value):
+        return True
+    if not is_sharded(param):
+        return local_shard(value).shape == param.shape
+    same_mesh = torch.equal(value.device_mesh.mesh, param.device_mesh.mesh)
+    return same_mesh and value.placements == param.placements
+
+
+def _per_entry(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0
