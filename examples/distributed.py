@@ -1,9 +1,9 @@
-"""AMPD under DistributedDataParallel: the training loop is the same as in one process.
+"""AMPD under DistributedDataParallel or FSDP: the training loop is the same as in one process.
 
 Two CPU processes on this machine, over the loopback interface (``lo0`` on macOS):
 
     GLOO_SOCKET_IFNAME=lo torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 \\
-        examples/distributed.py
+        examples/distributed.py [--fsdp]
 
 Data: 1,797 handwritten digits (Alpaydin and Kaynak, UCI), as shipped in scikit-learn.
 """
@@ -21,6 +21,8 @@ import torch.distributed.nn
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+from torch.distributed.device_mesh import init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_ampd import AMPD, FixedSum
@@ -38,9 +40,20 @@ class Network(nn.Module):
         return self.classifier(features), self.decoder(features)
 
 
-def train(images: Tensor, labels: Tensor, steps: int) -> Network:
+def shard(network: Network) -> Network:
+    """Leave each rank a slice of every parameter."""
+    from torch.distributed.fsdp import fully_shard  # From torch 2.6.
+
+    mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+    for module in (network.filters, network):
+        fully_shard(module, mesh=mesh)
+    return network
+
+
+def train(images: Tensor, labels: Tensor, steps: int, fsdp: bool) -> Network:
     network = Network()
-    model = DistributedDataParallel(network)
+    model = shard(network) if fsdp else DistributedDataParallel(network)
+    # Sharding replaces the parameters, so the constraint and the optimizer come after it.
     zero_sum = FixedSum(network.filters.weight, 0.0, dim=1)
     optimizer = AMPD(model.parameters(), lr=1e-2, constraints=[zero_sum])
     for _ in range(steps):
@@ -51,13 +64,19 @@ def train(images: Tensor, labels: Tensor, steps: int) -> Network:
             "reconstruction": F.mse_loss(drawing, images[rows]),
         }
         optimizer.zero_grad()
-        optimizer.backward(losses)  # Averages the gradients over the ranks.
+        optimizer.combine(losses).backward()
         optimizer.step()
     return network
 
 
 @torch.no_grad()
-def report(network: Network, images: Tensor, labels: Tensor) -> None:
+def report(trained: Network, images: Tensor, labels: Tensor) -> None:
+    network = Network()
+    whole = StateDictOptions(full_state_dict=True)
+    network.load_state_dict(get_model_state_dict(trained, options=whole))
+    held = sum(
+        (p.to_local() if hasattr(p, "to_local") else p).numel() for p in trained.parameters()
+    )
     parameters = nn.utils.parameters_to_vector(network.parameters())
     copies = [torch.empty_like(parameters) for _ in range(dist.get_world_size())]
     dist.all_gather(copies, parameters)
@@ -66,7 +85,9 @@ def report(network: Network, images: Tensor, labels: Tensor) -> None:
         print(f"held-out accuracy: {(logits.argmax(1) == labels).float().mean():.1%}")
         print(f"held-out pixel MSE: {F.mse_loss(drawing, images):.4f}")
         print(f"|Ax - b|: {network.filters.weight.sum(dim=1).norm():.1e}")
-        print(f"difference between ranks: {(torch.stack(copies) - parameters).abs().max():.1e}")
+        print(f"parameters on this rank: {held} of {len(parameters)}")
+        if held == len(parameters):
+            print(f"difference between ranks: {(torch.stack(copies) - parameters).abs().max():.1e}")
 
 
 def main() -> None:
@@ -74,7 +95,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--steps", type=int, default=300)
-    steps = parser.parse_args().steps
+    parser.add_argument("--fsdp", action="store_true", help="shard the model with fully_shard")
+    arguments = parser.parse_args()
     if not dist.is_torchelastic_launched():
         parser.error("start this script with torchrun; --help shows the command")
 
@@ -86,8 +108,8 @@ def main() -> None:
     dist.init_process_group("gloo")
     try:
         torch.manual_seed(dist.get_rank())
-        shard = training[dist.get_rank() :: dist.get_world_size()]
-        network = train(images[shard], labels[shard], steps)
+        own = training[dist.get_rank() :: dist.get_world_size()]
+        network = train(images[own], labels[own], arguments.steps, arguments.fsdp)
         report(network, images[held_out], labels[held_out])
         dist.barrier()
     finally:

@@ -43,11 +43,14 @@ def test_only_the_constrained_network_is_monotone(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
-def test_two_ranks_learn_the_same_feasible_network():
+@pytest.mark.parametrize("flags", [[], ["--fsdp"]], ids=["ddp", "fsdp"])
+def test_two_ranks_learn_the_same_feasible_network(flags):
+    if flags and not hasattr(pytest.importorskip("torch.distributed.fsdp"), "fully_shard"):
+        pytest.skip("fully_shard needs torch 2.6")
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     options = ["--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
     finished = subprocess.run(
-        [*torchrun, *options, distributed.__file__, "--steps", "60"],
+        [*torchrun, *options, distributed.__file__, "--steps", "60", *flags],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},
         capture_output=True,
         text=True,
@@ -56,4 +59,6 @@ def test_two_ranks_learn_the_same_feasible_network():
     assert finished.returncode == 0, finished.stderr
     assert numbers_after("held-out accuracy", finished.stdout)[0][0] > 75
     assert numbers_after("|Ax - b|", finished.stdout)[0][0] <= 1e-4
-    assert numbers_after("difference between ranks", finished.stdout) == [[0.0]]
+    [(held, total)] = numbers_after("parameters on this rank", finished.stdout)
+    assert held == (total / 2 if flags else total)
+    assert numbers_after("difference between ranks", finished.stdout) == ([] if flags else [[0.0]])

@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import torch
+from pages import ROOT, run_page
 from ranks import load, on_two_ranks, part, refusal, save
 from torch import nn
 from torch.distributed import fsdp
@@ -288,6 +289,22 @@ def from_one_process(rank):
     return train(net, optimizer, rank, range(3, 6))
 
 
+def manual(rank, directory):
+    """The functions of the manual's page: a run with a break in it, and one without."""
+    page, mesh = run_page(ROOT / "docs/distributed.md"), init_device_mesh("cpu", (2,))
+    batches, results = [part(batch(step).float(), rank) for step in range(4)], []
+    for build in page["replicated"], partial(page["sharded"], mesh):
+        torch.manual_seed(0)
+        unbroken, resumed = build(), build()
+        page["train"](*unbroken, batches[:2])
+        page["save"](*unbroken, directory / f"manual {len(results)}")
+        page["load"](*resumed, directory / f"manual {len(results)}")
+        for own in unbroken, resumed:
+            page["train"](*own, batches[2:])
+        results.append((flat(unbroken[0]), flat(resumed[0])))
+    return results
+
+
 def refusals(rank):
     from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
@@ -327,6 +344,7 @@ def scenarios(rank, directory):
         ]:
             path = directory / f"{path} {flatten}"
             jobs[name, flatten] = partial(job, rank, path, flatten, constraints)
+    jobs[manual] = partial(manual, rank, directory)
     others = mixed, bystanders, through_whole_tensors, from_one_process, refusals
     return jobs | {job: partial(job, rank) for job in others}
 
@@ -375,6 +393,13 @@ def test_a_sharded_checkpoint_resumes_exactly_and_on_other_ranks(
 def test_a_checkpoint_of_whole_tensors_loads_into_shards(both):
     same(both(through_whole_tensors)[0], both("unbroken", False)[0])
     same(both(from_one_process)[0], both("unbroken", False)[0], 1e-8)
+
+
+def test_the_manual_trains_and_resumes_alike_under_ddp_and_fsdp(both):
+    replicated, sharded = both(manual)[0]
+    same(*replicated)
+    same(*sharded)
+    same(sharded, replicated, 1e-4)
 
 
 def test_what_cannot_run_on_shards_is_refused_on_every_rank(both):

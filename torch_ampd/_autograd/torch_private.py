@@ -13,7 +13,6 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PROTECTED = "torch_ampd.protected"
-_FORWARD_ORDER = "post_forward_order"
 
 
 def eager(function: Function) -> Function:
@@ -131,14 +130,18 @@ def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
     held, leaves = set(params), []
     with contextlib.ExitStack() as stack:
         for state, unit in _fsdp_units():
+            if state._is_root is None:  # It has had no forward pass.
+                continue
             _override(stack, state._state_ctx, "is_last_backward", True)
             _override(stack, unit, "reduce_grads", True)
             _override(stack, unit, "all_reduce_grads", True)
             _override(stack, unit, "_partial_reduce_output", None)
             _override(stack, unit, "reshard_after_backward", not unit.is_unsharded)
             # A pass uses up the order of the forward pass, by which it fetches ahead.
-            for owner, name in (unit, "_post_forward_indices"), (unit.comm_ctx, _FORWARD_ORDER):
-                _override(stack, owner, name, list(getattr(owner, name, ())))
+            _override(stack, unit, "_post_forward_indices", [*unit._post_forward_indices])
+            _override(
+                stack, unit.comm_ctx, "post_forward_order", [*unit.comm_ctx.post_forward_order]
+            )
             for own in unit.fsdp_params:
                 _override(stack, own, "unsharded_accumulated_grad", None)
                 for p in _fsdp_forms(own):

@@ -73,7 +73,7 @@ class Ranks:
     def follow(self, mesh: Any) -> None:
         """Become the ranks of a mesh on which parameters are sharded."""
         group = self._group if self.given or mesh.ndim > 1 else mesh.get_group()
-        members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))  # type: ignore[arg-type]
+        members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))
         if (wanted := sorted(mesh.mesh.flatten().tolist())) != members:
             raise ValueError(
                 f"Some parameters are sharded over the ranks {wanted}, but the optimizer works "
