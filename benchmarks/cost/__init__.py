@@ -1,1 +1,1 @@
-"""Time and memory of a training step: AMPD beside Adam and TorchJD."""
+"""Time and memory of a training step: AMPD beside projected Adam, FAMO and TorchJD."""

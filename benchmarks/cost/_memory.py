@@ -10,33 +10,34 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.cost._methods import METHODS
-from benchmarks.cost._models import Cell
+from benchmarks.cost._methods import ADAM, AUTOGRAM, METHODS, OURS
+from benchmarks.cost._models import Case, Cell
 
-# The second step is the first to begin with all of an optimizer's state in place.
+# The second step is the first to begin with all of an optimizer's state in place. For AMPD it is
+# also a refresh, which is when it needs most.
 STEPS = 2
 M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
 
 
-def peak_megabytes(method: str, model: str, tasks: int, threads: int) -> float:
-    """Return the peak growth of resident memory, model included, for the leanest variant."""
+def peak_megabytes(case: Case) -> dict[str, float]:
+    """Return each method's peak growth of resident memory, and the size of the parameters."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__, "torch._dynamo", "torchjd.aggregation"])
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        return min(
-            pool.submit(_measure, method, variant, model, tasks, threads).result()
-            for variant in METHODS[method].variants
-        )
+    peaks = {"parameters": sum(p.nbytes for p in Cell(case).model.parameters()) / 1e6}
+    for method in [ADAM, OURS] + [AUTOGRAM] * (case.kind == "none"):
+        with ProcessPoolExecutor(1, context) as pool:
+            peaks[method] = pool.submit(_measure, method, case, torch.get_num_threads()).result()
+    return peaks
 
 
-def _measure(method: str, variant: str, model: str, tasks: int, threads: int) -> float:
+def _measure(method: str, case: Case, threads: int) -> float:
     torch.set_num_threads(threads)
     # A fixed threshold makes malloc return freed tensors at once, so they are not counted.
     ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 64 * 1024)
     # Lazy imports are no part of a step's memory.
-    METHODS[method].start(variant, Cell("tiny", tasks))()
+    METHODS[method][0](Cell(case._replace(model="tiny")))()
     before, code_before = _status("VmRSS"), _status("RssFile")
-    step = METHODS[method].start(variant, Cell(model, tasks))
+    step = METHODS[method][0](Cell(case))
     for _ in range(STEPS):
         step()
     return _status("VmHWM") - before - (_status("RssFile") - code_before)

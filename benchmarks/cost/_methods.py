@@ -1,25 +1,15 @@
-"""The methods whose cost is measured."""
+"""The methods whose cost is measured, each as a function that takes a whole step."""
 
 from __future__ import annotations
 
-import inspect
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from benchmarks._multitask import (
-    SharedTrunk,
-    Update,
-    ampd_update,
-    autogram_update,
-    autojac_update,
-    fused_adam,
-    scalar_update,
-)
+from benchmarks._multitask import autogram_update, autojac_update, fused_adam
 from benchmarks.cost._models import Cell
 from torch_ampd import AMPD
 
@@ -27,73 +17,97 @@ from torch_ampd import AMPD
 warnings.filterwarnings("ignore", "There is a performance drop")
 
 LR = 1e-4
-# AMPD computes task gradients on each of its first steps, whatever refresh_every is.
-REFRESHING_START = 20
-DEFAULT_REFRESH: int = inspect.signature(AMPD).parameters["refresh_every"].default
+# Far enough into a run for the interval between refreshes to have stopped growing.
+SETTLED_STEPS = 100_000
 
-ADAM, FUSED_ADAM, PASSES = "Adam", "fused Adam", "m passes"
-TORCHJD, AUTOJAC, AUTOGRAM = "TorchJD defaults", "TorchJD autojac, tuned", "TorchJD autogram"
+ADAM, OURS, FAMO = "fused Adam", "AMPD", "FAMO"
+EAGER, AUTOJAC, AUTOGRAM = "AMPD, refresh_every=1", "TorchJD autojac", "TorchJD autogram"
+
+Step = Callable[[], None]
 
 
-class Method(NamedTuple):
-    """Ways to build a method, of which the best counts, and the period of its cost in steps."""
+class AMPDStep:
+    """A step of AMPD that knows whether it was a refresh, by counting its backward passes."""
 
-    variants: dict[str, Callable[[SharedTrunk], Update]]
-    cycle: int = 1
+    def __init__(self, cell: Cell, **options: Any) -> None:
+        self._cell, self._passes = cell, 0
+        self.optimizer = AMPD(
+            cell.model.parameters(), LR, constraints=cell.constraints(), **options
+        )
+        next(cell.model.parameters()).register_hook(self._count)
+
+    def __call__(self) -> None:
+        self._passes = 0
+        self.optimizer.zero_grad()
+        self.optimizer.combine(self._cell.forward()[0]).backward()
+        self.optimizer.step()
 
     @property
-    def warm_up(self) -> int:
-        return REFRESHING_START if self.cycle > 1 else 2
+    def refreshed(self) -> bool:
+        return self._passes > 1
 
-    def start(self, variant: str, cell: Cell) -> Callable[[], None]:
-        """Return a function that takes a whole step, forward pass included."""
-        update = self.variants[variant](cell.model)
-        return lambda: update(*cell.forward())
+    def settle(self) -> None:
+        """Set the optimizer's count of steps forward, and step to the end of a refresh."""
+        self.optimizer._parts.balancer.schedule.clock = SETTLED_STEPS
+        self()
+        while not self.refreshed:
+            self()
 
-
-def ampd_name(refresh_every: int) -> str:
-    return f"AMPD k={refresh_every}" + (" (default)" if refresh_every == DEFAULT_REFRESH else "")
-
-
-def _ampd(model: SharedTrunk, refresh_every: int) -> Update:
-    return ampd_update(AMPD(model.parameters(), LR, refresh_every=refresh_every))
+    def _count(self, _gradient: torch.Tensor) -> None:
+        self._passes += 1
 
 
-def _backward_passes(model: SharedTrunk) -> Update:
-    reached = [[*model.trunk.parameters(), *head.parameters()] for head in model.heads]
+def _adam(cell: Cell) -> Step:
+    optimizer, project = fused_adam(cell.model, LR), cell.projection()
 
-    def update(losses: list[Tensor], _features: Tensor) -> None:
-        for loss, parameters in zip(losses, reached, strict=True):
-            torch.autograd.grad(loss, parameters, retain_graph=True)
+    def step() -> None:
+        optimizer.zero_grad()
+        torch.stack(cell.forward()[0]).sum().backward()
+        optimizer.step()
+        project()
 
-    return update
-
-
-def _autojac(model: SharedTrunk, chunk: int | None, gramian: bool) -> Update:
-    return autojac_update(model, fused_adam(model, LR), "UPGrad", chunk=chunk, gramian=gramian)
+    return step
 
 
-def _torchjd_defaults(model: SharedTrunk) -> Update:
-    adam = torch.optim.Adam(model.parameters(), LR)
-    return autojac_update(model, adam, "UPGrad", gramian=False)
+def _famo(cell: Cell) -> Step:
+    """FAMO learns its weights from a second forward pass on the batch, after the step."""
+    from torchjd import scalarization
+
+    optimizer, project = fused_adam(cell.model, LR), cell.projection()
+    famo = scalarization.FAMO(len(cell.model.heads))
+
+    def step() -> None:
+        optimizer.zero_grad()
+        famo(torch.stack(cell.forward()[0])).backward()
+        optimizer.step()
+        project()
+        with torch.no_grad():
+            losses = torch.stack(cell.forward(same_batch=True)[0])
+        famo.update(losses)
+
+    return step
 
 
-METHODS = {
-    ADAM: Method({"": lambda model: scalar_update(torch.optim.Adam(model.parameters(), LR))}),
-    FUSED_ADAM: Method({"": lambda model: scalar_update(fused_adam(model, LR))}),
-    PASSES: Method({"": _backward_passes}),
-    **{
-        ampd_name(k): Method({"": partial(_ampd, refresh_every=k)}, cycle=k)
-        for k in sorted({1, 20, DEFAULT_REFRESH})
-    },
-    TORCHJD: Method({"": _torchjd_defaults}),
-    AUTOJAC: Method(
-        {
-            f"parallel_chunk_size={chunk}, optimize_gramian_computation={gramian}": partial(
-                _autojac, chunk=chunk, gramian=gramian
-            )
-            for chunk, gramian in [(None, True), (1, True), (None, False)]
-        }
-    ),
-    AUTOGRAM: Method({"": lambda model: autogram_update(model, fused_adam(model, LR))}),
+def _autojac(cell: Cell, chunk: int | None, gramian: bool) -> Step:
+    optimizer = fused_adam(cell.model, LR)
+    update = autojac_update(cell.model, optimizer, "UPGrad", chunk=chunk, gramian=gramian)
+    return lambda: update(*cell.forward())
+
+
+def _autogram(cell: Cell) -> Step:
+    update = autogram_update(cell.model, fused_adam(cell.model, LR))
+    return lambda: update(*cell.forward())
+
+
+# The ways to build each method, of which the best counts. TorchJD's take no constraints.
+METHODS: dict[str, list[Callable[[Cell], Step]]] = {
+    ADAM: [_adam],
+    OURS: [AMPDStep],
+    FAMO: [_famo],
+    EAGER: [partial(AMPDStep, refresh_every=1)],
+    AUTOJAC: [
+        partial(_autojac, chunk=chunk, gramian=gramian)
+        for chunk, gramian in [(None, True), (1, True), (None, False)]
+    ],
+    AUTOGRAM: [_autogram],
 }

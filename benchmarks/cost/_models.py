@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks._multitask import SharedTrunk, mlp
+from benchmarks.cost._constraints import KINDS, Project
+from torch_ampd._constraints.protocol import Constraint
 
 CLASSES = 10
 Trunk = tuple[nn.Sequential, int, Tensor]  # The layers, their output size, and a batch of inputs.
@@ -48,20 +51,50 @@ TRUNKS: dict[str, Callable[[], Trunk]] = {
 }
 
 
+class Case(NamedTuple):
+    """A key of `TRUNKS`, the number of heads, and a key of `KINDS`."""
+
+    model: str
+    tasks: int
+    kind: str = "none"
+
+    @property
+    def label(self) -> str:
+        return f"{KINDS[self.kind].label}, m = {self.tasks}"
+
+
 class Cell:
-    """A network with ``tasks`` classification heads. Equal arguments give equal weights."""
+    """The network of a case, with classification heads. Equal cases give equal weights."""
 
-    def __init__(self, name: str, tasks: int) -> None:
+    def __init__(self, case: Case) -> None:
         torch.manual_seed(0)
-        trunk, features, self._inputs = TRUNKS[name]()
-        self.model = SharedTrunk(trunk, [nn.Linear(features, CLASSES) for _ in range(tasks)])
-        self.shared_parameters = sum(p.numel() for p in trunk.parameters())
+        trunk, features, self._inputs = TRUNKS[case.model]()
+        self.model = SharedTrunk(trunk, [nn.Linear(features, CLASSES) for _ in range(case.tasks)])
+        self._kind = KINDS[case.kind]
+        self._weights = [p for p in trunk.parameters() if p.ndim > 1][self._kind.layers]
+        self._labels = torch.empty(case.tasks, len(self._inputs), dtype=torch.int64)
 
-    def forward(self) -> tuple[list[Tensor], Tensor]:
+    def constraints(self) -> list[Constraint]:
+        return [c for weight in self._weights for c in self._kind.stated(weight)]
+
+    def projection(self) -> Project:
+        """Return the same constraints, written by hand. The weights start on them."""
+        projections = [self._kind.by_hand(weight) for weight in self._weights]
+
+        @torch.no_grad()
+        def project() -> None:
+            for projection in projections:
+                projection()
+
+        project()
+        return project
+
+    def forward(self, *, same_batch: bool = False) -> tuple[list[Tensor], Tensor]:
         """Return the losses and the shared features.
 
         Labels are drawn afresh: a memorised batch would give denormal gradients, which are slow.
         """
         outputs, features = self.model(self._inputs)
-        labels = torch.randint(CLASSES, (len(outputs), len(self._inputs)))
-        return list(map(F.cross_entropy, outputs, labels)), features
+        if not same_batch:
+            self._labels = torch.randint(CLASSES, self._labels.shape)
+        return list(map(F.cross_entropy, outputs, self._labels)), features

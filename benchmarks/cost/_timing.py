@@ -2,67 +2,93 @@
 
 from __future__ import annotations
 
-import math
-import statistics
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
+from statistics import fmean, median
 
 import torch
 
-from benchmarks.cost._methods import METHODS, Method
-from benchmarks.cost._models import Cell
+from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, EAGER, FAMO, METHODS, AMPDStep
+from benchmarks.cost._models import Case, Cell
 from torch_ampd import project_onto_hull
 
-# A turn lasts at least this long, so that caches left cold by the last method count for little.
-TURN_SECONDS = 0.1
+FIRST_STEPS = 100
+# A turn is long enough that caches left cold by the last method count for little. It ends after
+# this many steps, and a peer's also ends after this long.
+TURN_STEPS, TURN_SECONDS = 10, 0.15
+ROUNDS = 3
 QP_PROBLEMS, QP_POINTS, QP_DIMENSION = 100, 3, 20
 
 Call = Callable[[], object]
 
 
-def _seconds_each(call: Call, repeats: int) -> float:
+def _timed(call: Call) -> float:
     start = time.perf_counter()
-    for _ in range(repeats):
-        call()
-    return (time.perf_counter() - start) / repeats
+    call()
+    return time.perf_counter() - start
 
 
-def _turn(call: Call, cycle: int) -> float:
-    times: list[float] = []
-    while cycle * math.fsum(times) < TURN_SECONDS:
-        times.append(_seconds_each(call, cycle))
-    return statistics.fmean(times)
+def _turn(call: Call) -> list[float]:
+    times = [_timed(call)]
+    while len(times) < TURN_STEPS and sum(times) < TURN_SECONDS:
+        times.append(_timed(call))
+    return times
 
 
-def _interleave(calls: Mapping[str, tuple[Call, int]], rounds: int) -> dict[str, list[float]]:
-    """Return each call's seconds in each round, over whole cycles of the given length."""
-    turns = [{name: _turn(*call) for name, call in calls.items()} for _ in range(rounds)]
-    return {name: [turn[name] for turn in turns] for name in calls}
+def _interleave(calls: Mapping[str, Call]) -> dict[str, float]:
+    """Return each call's seconds: the median over some rounds of its mean in a turn."""
+    rounds = [{name: fmean(_turn(call)) for name, call in calls.items()} for _ in range(ROUNDS)]
+    return {name: median(turns[name] for turns in rounds) for name in calls}
 
 
-def _fastest_variant(method: Method, model: str, tasks: int) -> tuple[str, Call]:
-    steps = {variant: method.start(variant, Cell(model, tasks)) for variant in method.variants}
-    if len(steps) == 1:
-        return steps.popitem()
-    trials = _interleave({variant: (step, 1) for variant, step in steps.items()}, rounds=3)
-    best = min(trials, key=lambda variant: min(trials[variant]))
-    return best, steps[best]
+def _started(method: str, case: Case, variant: int = 0) -> Call:
+    step = METHODS[method][variant](Cell(case))
+    step()  # The first step allocates the state, and may import modules.
+    return step
 
 
-def time_steps(
-    model: str, tasks: int, rounds: int
-) -> tuple[dict[str, list[float]], dict[str, str]]:
-    """Return each method's seconds a step in each round, and the variant that was timed."""
-    calls, variants = {}, {}
-    for name, method in METHODS.items():
-        variants[name], step = _fastest_variant(method, model, tasks)
-        _seconds_each(step, method.warm_up)
-        calls[name] = (step, method.cycle)
-    return _interleave(calls, rounds), variants
+def time_training(case: Case, seconds: float) -> dict[str, float]:
+    """Return AMPD's and FAMO's mean time a step over Adam's, and Adam's in seconds.
+
+    The settled run is whole cycles, each ending in a refresh, until they have taken `seconds`.
+    """
+    _started(EAGER, Case("tiny", case.tasks, case.kind))
+    adam, famo, ours = _started(ADAM, case), _started(FAMO, case), AMPDStep(Cell(case))
+    first, beside_first, famo_ratios = [], [], []
+    for turn in range(FIRST_STEPS // TURN_STEPS):
+        first += [_timed(ours) for _ in range(TURN_STEPS)]
+        beside_first.append(fmean(_turn(adam)))
+        if turn % 2:
+            famo_ratios.append(fmean(_turn(famo)) / beside_first[-1])
+
+    ours.settle()
+    ordinary: list[float] = []
+    refreshes: list[float] = []
+    beside = _turn(adam)
+    while not (ours.refreshed and sum(ordinary) + sum(refreshes) >= seconds):
+        elapsed = _timed(ours)
+        (refreshes if ours.refreshed else ordinary).append(elapsed)
+        if (len(ordinary) + len(refreshes)) % TURN_STEPS == 0:
+            beside += _turn(adam)
+    return {
+        "adam": fmean(beside),
+        "settled": fmean(ordinary + refreshes) / fmean(beside),
+        "ordinary": fmean(ordinary) / fmean(beside),
+        "interval": len(ordinary + refreshes) / len(refreshes),
+        "first": fmean(first) / fmean(beside_first),
+        "famo": median(famo_ratios),
+    }
 
 
-def time_projections(rounds: int) -> tuple[dict[str, list[float]], float]:
+def time_task_gradients(case: Case) -> dict[str, float]:
+    """Return the seconds a step of Adam, and of the methods that take every task's gradient."""
+    variants = (_started(AUTOJAC, case, i) for i in range(len(METHODS[AUTOJAC])))
+    calls = {name: _started(name, case) for name in (ADAM, EAGER, AUTOGRAM)}
+    return _interleave(calls | {AUTOJAC: min(variants, key=lambda step: min(_turn(step)))})
+
+
+def time_projections() -> dict[str, float]:
     """Return each backend's seconds for a batch of QPs, and how far their answers differ."""
     torch.manual_seed(0)
     points = torch.randn(QP_PROBLEMS, QP_POINTS, QP_DIMENSION, dtype=torch.float64)
@@ -71,5 +97,4 @@ def time_projections(rounds: int) -> tuple[dict[str, list[float]], float]:
         b: partial(project_onto_hull, points, target, backend=b) for b in ("torch", "cvxpylayers")
     }
     ours, theirs = (call()[0] for call in calls.values())
-    seconds = _interleave({backend: (call, 1) for backend, call in calls.items()}, rounds)
-    return seconds, (ours - theirs).abs().max().item()
+    return _interleave(calls) | {"difference": (ours - theirs).abs().max().item()}
