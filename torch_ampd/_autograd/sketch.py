@@ -13,7 +13,7 @@ from torch import Tensor
 
 # The error of a cosine is about one over the root of the width: 0.016.
 _LEAST_WIDTH = 2**12
-# All tasks' sketches together may hold this many entries, which keeps small problems exact.
+# Sketches are exact if all tasks' together then hold at most this many entries.
 _BUDGET = 2**18
 _CHUNK = 2**16
 # Odd, so that no two of the first `_CHUNK` chunks get the same shift.
@@ -22,8 +22,8 @@ _SHIFT = 40503
 
 def sketch_width(size: int, count: int) -> int:
     """The width, a power of two, for `count` vectors of `size` entries."""
-    affordable = max(_LEAST_WIDTH, 1 << max((_BUDGET // count).bit_length() - 1, 0))
-    return min(1 << max(size - 1, 0).bit_length(), affordable, _CHUNK)
+    whole = 1 << max(size - 1, 0).bit_length()
+    return whole if whole <= min(_BUDGET // count, _CHUNK) else min(whole, _LEAST_WIDTH)
 
 
 def sketch(parts: Iterable[tuple[int, Tensor]], width: int) -> Tensor:
@@ -43,8 +43,10 @@ def sketch(parts: Iterable[tuple[int, Tensor]], width: int) -> Tensor:
             piece = flat[done : done + length]
             sums[key][place : place + length].addcmul_(piece, signs[shift : shift + length])
             done += length
-    nothing = torch.zeros(width, dtype=torch.float64, device="cpu")
-    return sum((narrowed(total, width).cpu().double() for total in sums.values()), nothing)
+    found = [narrowed(total, width).cpu().double() for total in sums.values()]
+    if not found:
+        return torch.zeros(width, dtype=torch.float64, device="cpu")
+    return sum(found[1:], found[0])
 
 
 def narrowed(wide: Tensor, width: int) -> Tensor:
@@ -56,8 +58,9 @@ def cosines(sketches: list[Tensor]) -> Tensor:
     """The matrix of cosines between the sketched vectors. A zero one is orthogonal to the rest."""
     width = min(map(len, sketches))
     rows = torch.stack([narrowed(s, width) for s in sketches]).double()
-    rows = (rows / rows.norm(dim=1, keepdim=True)).nan_to_num(nan=0.0)
-    return (rows @ rows.T).fill_diagonal_(1)
+    products = rows @ rows.T
+    lengths = products.diagonal().sqrt()
+    return (products / lengths / lengths[:, None]).nan_to_num_(0, 0, 0).fill_diagonal_(1)
 
 
 @functools.lru_cache(maxsize=8)

@@ -11,6 +11,8 @@ from torch_ampd._core.checks import require_finite
 # A point whose distance from the set is this many roundings of its own size is feasible: those of
 # storing it, or those of the projection's arithmetic.
 _STORED_ROUNDINGS, _COMPUTED_ROUNDINGS = 2.0, 8.0
+# From this size, sharing a norm among a CPU's cores is worth one more call.
+_MANY_ENTRIES = 2**18
 
 
 class Projected(NamedTuple):
@@ -98,5 +100,15 @@ def widened(tensor: Tensor) -> Tensor:
 
 def joint_norm(tensors: Sequence[Tensor]) -> Tensor:
     """The norm of all the tensors' entries."""
-    norms = [torch.linalg.vector_norm(t) for t in tensors]
+    norms = [torch.linalg.vector_norm(condensed(t)) for t in tensors]
     return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
+
+
+def condensed(tensor: Tensor) -> Tensor:
+    """A tensor with the same norm: the norms of the rows, if it is large.
+
+    A CPU takes a whole tensor's norm on one core, and its rows' on all.
+    """
+    if tensor.numel() < _MANY_ENTRIES or tensor.ndim < 2 or not tensor.is_cpu:
+        return tensor
+    return torch.linalg.vector_norm(tensor.flatten(1), dim=1)

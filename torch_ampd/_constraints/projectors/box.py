@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, Projector, widened
+from torch_ampd._constraints.projectors.base import Projected, Projector, joint_norm, widened
 from torch_ampd._constraints.region import Box, round_inward
 from torch_ampd._core.checks import exact, require_finite
 
@@ -91,12 +91,12 @@ class BoxProjector(Projector):
             for velocity in velocities:
                 inside.grad_input(velocity, param, *self._open, grad_input=velocity)
             for vector in direction:
-                allowed = torch.linalg.vector_norm(inside.default(vector, param, *self._open))
+                allowed = joint_norm([inside.default(vector, param, *self._open)])
         elif velocities:
             free = self.inner.clip(param).eq_(param)
             velocities[0].mul_(free)
             for vector in direction:
-                allowed = torch.linalg.vector_norm(widened(free).mul_(vector))
+                allowed = joint_norm([widened(free).mul_(vector)])
         self.inner.clip(param, out=param)
         return Projected(allowed=allowed)
 

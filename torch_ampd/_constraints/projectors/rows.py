@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, Projector, working_dtype
+from torch_ampd._constraints.projectors.base import Projected, Projector, joint_norm, working_dtype
 from torch_ampd._constraints.region import Block
 from torch_ampd._constraints.region.matrices import DenseMatrix
 from torch_ampd._core.checks import exact
@@ -15,8 +15,11 @@ from torch_ampd._core.checks import exact
 # A CPU adds a product's terms in turn, which in float32 loses four digits over a million of them.
 # So it takes this many at a time, which is also faster.
 _CHUNK = 512
-# Residuals below this many roundings of a typical entry are those of storing the parameters.
-_RESIDUAL_ROUNDINGS = 4.0
+# A few random combinations of the rows tell whether any row needs correcting. The chance that they
+# all miss a residual a hundred times the tolerance is about one in a million.
+_WITNESSES = 3
+# The tolerance, in roundings of a typical entry. Storing the parameters leaves about two.
+_RESIDUAL_ROUNDINGS = 8.0
 # With fewer entries in the rows than this, correcting them costs no more than asking whether to.
 _FEW_ENTRIES = 2**18
 
@@ -32,14 +35,16 @@ class RowProjector(Projector):
         rows, dtype, device = block.working.A.matrix, working_dtype(*params), params[0].device
         self._block, self._sizes = block, [p.numel() for p in params]
         rank, self._size = rows.shape
-        chunks = math.ceil(self._size / _CHUNK) if device.type == "cpu" else 1
-        width = math.ceil(self._size / chunks)
-        self._padding = chunks * width - self._size
-        # Orthonormal rows as (chunks, rank, width), with zeros after the last entry.
-        self._basis = torch.empty(chunks, rank, width, dtype=dtype, device=device)
-        for i, row in enumerate(rows):
-            self._basis[:, i] = self._joined([row.to(dtype).to(device)])
-        self._values = block.working.b[0].to(dtype).to(device)
+        self._chunks = math.ceil(self._size / _CHUNK) if device.type == "cpu" else 1
+        self._padding, self._dtype = -self._size % self._chunks, dtype
+        values = block.working.b[0]
+        self._basis, self._values = self._chunked(rows), values.to(dtype).to(device)
+        self._witnesses = None
+        if device.type == "cpu" and rows.numel() >= _FEW_ENTRIES:
+            seeded = torch.Generator().manual_seed(0)
+            mix = torch.randn(rank, _WITNESSES, generator=seeded, dtype=rows.dtype, device="cpu")
+            mix = torch.linalg.qr(mix).Q.T
+            self._witnesses = self._chunked(mix @ rows), (mix @ values).to(dtype)
 
     @staticmethod
     def serves(params: Sequence[Tensor], block: Block) -> bool:
@@ -51,7 +56,7 @@ class RowProjector(Projector):
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         x = self._joined(gradients)
         with _full_precision():
-            normal = self._times(x)
+            normal = _times(self._basis, x)
             along = self._combination(normal)
         return self._parts(torch.sub(x, along, out=along)), normal
 
@@ -63,12 +68,9 @@ class RowProjector(Projector):
     ) -> Projected:
         x = self._joined(self.params)
         with _full_precision():
-            residual = self._times(x).sub_(self._values)
-            if x.is_cpu and self._basis.numel() >= _FEW_ENTRIES:
-                rounding = torch.finfo(x.dtype).eps * math.sqrt(len(residual) / self._size)
-                if residual.norm() < _RESIDUAL_ROUNDINGS * rounding * x.norm() < math.inf:
-                    return Projected()
-            x.sub_(self._combination(residual))
+            if self._holds(x):
+                return Projected()
+            x.sub_(self._combination(_times(self._basis, x).sub_(self._values)))
         if x.data_ptr() != self.params[0].data_ptr():
             for p, values in zip(self.params, self._parts(x), strict=True):
                 p.copy_(values)
@@ -78,28 +80,49 @@ class RowProjector(Projector):
         x = torch.cat([exact(p).reshape(-1) for p in self.params])
         return torch.linalg.vector_norm(self._block.residual(x))
 
+    def _holds(self, x: Tensor) -> bool:
+        """Whether the rows are known to hold to rounding, at far less than their own cost.
+
+        A step along them leaves no more than that, so most steps need no correction.
+        """
+        if self._witnesses is None:
+            return False
+        rows, values = self._witnesses
+        residual = _times(rows, x).sub_(values).abs_().max().item()
+        typical = joint_norm([x]).item() / math.sqrt(self._size)
+        return residual < _RESIDUAL_ROUNDINGS * torch.finfo(x.dtype).eps * typical < math.inf
+
+    def _chunked(self, rows: Tensor) -> Tensor:
+        """A matrix as `(chunks, rows, width)`, in the working dtype and on the device."""
+        width, device = (self._size + self._padding) // self._chunks, self.params[0].device
+        chunked = torch.empty(self._chunks, len(rows), width, dtype=self._dtype, device=device)
+        for i, row in enumerate(rows):
+            chunked[:, i] = self._joined([row]).to(device)
+        return chunked
+
     def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
-        """All entries as `(chunks, width)`: a view of a lone tensor, if that is possible."""
-        flat = [t.reshape(-1).to(self._basis.dtype) for t in tensors]
+        """All entries as `(chunks, width)`, padded with zeros: a view, if that is possible."""
+        flat = [t.reshape(-1).to(self._dtype) for t in tensors]
         if self._padding or len(flat) > 1:
-            flat = [torch.cat([*flat, self._basis.new_zeros(self._padding)])]
-        return flat[0].contiguous().view(len(self._basis), -1)
+            flat = [torch.cat([*flat, flat[0].new_zeros(self._padding)])]
+        return flat[0].contiguous().view(self._chunks, -1)
 
     def _parts(self, x: Tensor) -> list[Tensor]:
+        if len(self.params) == 1 and not self._padding:
+            return [x.view(self.params[0].shape)]
         parts = x.view(-1)[: self._size].split(self._sizes)
         return [part.view(p.shape) for part, p in zip(parts, self.params, strict=True)]
 
-    def _times(self, x: Tensor) -> Tensor:
-        """The basis times x. A product with a vector never uses an accelerator's TF32."""
-        if len(x) == 1:
-            return self._basis[0].mv(x[0])
-        return torch.bmm(x[:, None], self._basis.mT).sum((0, 1))
-
     def _combination(self, weights: Tensor) -> Tensor:
         """The transpose of the basis times `weights`, as `(chunks, width)`."""
-        if len(self._basis) == 1:
+        if self._chunks == 1:
             return self._basis[0].T.mv(weights)[None]
-        return torch.bmm(weights.expand(len(self._basis), 1, -1), self._basis)[:, 0]
+        return torch.bmm(weights.expand(self._chunks, 1, -1), self._basis)[:, 0]
+
+
+def _times(rows: Tensor, x: Tensor) -> Tensor:
+    """Chunked rows times x. A product with a vector never uses an accelerator's TF32."""
+    return rows[0].mv(x[0]) if len(x) == 1 else torch.bmm(x[:, None], rows.mT).sum((0, 1))
 
 
 @contextlib.contextmanager

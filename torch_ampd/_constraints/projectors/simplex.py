@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, widened, working_dtype
+from torch_ampd._constraints.projectors.base import Projected, joint_norm, widened, working_dtype
 from torch_ampd._constraints.projectors.box import BoxProjector, EntryBounds
 from torch_ampd._constraints.projectors.sums import SumProjector
 from torch_ampd._constraints.region import Box
@@ -62,14 +62,14 @@ class SimplexProjector(SumProjector):
                 z.sub_(excess.div_(self._count(x.eq_(z))))
             free, dual = self._bounds.clip(z).eq_(z), None
         self._store(z, param)
-        self._box.project_()
+        self._box.inner.clip(param, out=param)
 
         count, allowed = self._count(free), None
         for velocity in velocities:
             self._store(self._along_face_(self._rows(velocity).mul_(free), free, count), velocity)
         for vector in direction:
             along = self._along_face_(self._rows(vector) * free, free, count)
-            allowed = torch.linalg.vector_norm(along)
+            allowed = joint_norm([along])
         return Projected(dual, allowed)
 
     def violation(self) -> Tensor:

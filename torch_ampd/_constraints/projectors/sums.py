@@ -18,7 +18,7 @@ class SumProjector(Projector):
 
     def __init__(self, param: Tensor, axes: SumAxes, values: Tensor) -> None:
         super().__init__([param])
-        self.axes = axes
+        self.axes, self._width = axes, axes.width
         self._unit = 1 / math.sqrt(axes.width)  # Each entry of a row of unit length.
         shape = [1 if dim in axes.dims else size for dim, size in enumerate(axes.shape)]
         self._given = values.view(shape)
@@ -40,7 +40,7 @@ class SumProjector(Projector):
     ) -> Projected:
         (param,) = self.params
         excess = self.sum(widened(param), self.axes.dims).sub_(self._values)
-        param.sub_(excess, alpha=1 / self.axes.width)
+        param.sub_(excess, alpha=1 / self._width)
         return Projected()
 
     def violation(self) -> Tensor:

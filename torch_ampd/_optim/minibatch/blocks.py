@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.passes import Gradients, dense
 from torch_ampd._constraints.projectors import Projector
+from torch_ampd._constraints.projectors.base import condensed
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.checks import exact
 from torch_ampd._core.host import floats
@@ -21,10 +23,10 @@ from torch_ampd._optim.minibatch.general_projector import make_projector
 _ROUNDINGS = 8
 
 
-class Direction(list[Tensor]):
-    """A gradient as the equalities allow it, with one tensor for each of a block's parameters."""
+class Tangent(list[Tensor]):
+    """The direction of a block with rows, and what is known of its length."""
 
-    normal: Tensor | None = None  # It has the norm of the part that they took away.
+    normal: Tensor | None = None  # It has the norm of the part that the equalities took away.
     norm: float | None = None  # Known once `read_norms` has seen it.
 
 
@@ -45,7 +47,7 @@ class ParameterBlock:
         # Where `params` are slices: turns dicts of their norms into those of the whole tensors.
         self.over_ranks: Callable[..., list[Norms]] | None = None
 
-    def direction(self, gradients: Gradients) -> Direction:
+    def direction(self, gradients: Gradients) -> list[Tensor]:
         """Its parameters' gradients as the equalities allow them: dense, in at least float32.
 
         The result may share their memory.
@@ -54,12 +56,12 @@ class ParameterBlock:
             p.new_zeros(p.shape, dtype=self.dtype) if g is None else self._widened(g)
             for p, g in zip(self.params, gradients, strict=True)
         ]
-        if self.projector is None:
-            return Direction(tensors)
+        if self.projector is None or not self.has_rows:
+            return tensors
         along, normal = self.projector.split(tensors)
-        direction = Direction(along)
-        direction.normal = normal
-        return direction
+        tangent = Tangent(along)
+        tangent.normal = normal
+        return tangent
 
     def _widened(self, gradient: Any) -> Tensor:
         gradient = dense(gradient)
@@ -95,8 +97,16 @@ def directions_of(
     blocks: Iterable[ParameterBlock], gradient: Callable[[Tensor], Tensor | None]
 ) -> Directions:
     """The direction of each block for which `gradient` gives some parameter one."""
-    found = {b: [gradient(p) if p.requires_grad else None for p in b.params] for b in blocks}
-    return {b: b.direction(own) for b, own in found.items() if any(g is not None for g in own)}
+    directions = {}
+    for block in blocks:
+        if block.has_rows:
+            found = [gradient(p) if p.requires_grad else None for p in block.params]
+            if any(g is not None for g in found):
+                directions[block] = block.direction(found)
+        elif (g := gradient(block.params[0])) is not None:  # It is one trainable tensor.
+            ready = g.dtype is block.dtype and not g.is_sparse and g.is_contiguous()
+            directions[block] = [g] if ready else block.direction([g])
+    return directions
 
 
 def read_norms(
@@ -107,27 +117,23 @@ def read_norms(
     What is left of a gradient normal to the equalities is rounding, and has no scale. Its norm is
     given as 0, and its entries must not be used.
     """
-    normals = {
-        block: own.normal
-        for block, own in directions.items()
-        if isinstance(own, Direction) and own.normal is not None
-    }
+    tangents = {b: own for b, own in directions.items() if isinstance(own, Tangent)}
+    normals = {b: own.normal for b, own in tangents.items() if own.normal is not None}
     tensors = [*(t for own in directions.values() for t in own), *normals.values()]
-    numbers = floats(torch_private.norms(tensors), extra)
+    numbers = floats(torch_private.norms([condensed(t) for t in tensors]), extra)
     lengths, rest = numbers[: len(tensors)], numbers[len(tensors) :]
     if math.inf in lengths:  # Perhaps only the squares overflowed.
         lengths = [torch.linalg.vector_norm(exact(t)).item() for t in tensors]
     each = iter(lengths)
-    norms = {b: math.hypot(*[next(each) for _ in own]) for b, own in directions.items()}
+    norms = {b: math.hypot(*islice(each, len(own))) for b, own in directions.items()}
     removed = dict(zip(normals, each, strict=True))
     if directions and (over_ranks := next(iter(directions)).over_ranks):
         norms, removed = over_ranks(norms, removed)
     for block, normal in removed.items():
         if norms[block] < _ROUNDINGS * torch.finfo(block.dtype).eps * normal < math.inf:
             norms[block] = 0.0
-    for block, own in directions.items():
-        if isinstance(own, Direction):
-            own.norm = norms[block]
+    for block, own in tangents.items():
+        own.norm = norms[block]
     return norms, rest
 
 
@@ -136,6 +142,6 @@ def norms_of(directions: Directions) -> dict[ParameterBlock, float]:
     known = {
         block: own.norm
         for block, own in directions.items()
-        if isinstance(own, Direction) and own.norm is not None
+        if isinstance(own, Tangent) and own.norm is not None
     }
     return known if len(known) == len(directions) else read_norms(directions)[0]

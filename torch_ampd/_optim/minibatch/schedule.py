@@ -8,8 +8,8 @@ WARM_UP = 20
 # Left to itself, the interval is this share of the steps so far, as the weights settle.
 _SHARE_OF_RUN = 0.1
 _SHORTEST = 5
-# It stops growing where the probes cost about a tenth of the run.
-_LONGEST, _LONGEST_PER_TASK = 20, 5
+# It stops growing where the probes cost about a twentieth of the run.
+_LONGEST, _LONGEST_PER_TASK = 50, 10
 
 
 @dataclass
