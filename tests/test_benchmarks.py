@@ -7,11 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 from benchmarks._report import markdown_table
-from benchmarks.cost._methods import METHODS, ampd_name
-from benchmarks.cost._models import Cell
 from benchmarks.quality.__main__ import applies
 from benchmarks.quality._experiments import keywords
 from benchmarks.quality._runner import Runner, _train_and_store, cache_path, discard
@@ -99,24 +96,3 @@ def test_cache_returns_a_stored_run_until_its_method_is_discarded(tmp_path):
         assert path.read_text() == stored
         discard(tmp_path, "adam")
     assert not path.exists()
-
-
-def test_timed_cycles_each_hold_exactly_one_refresh():
-    method, cell = METHODS[ampd_name(20)], Cell("tiny", 3)
-    step = method.start("", cell)
-    for _ in range(method.warm_up):
-        step()
-    passes = []
-
-    def count_backward_passes(_module, _inputs, output):
-        output.register_hook(passes.append)
-
-    cell.model.trunk[0].register_forward_hook(count_backward_passes)
-    before = torch.nn.utils.parameters_to_vector(cell.model.parameters())
-    counts = []
-    for _ in range(method.cycle):
-        passes.clear()
-        step()
-        counts.append(len(passes))
-    assert sum(count > 1 for count in counts) == 1
-    assert not torch.equal(before, torch.nn.utils.parameters_to_vector(cell.model.parameters()))

@@ -11,6 +11,7 @@ from torch_ampd import Bounds, FixedSum, LinearEquality, LinearInequality
 from torch_ampd._constraints.projectors import RowProjector, choose_projector
 from torch_ampd._optim.flat_parameters import FlatParameters
 from torch_ampd._optim.minibatch.blocks import ParameterBlock, read_norms
+from torch_ampd._optim.minibatch.general_projector import make_projector
 
 DTYPES = [torch.float64, torch.float32, torch.bfloat16, torch.float16]
 KINDS = ["box", "sums", "simplex", "capped", "ragged", "rows"]
@@ -158,6 +159,43 @@ def test_a_settled_simplex_never_sorts(monkeypatch):
         x.add_(drift + torch.randn_like(x), alpha=1e-3)
         dual = projector.project_(dual=dual).dual
     assert (x.double().sum(1) - 1).abs().max() < 5e-7
+
+
+@pytest.mark.parametrize("precision", ["highest", "medium"])
+@pytest.mark.parametrize("row", range(20))
+def test_large_rows_are_corrected_whichever_one_is_broken(row, precision, many_rows):
+    projector, A = many_rows
+    (x,) = projector.params
+    x.add_(A[row], alpha=1e-5)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        projector.project_()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert projector.violation() < 1e-3  # It was 0.14.
+    assert torch.backends.mkldnn.enabled
+
+
+@pytest.fixture(scope="module")
+def many_rows():
+    x, A = torch.randn(14_001, requires_grad=True), torch.randn(20, 14_001)
+    projector = make_projector([x], [LinearEquality(x, A, 1.0)])
+    start(projector)
+    return projector, A
+
+
+@pytest.mark.parametrize("kind", ["box", "sums", "simplex", "rows"])
+def test_no_value_is_read_from_an_accelerator(kind):
+    """A tensor on the meta device has no values, so reading one raises."""
+    x = torch.empty(4, 6, device="meta", requires_grad=True)
+    box, sums = Bounds(x, 0.0, torch.full((6,), 2.0)), FixedSum(x, 1.0, 0)
+    if kind == "rows":
+        projector = RowProjector([x], LinearEquality(x, torch.randn(2, 24), 0).factored_system())
+    else:
+        projector = choose_projector([x], {"box": [box], "sums": [sums]}.get(kind, [box, sums]))
+    along, _ = projector.split([torch.empty_like(x)])
+    found = projector.project_([torch.empty_like(x)], along)
+    assert along[0].is_meta and (found.allowed is None) == (kind in ("sums", "rows"))
 
 
 def test_other_blocks_are_left_to_the_region():
