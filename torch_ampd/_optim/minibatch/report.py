@@ -36,6 +36,7 @@ class Reporter:
     def __init__(self) -> None:
         self._progress = Progress()
         self._gradient_norms: dict[str, float] = {}  # From each loss's latest probe.
+        self._cosines: Tensor | None = None  # Kept from a read until the next probe.
 
     def record(
         self, step: Step, balancer: Balancer, state: update.State, groups: Sequence[update.Group]
@@ -43,7 +44,9 @@ class Reporter:
         """Keep the few numbers that the record needs, and no gradient, until someone reads it."""
         count, blocks, _, norms, allowed, values, probes, weights = step
         tasks, schedule = tuple(balancer.tasks), update.steady_state(groups[0])
-        self._gradient_norms.update((name, found.norm) for name, found in probes.found.items())
+        if probes.found:
+            self._gradient_norms |= {name: found.norm for name, found in probes.found.items()}
+            self._cosines = None
         if self._progress.tick(groups):
             moved = {block for block, norm in norms.items() if norm}
             unit = gradient_unit(balancer, weights)
@@ -63,6 +66,8 @@ class Reporter:
             parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
             violations = floats([b.projector.violation() for b in blocks if b.projector])
             limits = {name: values[name] for name in weights.limits}
+            if self._cosines is None or len(self._cosines) != len(tasks):
+                self._cosines = _cosines(tasks, balancer.history)
             return Diagnostics(
                 count,
                 tasks,
@@ -78,7 +83,7 @@ class Reporter:
                 relative(),
                 spread(tasks, self._gradient_norms, math.nan),
                 spread(tasks, factors, 0.0),
-                _cosines(tasks, balancer.history),
+                self._cosines.clone(),
                 *_trunk(norms, balancer.history, len(tasks)),
             )
 
