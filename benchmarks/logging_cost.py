@@ -24,7 +24,7 @@ from benchmarks.cost._models import Cell
 from torch_ampd import AMPD, AMPDQP, Bounds, FixedSum, FullBatchAMPD, TensorBoardLogger
 from torch_ampd._optim.minibatch.report import Reporter
 
-TASKS, EVERY = 3, 10
+TASKS, EVERY, STEPS = 3, 10, 120
 # The relative residual is sampled ever more rarely until about this step.
 WARM_UP = 200
 # An optimizer, and a function that takes one step.
@@ -59,7 +59,7 @@ def least_squares(published: bool) -> Run:
 
 
 RUNS: dict[str, Callable[[], Run]] = {
-    **{f"AMPD, {name}": partial(minibatch, name) for name in ("tiny", "cnn", "transformer", "mlp")},
+    **{name: partial(minibatch, name) for name in ("tiny", "cnn", "transformer", "mlp")},
     "FullBatchAMPD": partial(least_squares, published=False),
     "AMPDQP": partial(least_squares, published=True),
 }
@@ -104,9 +104,9 @@ def measure(run: Run, steps: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("--steps", type=int, default=120, help="timed steps of each run")
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
     args = parser.parse_args()
-    results = {name: measure(build(), args.steps) for name, build in RUNS.items()}
+    results = {name: measure(RUNS[name](), STEPS) for name in args.runs}
     rows = [
         [name, 1e3 * own["step"]]
         + [f"{own[key] / own['step']:.1%}" if own[key] else "" for key in ("logging", "unread")]

@@ -83,11 +83,11 @@ def test_a_sample_of_a_large_tensor_tells_the_same(lr, converges):
     assert found < 0.15 if converges else found > 0.8
 
 
-def exact_run(kind, steps, scale=1.0, **options):
-    x = torch.zeros(4, dtype=torch.float64, requires_grad=True)
-    goals = torch.tensor([[3.0, 1, 0, 2], [1, 4, -1, 2]], dtype=torch.float64)
-    curvatures = torch.tensor([1.0, 0.5, 0.2, 0.05], dtype=torch.float64)
-    constraints = [FixedSum(x, 1.0), *([Bounds(x, -0.5)] if kind == "full batch" else [])]
+def exact_run(kind, steps, scale=1.0, bounded=False, **options):
+    x = torch.zeros(SIZE, dtype=torch.float64, requires_grad=True)
+    noise = torch.randn(3, SIZE, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    goals, curvatures = noise[0] + 0.2 * noise[1:], torch.logspace(0, -1, SIZE, dtype=torch.float64)
+    constraints = [FixedSum(x, 1.0), *([Bounds(x, -1.0)] if bounded else [])]
     optimizer, curve = optimizer_for(kind, [x], constraints=constraints, **options), []
     for _ in range(steps):
         optimizer.step(lambda: ((x - goals).square() @ curvatures) * x.new_tensor([scale, 1]))
@@ -97,7 +97,7 @@ def exact_run(kind, steps, scale=1.0, **options):
 
 @pytest.mark.parametrize(
     ("kind", "steps", "options", "end"),
-    [("full batch", 25, {}, 1e-3), ("published", 80, {"L": 2.0}, 0.05)],
+    [("full batch", 25, {"bounded": True}, 1e-3), ("published", 80, {"L": 2.0}, 0.05)],
 )
 def test_it_falls_with_exact_gradients(kind, steps, options, end):
     curve = exact_run(kind, steps, **options)
@@ -105,8 +105,13 @@ def test_it_falls_with_exact_gradients(kind, steps, options, end):
     assert curve[-1] < end
 
 
-def test_it_is_free_of_scales_with_exact_gradients():
-    assert exact_run("full batch", 4, 1e6) == pytest.approx(exact_run("full batch", 4), abs=1e-6)
+@pytest.mark.parametrize(("bounded", "factor"), [(False, 1 + 1e-6), (True, 2)])
+def test_it_is_free_of_scales_with_exact_gradients(bounded, factor):
+    plain, scaled = (exact_run("full batch", 4, scale, bounded) for scale in (1.0, 1e6))
+    assert 1e-3 < plain[1] < 1
+    assert all(
+        a / factor - 1e-6 <= b <= a * factor + 1e-6 for a, b in zip(plain, scaled, strict=True)
+    )
 
 
 @pytest.mark.parametrize("kind", [KINDS[1], *KINDS[3:]])

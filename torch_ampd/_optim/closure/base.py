@@ -70,9 +70,8 @@ class ClosureOptimizer(MultiTaskOptimizer):
         self._run.steps += 1
         step, (_, names, present, values, G, *_) = self._run.steps, found
         gamma, theta = (self.param_groups[0][key] for key in ("gamma", "theta"))
-        layout, first = self._layout(), self.param_groups[0]
-        # Like γ and θ it is kept in a group, where checkpoints find it.
-        start = first["start"] = progress.extended(first.get("start"), layout, present, G)
+        layout = self._layout()
+        start = progress.start(self.param_groups, layout, present, G, weights)
 
         def by_task(numbers: Tensor, missing: float) -> Tensor:
             return spread(names, dict(zip(present, numbers.tolist(), strict=True)), missing)
