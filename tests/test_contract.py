@@ -7,7 +7,7 @@ import weakref
 import pytest
 import torch
 from torch import nn
-from training import KINDS, STEPS, batch, build, flat, optimizer_for, same, take_step, train
+from training import KINDS, STEPS, Net, batch, build, flat, optimizer_for, same, take_step, train
 
 pytestmark = [pytest.mark.parametrize("kind", KINDS), pytest.mark.filterwarnings("error")]
 
@@ -50,7 +50,7 @@ def test_unused_and_frozen_parameters_stay_put(kind):
 
 
 def test_add_param_group(kind):
-    model, _ = build(kind)
+    model = Net()
     optimizer = optimizer_for(kind, model.heads.parameters())
     train(model, optimizer)
     before = flat(model.trunk)

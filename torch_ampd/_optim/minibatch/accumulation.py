@@ -54,8 +54,9 @@ class Accumulation:
 
     def add(self, batch: Batch, params: Sequence[Tensor]) -> None:
         """Note a batch whose backward pass is about to write to `.grad`."""
-        # One pass may bring several batches before it has written anything.
-        if backward_pass() not in (self._pass, -1) or self.scaler_acted:
+        # One pass may bring several batches before it has written anything, and `AMPD.backward`
+        # adds its batch just ahead of the pass.
+        if self.scaler_acted or (backward_pass() not in (self._pass, -1) and self._pass != -1):
             self.current(params)
         if batch not in self.batches:
             self.batches.append(batch)
