@@ -16,6 +16,7 @@ from torch_ampd._constraints.protocol import Constraint, limits_of, read_constra
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd._optim import checkpoint, shards
+from torch_ampd._optim.devices import require_usable_devices
 from torch_ampd._optim.diagnostics import Diagnostics
 from torch_ampd._optim.evaluation import Closure, evaluate
 from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
@@ -61,6 +62,7 @@ class MultiTaskOptimizer(Optimizer):
         self._run = Run()
         super().__init__(params, defaults)
         self._check_constraints_are_held()
+        require_usable_devices(self._params(), self._constraints)
 
     @property
     def diagnostics(self) -> Diagnostics | None:

@@ -80,7 +80,8 @@ def evaluate(
             free = losses if j == last else None
             mine = passes.gradients(given[name].loss, seed, trainable, free=free)
             found = dict(zip(trainable, ranks.total(mine, trainable), strict=True))
-            G[j] = passes.join([found.get(p) for p in layout.params], layout.params)
+            for p, part in zip(layout.params, layout.split(G[j]), strict=True):
+                part.zero_() if (g := found.get(p)) is None else part.copy_(g.to(G.device))
             reached.append(any(g is not None for g in found.values()))
 
     def counts(j: int, name: str, value: float) -> bool:

@@ -24,6 +24,8 @@ Group = dict[str, Any]
 
 # Keeps a divisor from rounding to zero.
 _TINY = torch.finfo(torch.float32).tiny
+# Whether torch has a fused Adam for an Apple GPU.
+_APPLE_GPU_FUSES = torch.__version__ >= "2.5"
 
 
 def steady_state(group: Group) -> tuple[float, float]:
@@ -174,7 +176,7 @@ def _adapt_(
         _entries(blocks, state, "second_moment"),
         [],
         _entries(blocks, state, "step"),
-        fused=True,
+        fused=_APPLE_GPU_FUSES or not any(u.is_mps for u in velocities),
         amsgrad=False,
         beta1=0.0,
         beta2=float(group["betas"][1]),
