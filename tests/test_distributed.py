@@ -57,6 +57,8 @@ SCENARIOS = [
     *itertools.product(KINDS[1:], [whole_tasks, task_on_one_rank, nan_on_one_rank]),
     *itertools.product(MINIBATCH, [no_labels_on_one_rank]),
 ]
+# Where DDP searches for unused parameters. A rank with no labels at all is run both ways.
+SEARCHED = {True: [task_on_one_rank, no_labels_on_one_rank], False: [task_on_one_rank]}
 APART = [task_on_one_rank, no_labels_on_one_rank, nan_on_one_rank]
 
 
@@ -76,7 +78,7 @@ def train(optimizer, forward, rank, steps, scenario=whole_tasks):
 
 
 def run(kind, scenario, rank=None, together=True):
-    ddp = {"find_unused_parameters": scenario is task_on_one_rank and kind == "lazy"}
+    ddp = {"find_unused_parameters": kind == "lazy" and scenario in SEARCHED[together]}
     _, optimizer, forward = start(kind, rank, together, ddp=ddp)
     weights = train(optimizer, forward, rank, range(STEPS), scenario)
     return weights, optimizer.diagnostics.losses.nan_to_num()

@@ -11,6 +11,7 @@ from torch import nn
 from torch.distributed import fsdp
 from torch.distributed.checkpoint import state_dict as states
 from torch.distributed.device_mesh import init_device_mesh
+from torch.utils.checkpoint import checkpoint
 from training import same
 
 from torch_ampd import (
@@ -191,6 +192,32 @@ def backward_on_a(net, optimizer, rank, step):
     net(part(batch(step), rank))["a"].backward()
 
 
+def swapped_in(rank, constraints=lambda net: []):
+    """Accelerate shards the model after the optimizer is built, and replaces its parameters."""
+    whole, (net, _) = Net(), start(rank)
+    optimizer = AMPD(whole.parameters(), constraints=[Limit("size", upper=0), *constraints(whole)])
+    optimizer.param_groups[0]["params"] = list(net.parameters())
+    return train(net, optimizer, rank, range(2)), None
+
+
+def moved_in_memory(rank):
+    """A slice that has lost its padding, as after `to_empty`, gets new memory in the first pass."""
+    net, _ = start(rank)
+    if rank is not None:
+        net.first.weight._local_tensor = net.first.weight.to_local().detach().clone()
+    optimizer = AMPD(net.parameters(), constraints=[Limit("size", upper=0), *sums_and_bounds(net)])
+    return train(net, optimizer, rank, range(2)), None
+
+
+def recomputed_and_thawed(rank):
+    net, optimizer = start(rank)
+    net.first.requires_grad_(False)
+    net.forward = partial(checkpoint, net.forward, use_reentrant=False)
+    train(net, optimizer, rank, range(2))
+    net.first.requires_grad_(True)
+    return train(net, optimizer, rank, range(2, 4)), None
+
+
 def by_columns(param):
     from torch.distributed.tensor import Shard
 
@@ -219,6 +246,9 @@ EQUAL = {
     "a head left whole": partial(run, whole=["b"], differentiate=with_whole_head),
     "scaler": scaled,
     "plain loss": plain_loss,
+    "swapped in": swapped_in,
+    "moved in memory": moved_in_memory,
+    "recomputed and thawed": recomputed_and_thawed,
 }
 
 
@@ -326,6 +356,7 @@ def refusals(rank):
         "sharded otherwise": lambda: start(None)[1].load_state_dict(optimizer.state_dict()),
         "diagnostics.kkt": lambda: optimizer.kkt_residual(lambda: net(batch(0))),
         "combine(losses).backward()": lambda: optimizer.backward(net(batch(0))),
+        "after sharding": lambda: swapped_in(rank, sums_and_bounds),
         "1 of 2 ranks": lambda: optimizer.combine({"a": [None, net(batch(0))["a"]][rank]}),
     }
     return {words: refusal(action) for words, action in actions.items()}

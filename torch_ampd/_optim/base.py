@@ -110,10 +110,8 @@ class MultiTaskOptimizer(Optimizer):
             for key in _UNSUPPORTED:
                 if param_group.get(key):
                     raise ValueError(f"{self._name} has no {key}=True. Remove it from the group.")
-            meshes = shards.meshes_of(params, self._name, self._takes_shards)
             self._start_group(param_group)
-            for mesh in meshes:
-                self._ranks.follow(mesh)
+            self._follow_shards(params)
             # Distributed checkpoints restore only the keys that a live group has.
             self.param_groups[0].setdefault(checkpoint.KEY, None)
         except BaseException:
@@ -233,8 +231,18 @@ class MultiTaskOptimizer(Optimizer):
             "layout", signature(params), lambda: FlatParameters(params, self._constraints)
         )
 
+    def _follow_shards(self, params: list[Tensor]) -> None:
+        for mesh in shards.meshes_of(params, self._name, self._takes_shards):
+            self._ranks.follow(mesh)
+
+    def _sharded(self) -> bool:
+        """Whether some parameters are sharded. Accelerate swaps such into a built optimizer."""
+        if not self._ranks.sharded and self._ranks.running:
+            self._follow_shards(self._params())
+        return self._ranks.sharded
+
     def _refuse_shards(self, method: str, remedy: str) -> None:
-        if self._ranks.sharded:
+        if self._sharded():
             raise TypeError(f"{self._name}.{method} cannot run under fully_shard. {remedy}")
 
     def _check_constraints_are_held(self) -> None:

@@ -54,17 +54,20 @@ class Ranks:
 
     @property
     def given(self) -> bool:
-        """Whether the user named a group, or sharded the parameters over one."""
-        return self._group is not None or self.sharded
+        """Whether a group has been named, by the user or by a mesh."""
+        return self._group is not None
 
     @property
     def sharded(self) -> bool:
         return self._mesh_device is not None
 
     @property
+    def running(self) -> bool:
+        return dist.is_available() and dist.is_initialized()
+
+    @property
     def count(self) -> int:
-        running = dist.is_available() and dist.is_initialized()
-        return dist.get_world_size(self._group) if running else 1
+        return dist.get_world_size(self._group) if self.running else 1
 
     @property
     def first(self) -> bool:
@@ -72,7 +75,7 @@ class Ranks:
 
     def follow(self, mesh: Any) -> None:
         """Become the ranks of a mesh on which parameters are sharded."""
-        group = self._group if self.given or mesh.ndim > 1 else mesh.get_group()
+        group = self._group if self.given or self.sharded or mesh.ndim > 1 else mesh.get_group()
         members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))
         if (wanted := sorted(mesh.mesh.flatten().tolist())) != members:
             raise ValueError(

@@ -146,7 +146,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         named = read_losses(losses, self._parts.balancer.limits)
         if not torch.is_grad_enabled():
             return combination.plain_sum(named, self._parts.balancer.limits)
-        together, count = self._ranks.given, self._ranks.count
+        together, count = self._sharded() or self._ranks.given, self._ranks.count
         loss, batch = self._combine(named, together, count if together else 1, count > 1)
         batch.local = count > 1 and not together
         return loss
@@ -308,10 +308,9 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         def build() -> list[ParameterBlock]:
             # Parameters that have been thawed, added or resized change the tasks' gradients.
             self._parts.balancer.schedule.requested |= "blocks" in self._run.cache
+            self._check_constraints_are_held()
             given = self.param_groups, self._constraints, self._cached
-            blocks = (
-                ShardedBlocks(*given, self._ranks) if self._ranks.sharded else make_blocks(*given)
-            )
+            blocks = ShardedBlocks(*given, self._ranks) if self._sharded() else make_blocks(*given)
             update.fit_state(blocks, self._state(blocks))
             return blocks
 
