@@ -1,7 +1,11 @@
 """Running the code of the README and the manual, from those files."""
 
 import re
+import types
 from pathlib import Path
+
+import pytest
+import torch
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,3 +20,11 @@ def run_page(page):
     for i, block in enumerate(python_blocks(page), 1):
         exec(compile(block, f"{page.name}, block {i}", "exec"), names)
     return names
+
+
+def page_names(page, directory):
+    """What a page defines, as attributes, after a seeded run in a directory."""
+    torch.manual_seed(0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(directory)
+        return types.SimpleNamespace(**run_page(page))

@@ -1,14 +1,13 @@
 """The manual's recipes, in the real frameworks."""
 
-import contextlib
-import types
-
 import lightning as L
 import pytest
 import torch
 from accelerate import Accelerator
 from lightning.pytorch.plugins import MixedPrecision
-from pages import ROOT, run_page
+from lightning.pytorch.tuner import Tuner
+from pages import ROOT, page_names
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training import flat, optimizer_for, same, take_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -16,8 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
-    with contextlib.chdir(tmp_path_factory.mktemp("page")):
-        return types.SimpleNamespace(**run_page(ROOT / "docs/frameworks.md"))
+    return page_names(ROOT / "docs/frameworks.md", tmp_path_factory.mktemp("page"))
 
 
 def seeded(make):
@@ -25,12 +23,13 @@ def seeded(make):
     return make()
 
 
-def plain_loop(page, epochs, accumulate=1, clip=None):
+def plain_loop(page, epochs, accumulate=1, clip=None, before=lambda optimizer, batch_number: None):
     model = seeded(page.Model)
     optimizer = page.make_optimizer(model)
-    for i, batch in enumerate(list(page.loader) * epochs, 1):
-        optimizer.backward({task: loss / accumulate for task, loss in model(batch).items()})
-        if i % accumulate == 0:
+    for i, batch in enumerate(list(page.loader) * epochs):
+        before(optimizer, i)
+        (optimizer.combine(model(batch)) / accumulate).backward()
+        if (i + 1) % accumulate == 0:
             if clip:
                 torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
             optimizer.step()
@@ -38,16 +37,16 @@ def plain_loop(page, epochs, accumulate=1, clip=None):
     return flat(model)
 
 
-def fit(page, module, directory, epochs, ckpt_path=None, **options):
-    trainer = L.Trainer(
-        max_epochs=epochs,
-        accelerator="cpu",
-        default_root_dir=directory,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        **options,
+def trainer_for(directory, epochs, **options):
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+    return L.Trainer(
+        max_epochs=epochs, accelerator="cpu", default_root_dir=directory, **quiet, **options
     )
-    trainer.fit(module, page.loader, ckpt_path=ckpt_path)
+
+
+def fit(page, module, directory, epochs, ckpt_path=None, **options):
+    trainer = trainer_for(directory, epochs, limit_val_batches=2, **options)
+    trainer.fit(module, page.loader, page.loader, ckpt_path=ckpt_path)
     return trainer
 
 
@@ -58,23 +57,67 @@ def test_lightning_resumes_and_equals_the_plain_loop(page, mode, tmp_path):
     resumed = recipe()
     fit(page, resumed, tmp_path, 3, saved)
     same(flat(resumed), plain_loop(page, 3), 1e-5)
+    (logged,) = trainer_for(tmp_path, 1).validate(resumed, page.loader, verbose=False)
+    losses = resumed.model(page.loader.dataset)
+    assert logged == pytest.approx({task: loss.item() for task, loss in losses.items()}, rel=1e-4)
 
 
 def test_lightning_clips_and_accumulates(page, tmp_path):
     module = seeded(page.Automatic)
-    fit(page, module, tmp_path, 4, gradient_clip_val=0.5, accumulate_grad_batches=2)
-    same(flat(module), plain_loop(page, 4, accumulate=2, clip=0.5), 1e-5)
+    fit(page, module, tmp_path, 3, gradient_clip_val=0.3, accumulate_grad_batches=2)
+    same(flat(module), plain_loop(page, 3, accumulate=2, clip=0.3), 1e-5)
+    assert (flat(module) - plain_loop(page, 3, accumulate=2)).abs().max() > 1e-3
 
 
-@pytest.mark.parametrize("precision", ["16-mixed", "bf16-mixed"])
-def test_lightning_mixed_precision(page, precision, tmp_path):
+@pytest.mark.parametrize(
+    ("mode", "precision"),
+    [("Automatic", "16-mixed"), ("Automatic", "bf16-mixed"), ("Manual", "16-mixed")],
+)
+def test_lightning_mixed_precision(page, mode, precision, tmp_path):
     scaler = (
         torch.amp.GradScaler("cpu", 2.0**8, growth_interval=8) if precision == "16-mixed" else None
     )
-    module = seeded(page.Automatic)
+    module = seeded(getattr(page, mode))
     trainer = fit(page, module, tmp_path, 2, plugins=[MixedPrecision(precision, "cpu", scaler)])
     same(flat(module), plain_loop(page, 2), 0.05)
     assert trainer.optimizers[0].diagnostics.losses.max() < 10
+
+
+def test_lightning_finds_a_learning_rate_and_leaves_no_trace(page, tmp_path):
+    class Tuned(page.Automatic):
+        lr = 1e-2
+
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            optimizer.param_groups[0]["lr"] = self.lr
+            return optimizer
+
+    module = seeded(Tuned)
+    trainer = trainer_for(tmp_path, 2, limit_val_batches=0, callbacks=page.LogOptimizer())
+    finder = Tuner(trainer).lr_find(module, page.loader, min_lr=1e-5, num_training=40)
+    assert module.lr == finder.suggestion()
+    curve = torch.tensor(finder.results["loss"])
+    assert curve.min() < 0.8 * curve[:16].mean()
+    trainer.fit(module, page.loader)
+    tuned = plain_loop(page, 2, before=lambda own, _: own.param_groups[0].update(lr=module.lr))
+    same(flat(module), tuned, 1e-4)
+    events = EventAccumulator(trainer.log_dir).Reload()
+    assert len(events.Scalars("loss/sum")) in (3, 4)  # One step in ten, of 32.
+
+
+def test_lightning_sets_the_preference_through_its_proxy(page, tmp_path):
+    def tilt(optimizer, batch_number):
+        if batch_number == 8:
+            optimizer.preference = {"sum": 1, "product": 5}
+
+    class Tilted(page.Automatic):
+        def on_train_batch_start(self, batch, batch_idx):
+            tilt(self.optimizers(), batch_idx)
+
+    module = seeded(Tilted)
+    fit(page, module, tmp_path, 1)
+    same(flat(module), plain_loop(page, 1, before=tilt), 1e-5)
+    assert (flat(module) - plain_loop(page, 1)).abs().max() > 1e-3
 
 
 @pytest.mark.parametrize("kind", ["full batch", "published"])
@@ -98,15 +141,59 @@ def test_closure_optimizers_in_both_frameworks(page, kind, tmp_path):
     same(flat(resumed), flat(model))
 
 
-def test_accelerate_resumes_and_equals_the_plain_loop(page, tmp_path):
-    def prepared(model):
-        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
-        return accelerator, *accelerator.prepare(model, page.make_optimizer(model), page.loader)
+def prepared(page, model):
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    return accelerator, *accelerator.prepare(model, page.make_optimizer(model), page.loader)
 
-    first, second = prepared(seeded(page.Model)), prepared(page.Model())
+
+def test_accelerate_resumes_and_equals_the_plain_loop(page, tmp_path):
+    first, second = prepared(page, seeded(page.Model)), prepared(page, page.Model())
     for _ in range(3):
         page.train_epoch(*first)
     first[0].save_state(tmp_path)
     second[0].load_state(tmp_path)
     page.train_epoch(*second)
-    same(flat(second[1]), plain_loop(page, 4, accumulate=2), 1e-5)
+    same(flat(second[1]), plain_loop(page, 4, accumulate=2, clip=1.0), 1e-5)
+
+
+def test_lightning_with_an_override_of_backward(page, tmp_path):
+    class Overriding(page.Automatic):
+        def training_step(self, batch):
+            losses = self.model(batch)
+            self.tasks = list(losses)
+            return torch.stack(list(losses.values()))
+
+        def backward(self, losses):
+            self.optimizers().backward(dict(zip(self.tasks, losses, strict=True)))
+
+    module, scaled = seeded(Overriding), seeded(Overriding)
+    fit(page, module, tmp_path, 3, accumulate_grad_batches=2)
+    same(flat(module), plain_loop(page, 3, accumulate=2), 1e-5)
+    scaler = torch.amp.GradScaler("cpu", 2.0**8, growth_interval=8)
+    trainer = fit(page, scaled, tmp_path, 2, plugins=[MixedPrecision("16-mixed", "cpu", scaler)])
+    same(flat(scaled), plain_loop(page, 2), 0.05)
+    assert trainer.optimizers[0].diagnostics.losses.max() < 10
+
+
+def test_manual_lightning_with_the_optimizers_backward(page, tmp_path):
+    class OwnBackward(page.Manual):
+        def training_step(self, batch):
+            optimizer = self.optimizers()
+            optimizer.zero_grad()
+            optimizer.backward(self.model(batch))
+            optimizer.step()
+
+    module = seeded(OwnBackward)
+    fit(page, module, tmp_path, 2)
+    same(flat(module), plain_loop(page, 2), 1e-5)
+
+
+def test_accelerate_with_the_optimizers_backward(page):
+    accelerator, model, optimizer, loader = prepared(page, seeded(page.Model))
+    for _ in range(3):
+        for batch in loader:
+            with accelerator.accumulate(model):
+                optimizer.optimizer.backward(model(batch))
+                optimizer.step()
+                optimizer.zero_grad()
+    same(flat(model), plain_loop(page, 3, accumulate=2), 1e-5)
