@@ -40,6 +40,19 @@ def norms(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     return torch._foreach_norm(list(tensors)) if tensors else []
 
 
+def fused_adamw_(
+    params: list[Tensor],
+    gradients: list[Tensor],
+    first_moments: list[Tensor],
+    second_moments: list[Tensor],
+    steps: list[Tensor],
+    **settings: Any,
+) -> None:
+    """Torch's fused AdamW on CPU tensors of one dtype, for which its wrapper takes most time."""
+    torch._foreach_add_(steps, [steps[0].new_ones(())] * len(steps))
+    torch._fused_adamw_(params, gradients, first_moments, second_moments, [], steps, **settings)
+
+
 def operation(node: Any) -> str:
     """What an autograd node differentiates, such as "Div" for `DivBackward0`."""
     return type(node).__name__.partition("Backward")[0]

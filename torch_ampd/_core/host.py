@@ -16,8 +16,12 @@ def floats(*groups: Sequence[Tensor]) -> list[float]:
     for group in filter(None, groups):
         if device is not None:
             group = [on_device(t, device) for t in group]
-        parts.append(torch.cat(list(group)) if group[0].ndim else torch.stack(list(group)))
-    return torch.cat(parts).tolist() if parts else []
+        parts.append(_joined(group) if group[0].ndim else torch.stack(list(group)))
+    return _joined(parts).tolist() if parts else []
+
+
+def _joined(vectors: Sequence[Tensor]) -> Tensor:
+    return vectors[0] if len(vectors) == 1 else torch.cat(list(vectors))
 
 
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from torch_ampd._autograd.torch_private import (
@@ -15,11 +14,12 @@ from torch_ampd._autograd.torch_private import (
     local_shard,
     version,
 )
-from torch_ampd._core.host import cpu_vector
 from torch_ampd._optim.minibatch.balancer import Probes, Weights
 
 # After this many lost steps in a row, the weights themselves may be what overflows.
 _LOST_STEPS = 2
+
+Values = dict[str, list[Sequence[float]]]
 
 
 @dataclass(eq=False)
@@ -67,14 +67,15 @@ class Accumulation:
         own = [batch.probes for batch in self.batches if batch.clock == clock]
         return functools.reduce(Probes.merged, own, Probes(refresh=self._lost >= _LOST_STEPS))
 
-    def values(self, numbers: Sequence[float]) -> dict[str, Tensor]:
+    def values(self, numbers: Sequence[float]) -> Values:
         """Each entry's values `(batches that have it, size)`, given all the batches' as numbers."""
-        rows: dict[str, list[Sequence[float]]] = {}
+        rows: Values = {}
         start = 0
-        for name, size in (pair for batch in self.batches for pair in batch.sizes.items()):
-            rows.setdefault(name, []).append(numbers[start : start + size])
-            start += size
-        return {name: torch.stack([cpu_vector(row) for row in own]) for name, own in rows.items()}
+        for batch in self.batches:
+            for name, size in batch.sizes.items():
+                rows.setdefault(name, []).append(numbers[start : start + size])
+                start += size
+        return rows
 
     def drop(self) -> None:
         """Forget batches that no step has used."""

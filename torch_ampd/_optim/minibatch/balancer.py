@@ -131,16 +131,20 @@ class Balancer:
         return Weights(shares, {name: f / total for name, f in factors.items()}, limits)
 
     def commit(
-        self, preference: dict[str, float], probes: Probes, values: dict[str, Tensor]
+        self,
+        preference: dict[str, float],
+        probes: Probes,
+        losses: dict[str, float],
+        groups: dict[str, Tensor],
     ) -> None:
-        """Learn from a step that was taken, in which the entries had these mean values."""
+        """Learn from a step that was taken, given the mean of each entry and each limit's group."""
         self.tasks = list(dict.fromkeys([*self.tasks, *preference]))
         self.history = self._estimate(probes, preference).history
         self.schedule.tick(probes.refresh)
         for name, own in self.history.losses.items():
-            own.record(values[name].nanmean().item() if name in values else math.nan)
+            own.record(losses.get(name, math.nan))
         for name, limit in self.limits.items():
-            limit.update(values.get(name), self.schedule.clock)
+            limit.update(groups.get(name), self.schedule.clock)
 
     def total_scale(self) -> float:
         """About the norm of the summed loss's gradient."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Collection, Sequence
 
 import torch
@@ -22,7 +23,10 @@ def plain_sum(losses: dict[str, Tensor | None], limits: Collection[str]) -> Tens
     tasks = [loss.detach() for n, loss in losses.items() if loss is not None and n not in limits]
     if not tasks:
         return torch.zeros(())
-    values = _joined(tasks, like=[loss for loss in losses.values() if loss is not None])
+    return _total(_joined(tasks, like=[loss for loss in losses.values() if loss is not None]))
+
+
+def _total(values: Tensor) -> Tensor:
     return values.nansum().masked_fill(values.isnan().all(), math.nan)
 
 
@@ -50,7 +54,7 @@ def combine(
         limits[name].check(sizes[name])
     own = [entry.value if entry.loss is None else entry.loss for entry in entries.values()]
     local = _joined(own, like=own) if own else torch.zeros(0)
-    values = local.detach()
+    values = detached = local.detach()
     graph.silence_empty_means(own, values)
 
     accumulation.current(params)
@@ -60,7 +64,8 @@ def combine(
 
     factors = cpu_vector([weights.tasks[name] for name in entries if name not in limits])
     tasks = len(factors)
-    factors = torch.cat([factors, *(weights.limits[name] for name in entries if name in limits)])
+    if tasks < len(entries):
+        factors = torch.cat([factors, *(weights.limits[n] for n in entries if n in limits)])
     if any(isinstance(entry.share, Tensor) for entry in entries.values()):
         factors *= replicas * _joined(
             [torch.as_tensor(e.share) for e in entries.values()], [factors]
@@ -70,9 +75,12 @@ def combine(
     if len(factors) > tasks:  # A group that is absent from the batch has no say.
         factors[tasks:].masked_fill_(local[tasks:].isnan(), 0)
     # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
-    factors = factors.masked_fill(local.isinf(), math.nan)
+    factors = factors.masked_fill_(detached.isinf(), math.nan)
 
-    value = on_device(plain_sum(losses, limits), local.device).to(local.dtype)
+    if 0 < tasks == len(own) == len(losses) and all(map(operator.is_, losses.values(), own)):
+        value = _total(detached)  # The usual case: the tasks have been joined already.
+    else:
+        value = on_device(plain_sum(losses, limits), local.device).to(local.dtype)
     value = value + math.nan if probes.not_finite else value
     batch = Batch(balancer.schedule.clock, preference, sizes, values, probes, weights)
     differentiable = any(entry.differentiable for entry in entries.values())

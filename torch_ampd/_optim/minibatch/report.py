@@ -25,7 +25,8 @@ class Step(NamedTuple):
     directions: Directions  # `.grad`, as the equalities allow it.
     norms: dict[ParameterBlock, float]  # Of those.
     allowed: dict[ParameterBlock, Tensor]  # The same, where bounds or inequalities block some.
-    values: dict[str, Tensor]  # Of each entry, to be logged.
+    losses: dict[str, float]  # Of each entry, to be logged.
+    limits: dict[str, Tensor]  # The values of each limit's groups.
     probes: Probes
     weights: Weights
 
@@ -42,7 +43,7 @@ class Reporter:
         self, step: Step, balancer: Balancer, state: update.State, groups: Sequence[update.Group]
     ) -> Callable[[], Diagnostics]:
         """Keep the few numbers that the record needs, and no gradient, until someone reads it."""
-        count, blocks, _, norms, allowed, values, probes, weights = step
+        count, blocks, _, norms, allowed, means, values, probes, weights = step
         tasks, schedule = tuple(balancer.tasks), update.steady_state(groups[0])
         if probes.found:
             self._gradient_norms |= {name: found.norm for name, found in probes.found.items()}
@@ -56,9 +57,9 @@ class Reporter:
 
         def report() -> Diagnostics:
             history = balancer.history.losses
-            read = {name: values[name].item() for name in tasks if name in values}
+            read = {name: means[name] for name in tasks if name in means}
             losses = {n: x for n, x in read.items() if n in weights.shares and history[n].active(x)}
-            present = losses or (weights.shares if not values else {})
+            present = losses or (weights.shares if not means else {})
             shares = sum(weights.shares[name] for name in present) or 1.0
             factors = {name: weights.tasks[name] for name in present}
             # Dividing by this turns the factors into a convex combination of the raw losses.

@@ -5,13 +5,15 @@ Whether and how the parameters move depends on `.grad` alone, so replicas cannot
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
+from torch_ampd._core.host import cpu_vector
 from torch_ampd._optim.minibatch import update
-from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch
+from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch, Values
 from torch_ampd._optim.minibatch.balancer import Balancer, Probes, Weights
 from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock, read_norms
 from torch_ampd._optim.minibatch.report import Step
@@ -45,7 +47,7 @@ def take_step(
     factor = 1.0
     if not accumulation.scaler_acted and (scale := batches[-1].loss_scale) is not None:
         # The first step's common factor was the user's own, not a scaler's: undo the guess.
-        values = {name: own * scale.item() for name, own in values.items()}
+        values = accumulation.values((cpu_vector(numbers) * scale.item()).tolist())
         factor, probes = 1 / max(norm, 1.0), Probes()
     if balancer.normalize:
         factor *= guard.factor(factor * norm)
@@ -61,15 +63,24 @@ def take_step(
         allowed |= update.step_group(reached, moving, state, group)
     torch.clear_autocast_cache()
 
-    means = {name: own.nanmean(0) for name, own in values.items()}
+    # The tasks' values stay plain numbers: a tensor for each would cost more than a small update.
+    given = {n: [x for row in own for x in row if not math.isnan(x)] for n, own in values.items()}
+    losses = {name: sum(own) / len(own) if own else math.nan for name, own in given.items()}
+    limits = {
+        name: torch.stack([cpu_vector(row) for row in values[name]]).nanmean(0)
+        for name in balancer.limits
+        if name in values
+    }
     preference = {name: x for batch in batches for name, x in batch.preference.items()}
-    balancer.commit(preference, probes, means)
+    balancer.commit(preference, probes, losses, limits)
     balancer.schedule.requested |= factor < 1
     if batches[-1].source == "plain":
-        means = {}
+        losses = {}
     elif batches[-1].source == "backward":  # Its caller divides the losses, so they add up.
-        means |= {n: means[n] * (~values[n].isnan()).sum() for n in means if n in preference}
-    step = Step(count, blocks, directions, norms, allowed, means, probes, _weights(batches))
+        losses = {name: loss * len(given[name]) for name, loss in losses.items()}
+    step = Step(
+        count, blocks, directions, norms, allowed, losses, limits, probes, _weights(batches)
+    )
     return step if moving else None
 
 
@@ -81,13 +92,11 @@ def _weights(batches: Sequence[Batch]) -> Weights:
     return Weights(shares, batches[-1].weights.tasks | tasks, limits)
 
 
-def _suspects(
-    norms: dict[ParameterBlock, float], values: dict[str, Tensor], balancer: Balancer
-) -> list[str]:
+def _suspects(norms: dict[ParameterBlock, float], values: Values, balancer: Balancer) -> list[str]:
     """The losses that may have spoilt `.grad`, by the best evidence there is."""
     spoilt = {
         balancer.history.owners.get(b.index) for b, n in norms.items() if not math.isfinite(n)
     }
     owners = [name for name in values if name in spoilt]
-    not_finite = [name for name, own in values.items() if not own.isfinite().all()]
+    not_finite = [name for name, own in values.items() if not all(map(math.isfinite, chain(*own)))]
     return [name for name in owners if name in not_finite] or owners or not_finite or list(values)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
+from torch_ampd._autograd.torch_private import fused_adamw_
 from torch_ampd._optim.base import state_dtype
 from torch_ampd._optim.minibatch.blocks import Directions, ParameterBlock, norms_of
 
@@ -169,19 +170,19 @@ def _adapt_(
     That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused
     kernel does it. The first moment would equal g, so g serves as its buffer.
     """
-    adamw(
-        velocities,
-        vectors,
-        vectors,
-        _entries(blocks, state, "second_moment"),
-        [],
-        _entries(blocks, state, "step"),
-        fused=_APPLE_GPU_FUSES or not any(u.is_mps for u in velocities),
-        amsgrad=False,
-        beta1=0.0,
-        beta2=float(group["betas"][1]),
-        lr=rate,
-        weight_decay=math.copysign(1.0, rate),
-        eps=group["eps"],
-        maximize=False,
-    )
+    moments, steps = _entries(blocks, state, "second_moment"), _entries(blocks, state, "step")
+    settings = {
+        "beta1": 0.0,
+        "beta2": float(group["betas"][1]),
+        "lr": rate,
+        "weight_decay": math.copysign(1.0, rate),
+        "eps": group["eps"],
+        "amsgrad": False,
+        "maximize": False,
+    }
+    dtype = velocities[0].dtype
+    if all(u.is_cpu and u.dtype is dtype for u in velocities):
+        fused_adamw_(velocities, vectors, vectors, moments, steps, **settings)
+    else:
+        fused = _APPLE_GPU_FUSES or not any(u.is_mps for u in velocities)
+        adamw(velocities, vectors, vectors, moments, [], steps, fused=fused, **settings)
