@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -27,6 +29,23 @@ def test_imports_follow_the_layers_of_the_architecture_page():
             source = path.read_text(encoding="utf-8")
             for name in re.findall(r"from torch_ampd(?:\.| import )(\w+)", source):
                 assert depth[name] >= depth[own], f"{path.name} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {}
+    for path in (ROOT / "torch_ampd").rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        imports[name] = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+    graph = {
+        name: {
+            full if (full := f"{node.module}.{alias.name}") in imports else node.module
+            for node in nodes
+            for alias in node.names
+        }
+        for name, nodes in imports.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(imports)
 
 
 def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
