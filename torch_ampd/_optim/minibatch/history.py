@@ -11,18 +11,19 @@ from torch import Tensor
 
 from torch_ampd._autograd.sketch import cosines, narrowed
 from torch_ampd._optim.minibatch.probing import Measurement
-from torch_ampd._optim.minibatch.scales import JUMP, RunningScale
+from torch_ampd._optim.minibatch.scales import JUMP, SETTLED, SPIKE, RunningScale
 
 # The owner of a block that several tasks reach. No task's name is `None`.
 SHARED = None
 # The decay of the running means, for each step; and the least, for each measurement.
 _DECAY, _LEAST_DECAY = 0.95, 0.7
-_PRESENCE_RATE = 0.01
+_PRESENCE_RATE, _NOISE_RATE = 0.01, 0.03
 # The width of the sketch that is kept between steps. A cosine's error is about 0.04.
 _KEPT_WIDTH = 512
 # After this many probes that found no gradient, a loss waits for the next refresh.
 _PATIENCE = 2
 _MOST_SPREAD = 100.0
+_ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
 
 @dataclass
@@ -37,8 +38,10 @@ class LossHistory:
     presence: float = 1.0  # The share of steps that have it.
     age: int = 0  # The steps since it first had a gradient.
     measured_at: int = -1
-    level: float = 0.0  # The size of its latest value.
-    first_level: float = 0.0  # The first such size that came with no gradient.
+    latest: float = 0.0  # Its latest value.
+    noise: float = 0.0  # The mean change of its value from one batch to the next, over its scale.
+    changes: int = 0  # How many changes that mean has seen.
+    first_level: float = 0.0  # The size of its first value that came with no gradient.
     jumped: bool = False  # Whether that has jumped since the scale was last confirmed.
     idle_value: float | None = 0.0  # A value at which it has no gradient.
     empty_probes: int = 0
@@ -46,6 +49,11 @@ class LossHistory:
     def active(self, value: float) -> bool:
         """Whether a batch with this value is likely to have a gradient."""
         return not math.isnan(value) and value != self.idle_value
+
+    @property
+    def has_head(self) -> bool:
+        """Whether it has parameters of its own beside the shared ones."""
+        return self.spread > 1 + _ROUNDING
 
     def expected_norm(self) -> float:
         """A guess at its gradient's whole norm, or 0 if there is no telling."""
@@ -66,9 +74,15 @@ class LossHistory:
         if self.scale.samples:
             self.age += 1
             self.presence += max(1 / self.age, _PRESENCE_RATE) * (active - self.presence)
-        if active and value:
-            self.jumped |= bool(self.level) and not 1 / JUMP < abs(value) / self.level < JUMP
-            self.level = abs(value)
+        if not active or not value:
+            return
+        if self.latest and not 1 / JUMP < abs(value / self.latest) < JUMP:
+            self.jumped = True
+        elif self.latest not in (0, value) and self.scale.samples and not self.scale.unsure:
+            change, self.changes = abs(value - self.latest) / self.scale.value, self.changes + 1
+            change = min(change, SPIKE * self.noise) if self.changes > SETTLED else change
+            self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
+        self.latest = value
 
     def saved(self) -> dict[str, Any]:
         return {"scale": self.scale.saved()} | {k: getattr(self, v) for k, v in _KEYS.items()}
@@ -88,7 +102,9 @@ _KEYS = {
     "presence": "presence",
     "age": "age",
     "measured_at": "measured_at",
-    "level": "level",
+    "latest": "latest",
+    "noise": "noise",
+    "changes": "changes",
     "first_level": "first_level",
     "jumped": "jumped",
     "idle_value": "idle_value",

@@ -11,6 +11,7 @@ from torch_ampd._core.host import cpu_vector
 from torch_ampd._core.simplex import solve_simplex_qp
 from torch_ampd._optim.minibatch.history import LossHistory
 from torch_ampd._optim.minibatch.probing import BlockMetric, Measurement
+from torch_ampd._optim.minibatch.scales import SETTLED
 
 # A task that is in a share p of the steps is weighted by p to minus this power, up to a limit.
 _RARITY_POWER, _RAREST = 0.5, 0.02
@@ -18,6 +19,8 @@ _RARITY_POWER, _RAREST = 0.5, 0.02
 _CHANCE, _HEAD_ON = 0.15, 0.5
 # How far a conflict may move a task's weight, either way.
 _MOST_RESTORING = math.log(30)
+# A task is weighted by its noise to minus this power, and by at most this factor either way.
+_NOISE_POWER, _MOST_FOR_NOISE = 0.6, math.log(3)
 # Adam's metric undoes a small weight on a task's own parameters, but not a zero one.
 _LEAST_SHARE = 1e-4
 
@@ -72,9 +75,9 @@ def normalised_factors(
     shares: Mapping[str, float], tasks: Mapping[str, LossHistory], divisors: Mapping[str, float]
 ) -> dict[str, float]:
     """The factor on each loss. Together they give a gradient whose norm is at most about 1."""
-    restoring = _restoring(tasks)
+    adjustments = _adjustments(tasks)
     lengths = {
-        name: shares[name] * restoring[name] * max(own.presence, _RAREST) ** -_RARITY_POWER
+        name: shares[name] * adjustments[name] * max(own.presence, _RAREST) ** -_RARITY_POWER
         for name, own in tasks.items()
     }
     # A task that is no longer in use fades from the total.
@@ -89,20 +92,33 @@ def with_floor(shares: Mapping[str, float], owners: Collection[str | None]) -> d
     return {n: max(share, _LEAST_SHARE) if n in owners else share for n, share in shares.items()}
 
 
-def _restoring(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
-    """How much of its change of scale, since early in the run, to give each task back.
+def _adjustments(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
+    """A factor on each normalised gradient, which depends on how directly the task is opposed.
 
-    Where tasks conflict head-on, the one that loses ground gets a steeper gradient. Normalising
-    that away would let the smallest tilt run to the end of the front. So in a conflict the
-    weights become those of a weighted sum, of losses that began with equally long gradients.
+    In a head-on conflict, the task that loses ground gets a steeper gradient. Normalising that
+    away would let the smallest tilt run to the end of the front, so the growth is given back.
+
+    Without one, a task counts for more if its gradient is steep beside its loss's noise, since a
+    step then buys a gain that can be told from chance. That holds for tasks with heads of their
+    own. Losses on one output, as in a physics-informed network, are terms of a single problem,
+    and favouring the easy ones leads to its trivial solution.
     """
-    degrees = {
+    opposed = {
         name: min(max((own.conflict - _CHANCE) / (_HEAD_ON - _CHANCE), 0.0), 1.0)
         for name, own in tasks.items()
     }
     growth = {name: math.log(own.scale.value / own.scale.early) for name, own in tasks.items()}
-    common = sum(degrees[name] * growth[name] for name in tasks) / (sum(degrees.values()) or 1.0)
-    return {
-        name: math.exp(degree * min(max(growth[name] - common, -_MOST_RESTORING), _MOST_RESTORING))
-        for name, degree in degrees.items()
+    clarity = {
+        name: -_NOISE_POWER * math.log(own.noise)
+        for name, own in tasks.items()
+        if own.changes >= SETTLED and own.has_head
     }
+    restoring = _centred(growth, opposed, _MOST_RESTORING)
+    clear = _centred(clarity, {name: 1 - opposed[name] for name in clarity}, _MOST_FOR_NOISE)
+    return {name: math.exp(restoring[name] + clear.get(name, 0.0)) for name in tasks}
+
+
+def _centred(logs: dict[str, float], weights: dict[str, float], most: float) -> dict[str, float]:
+    """Each logarithm less their weighted mean, cut off at ± `most`, times its weight."""
+    mean = sum(weights[name] * x for name, x in logs.items()) / (sum(weights.values()) or 1.0)
+    return {name: weights[name] * min(max(x - mean, -most), most) for name, x in logs.items()}
