@@ -3,6 +3,8 @@
 import reprlib
 from collections.abc import Sequence
 
+import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 
@@ -73,6 +75,7 @@ class Limit(Constraint):
                 "sides, call limit.set(lower, upper)."
             )
         self._box = Box(low, high)
+        self._array = np.empty((2, 0))
 
     def sides(self, groups: int) -> Box:
         """Both sides for an entry with this many values: `(groups,)`, in float64 on the CPU."""
@@ -83,6 +86,12 @@ class Limit(Constraint):
                     f"losses has {groups} values. Give every group, with NaN for an absent one."
                 )
         return Box(*(side.expand(groups) for side in self._box))
+
+    def side_array(self, groups: int) -> npt.NDArray[np.float64]:
+        """The same as one array `(2, groups)`, which is kept until the sides change."""
+        if self._array.shape[1] != groups:
+            self._array = torch.stack(tuple(self.sides(groups))).numpy()
+        return self._array
 
     def loss_limits(self) -> Sequence["Limit"]:
         return (self,)

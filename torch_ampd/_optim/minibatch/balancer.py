@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.host import cpu_vector, floats
+from torch_ampd._core.host import floats
 from torch_ampd._optim.minibatch import weighting
+from torch_ampd._optim.minibatch.group_scales import Vector
 from torch_ampd._optim.minibatch.history import SHARED, History, LossHistory
+from torch_ampd._optim.minibatch.limits import group_norms, limit_factors, report_unused
 from torch_ampd._optim.minibatch.multipliers import Multipliers
+from torch_ampd._optim.minibatch.pace import Pace
 from torch_ampd._optim.minibatch.preference import Preference, by_task
 from torch_ampd._optim.minibatch.probing import BlockMetric, Measurement, Prober, Request
 from torch_ampd._optim.minibatch.scales import DIP, SPIKE
@@ -27,6 +31,8 @@ class Probes:
     found: dict[str, Measurement] = field(default_factory=dict)
     metric: dict[int, BlockMetric] = field(default_factory=dict)
     not_finite: list[str] = field(default_factory=list)
+    limits: dict[str, Vector] = field(default_factory=dict)  # The norms of the groups' gradients.
+    lr: float | None = None  # The largest learning rate, if it was looked at.
 
     def merged(self, later: "Probes") -> "Probes":
         return Probes(
@@ -34,6 +40,8 @@ class Probes:
             self.found | {n: g for n, g in later.found.items() if g.norms or n not in self.found},
             later.metric or self.metric,
             self.not_finite + later.not_finite,
+            self.limits | later.limits,
+            self.lr if later.lr is None else later.lr,
         )
 
 
@@ -67,6 +75,7 @@ class Balancer:
         self.preference, self.pull, self.normalize = preference, pull, normalize
         self.schedule, self.history = schedule, History()
         self.limits = {limit.name: Multipliers(limit) for limit in limits}
+        self.pace = Pace()
         self.tasks: list[str] = []  # Every task so far, in order.
 
     def preferences(self, names: Sequence[str]) -> dict[str, float]:
@@ -79,32 +88,28 @@ class Balancer:
     ) -> Probes:
         """Measure those of a batch's losses that need it, after the step's `earlier` probes."""
         refresh = earlier.refresh or self.schedule.due(len(self.history.losses))
-        known, last = self.history.losses, self.schedule.last
-        wanted = {
-            name: entry
-            for name, entry in entries.items()
-            if entry.differentiable
-            and not (name in earlier.found and earlier.found[name].norms)
-            and (refresh or name not in known or known[name].wants_probe(last))
-        }
-        requests = {}
-        read = iter(floats([entry.value.detach().view(-1) for entry in wanted.values()]))
-        for name, entry in wanted.items():
-            values = cpu_vector([next(read) for _ in range(entry.value.numel())])
-            own, value = known.get(name), values.nanmean().item()
-            first_look = name not in earlier.found and (refresh or own is None)
-            if first_look or (own or LossHistory()).active(value):
-                limit, scale = self.limits.get(name), own.expected_norm() if own else 0.0
-                mix = 1.0 if limit is None else limit.probe_mix(values, self.schedule.clock)
-                requests[name] = Request(entry, value, scale, self.history.private(name), mix)
-        if not requests:
-            return Probes(refresh)
+        requests, probes = self._requests(entries, earlier, refresh), Probes(refresh)
+        if not requests and not self.limits:
+            return probes
         instrument = prober()
-        found = instrument.probe(requests, len(known.keys() | entries.keys()))
-        bad = [n for n, g in found.items() if not math.isfinite(g.norm) or math.isinf(g.value)]
-        return Probes(
-            refresh, {n: g for n, g in found.items() if n not in bad}, instrument.metric(), bad
-        )
+        probes.lr = max(float(group["lr"]) for group in instrument._groups)
+        if requests:
+            count = len(self.history.losses.keys() | entries.keys() - self.limits.keys())
+            for name, found in instrument.probe(requests, count).items():
+                if math.isfinite(found.norm) and not math.isinf(found.value):
+                    probes.found[name] = found
+                else:
+                    probes.not_finite.append(name)
+            probes.metric = instrument.metric()
+        for name, own in self.limits.items():
+            entry, due = entries.get(name), refresh or own.scales.wants_probe(self.schedule.last)
+            if due and entry and entry.differentiable and name not in earlier.limits:
+                norms = group_norms(own, entry, instrument, self.schedule.clock)
+                if norms is not None and np.isfinite(norms).all():
+                    probes.limits[name] = norms
+                elif norms is not None:
+                    probes.not_finite.append(name)
+        return probes
 
     def weigh(self, sizes: dict[str, int], preference: dict[str, float], probes: Probes) -> Weights:
         """The weights of a batch whose entries have these numbers of values."""
@@ -125,9 +130,7 @@ class Balancer:
             level = history.losses.get(name, LossHistory()).first_level * self.normalize
             factors[name] = preference[name] / (sum(preference.values()) or 1.0) / (level or 1.0)
 
-        xi = {n: limit.weights(sizes[n]) for n, limit in self.limits.items() if n in sizes}
-        total = 1 + sum(own.norm().item() for own in xi.values())
-        limits = {n: own * (length / total / scales.get(n, math.inf)) for n, own in xi.items()}
+        total, limits = limit_factors(self.limits, sizes, self.pace, length)
         return Weights(shares, {name: f / total for name, f in factors.items()}, limits)
 
     def commit(
@@ -138,13 +141,17 @@ class Balancer:
         groups: dict[str, Tensor],
     ) -> None:
         """Learn from a step that was taken, given the mean of each entry and each limit's group."""
-        self.tasks = list(dict.fromkeys([*self.tasks, *preference]))
+        clock, new_tasks = self.schedule.clock, [n for n in preference if n not in self.tasks]
+        self.tasks = self.tasks + new_tasks
         self.history = self._estimate(probes, preference).history
         self.schedule.tick(probes.refresh)
         for name, own in self.history.losses.items():
             own.record(losses.get(name, math.nan))
+        self.pace = self.pace.after(self.pace.lr if probes.lr is None else probes.lr)
         for name, limit in self.limits.items():
-            limit.update(groups.get(name), self.schedule.clock)
+            if name in groups:
+                limit.update(groups[name].numpy(), probes.limits.get(name), self.pace, clock)
+            report_unused(limit, new_tasks, clock + 1)
 
     def total_scale(self) -> float:
         """About the norm of the summed loss's gradient."""
@@ -158,6 +165,7 @@ class Balancer:
             "tasks": list(self.tasks),
             "schedule": self.schedule.saved(),
             "history": self.history.saved(),
+            "pace": list(self.pace),
             "limits": [limit.saved() for limit in self.limits.values()],
         }
 
@@ -166,9 +174,33 @@ class Balancer:
         settings = saved["preference"], saved["pull"], saved["normalize"]
         new = Balancer(*settings, RefreshSchedule.loaded(saved["schedule"]), limits)
         new.tasks, new.history = saved["tasks"], History.loaded(saved["history"])
+        new.pace = Pace(*saved.get("pace", ()))
         for own in saved["limits"]:
             new.limits[own["name"]].load(own)
         return new
+
+    def _requests(
+        self, entries: dict[str, Entry], earlier: Probes, refresh: bool
+    ) -> dict[str, Request]:
+        """The tasks to probe."""
+        known, last = self.history.losses, self.schedule.last
+        wanted = {
+            name: entry
+            for name, entry in entries.items()
+            if entry.differentiable
+            and name not in self.limits
+            and not (name in earlier.found and earlier.found[name].norms)
+            and (refresh or name not in known or known[name].wants_probe(last))
+        }
+        requests = {}
+        values = floats([entry.value.detach().view(-1) for entry in wanted.values()])
+        for (name, entry), value in zip(wanted.items(), values, strict=True):
+            own = known.get(name)
+            first_look = name not in earlier.found and (refresh or own is None)
+            if first_look or (own or LossHistory()).active(value):
+                scale = own.expected_norm() if own else 0.0
+                requests[name] = Request(entry, value, scale, self.history.private(name))
+        return requests
 
     def _estimate(self, probes: Probes, preference: dict[str, float]) -> _Estimate:
         if not probes.found:

@@ -1,112 +1,154 @@
 """The multipliers of a limit that is known only through minibatches.
 
-There is no dual learning rate, since both sides are normalised: the limit's gradient by its
-running norm, and its violation by its own running root mean square.
+They come from a proportional-integral controller. It needs no dual learning rate, since both of
+its ends are normalised: the violation by the value's noise, and the limit's gradient by its
+running norm. docs/limits.md has the equations.
 """
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.host import cpu_vector
-from torch_ampd._core.notices import warn
+from torch_ampd._optim.minibatch.group_scales import GroupScales, Vector
+from torch_ampd._optim.minibatch.limit_watch import LimitWatch
+from torch_ampd._optim.minibatch.pace import Pace
+from torch_ampd._optim.minibatch.running_value import RunningValue
 
-_RATE = 0.02
-# Below this size a multiplier grows by additions, and above it by factors.
-_KNEE = 0.3
-_LARGEST = 1000.0
-_DECAY = 0.98
-# A violation counts as at most this many times its root mean square.
-_OUTLIER = 5.0
-# A name that has not appeared after this many steps is reported.
-_OVERDUE = 20
+# The gains. Their ratio, 20 steps, is the time in which a violation is meant to fall by a factor e.
+_PROPORTIONAL, _INTEGRAL = 0.6, 0.03
+# Both fall as this power of a decaying learning rate.
+_PACE_POWER = 0.25
+# After about this many steps the integral starts to average the noise over longer times.
+_YOUTH = 1000
+# One value moves the integral by at most this many times its gain.
+_MOST_SIGNAL = 30.0
+# Below the knee a multiplier grows by additions, and above it by factors.
+_KNEE, _LARGEST = 0.2, 1000.0
+# The aim is this many standard errors inside a side, and at most this share of one batch's noise.
+_MARGIN, _MOST_MARGIN = 3.0, 0.25
+# An error of this share of the side is tolerated, and needs no margin.
+_TOLERATED = 0.025
+# Stands for an open side, so that no formula meets an infinity.
+_FAR = 1e100
+# Arrays `(2, groups)` have a row for the lower side and one for the upper side.
+_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 class Multipliers:
-    """One limit's state. Vectors have one entry for each group, in float64 on the CPU.
+    """One limit's state. Vectors have an entry for each group, and none before the first value.
 
-    ξ is positive at the upper side and negative at the lower one.
+    A multiplier ξ weighs a group's normalised gradient, beside 1 for the tasks together. It is
+    positive at the upper side and negative at the lower one. The controller works on its *level*,
+    log(1 + |ξ| / knee) with the sign of ξ.
     """
 
     def __init__(self, limit: Limit) -> None:
         self.limit = limit
-        self.xi = self.mean = self.square = self.count = cpu_vector([])
-        self._warned = False
+        self._start(0)
+
+    @property
+    def groups(self) -> int:
+        return len(self._integral)
 
     def check(self, groups: int) -> None:
         """Refuse an entry with this many values, unless it fits the sides and the past."""
-        self.limit.sides(groups)
-        if len(self.xi) not in (0, groups):
+        if self.groups not in (0, groups):
             raise ValueError(
-                f"The value of limit {self.limit.name!r} must keep its {len(self.xi)} groups, got "
+                f"The value of limit {self.limit.name!r} must keep its {self.groups} groups, got "
                 f"{groups}. Give every group, with NaN for an absent one."
             )
+        self.limit.side_array(groups)
 
-    def weights(self, groups: int) -> Tensor:
-        """The weights of the groups' normalised gradients, beside 1 for the tasks together."""
-        return self.xi if len(self.xi) else cpu_vector([0.0] * groups)
+    def weights(self, pace: Pace) -> Vector:
+        """ξ for the coming step. It is 0 for a group that has had no gradient."""
+        excess, unit = self._excess(self._aims(self._sides()))
+        gain = _PROPORTIONAL * pace.share**_PACE_POWER
+        return self._xi(self._pushed(gain * np.arcsinh(excess / unit)))
 
-    def probe_mix(self, values: Tensor, clock: int) -> Tensor:
-        """A combination of the groups present whose gradient is as long as one of theirs."""
-        generator = torch.Generator().manual_seed(clock)
-        signs = 2 * torch.randint(2, values.shape, generator=generator, device="cpu") - 1
-        present = ~values.isnan()
-        return (signs * present).double() / present.sum().clamp(min=1).double().sqrt()
+    def update(self, values: Vector, norms: Vector | None, pace: Pace, clock: int) -> None:
+        """Take in a step's values, with NaN for absent groups, and any `norms` that it probed."""
+        if not self.groups:
+            self._start(len(values))
+        if norms is not None:
+            self.scales = self.scales.observe(norms, clock)
+        value, sides = self.value, self._sides()
+        # What built up against sides that could not be met says nothing about new ones.
+        self._integral = self._integral * ~self.watch.released(sides)
 
-    def update(self, values: Tensor | None, clock: int) -> None:
-        """Take in a step's values, with NaN for absent groups, or `None` if it had none."""
-        if values is None:
-            if not len(self.xi) and clock == _OVERDUE:
-                warn(
-                    f"{self.limit} is not enforced: in {_OVERDUE} steps the losses had no entry "
-                    f"{self.limit.name!r}. Add it to them, or correct the name."
-                )
-            return
-        if not len(self.xi):
-            self.xi = self.mean = self.square = self.count = torch.zeros_like(values)
-        lower, upper = self.limit.sides(len(values))
-        present = ~values.isnan()
-        self.count = self.count + present
-        rate = (1 / self.count).clamp(min=1 - _DECAY).where(present, 0)
-        values = values.where(present, self.mean)
-        at_upper = torch.where(self.xi != 0, self.xi > 0, values - upper > lower - values)
-        error = (values - upper.where(at_upper, lower)).nan_to_num(posinf=0.0, neginf=0.0)
-        scale = self.square.where(self.square > 0, error.square()).sqrt()
-        signal = (error / scale).nan_to_num(nan=0.0).clamp(-_OUTLIER, _OUTLIER) * present
-        sign = 2 * at_upper.double() - 1
-        size = (self.xi.abs() + _KNEE) * (_RATE * sign * signal).exp() - _KNEE
-        open_side = upper.where(at_upper, lower).isinf()
-        self.xi = sign * size.clamp(0, _LARGEST).masked_fill(open_side, 0)
-        self.mean, self.square = self.mean.lerp(values, rate), self.square.lerp(error**2, rate)
-        if not self._warned and (self.xi.abs() == _LARGEST).any():
-            self._warned = True
-            warn(
-                f"{self.limit} cannot be met: its multiplier is at its cap, so the tasks have "
-                "all but stopped. Loosen the limit, and check that its value has a gradient."
-            )
+        # The divisor is known before the batch is, so skewed noise gives the integral no bias.
+        aims = self._aims(sides)
+        excess, unit = self._excess(aims)
+        # Once the limit outweighs the tasks, more weight is no faster, and takes long to shed.
+        brake = 1 + float(np.linalg.norm(self._xi(self._integral)))
+        divisor = np.hypot(
+            unit * np.sqrt(1 + value.count / _YOUTH), np.maximum(brake * excess, -excess)
+        )
+        error = np.where(np.isfinite(values) & (value.count > 0), _OUTWARD * (values - aims), 0)
+        signal = error / np.maximum(divisor, np.abs(error) / _MOST_SIGNAL)
+        self._integral = self._pushed(_INTEGRAL * pace.share**_PACE_POWER * signal)
+
+        value.observe(values, pace.lr * self.scales.values)
+        if self.watch.add(value, np.isfinite(values), pace):
+            weight = float(np.linalg.norm(self.weights(pace)))
+            self.watch.judge(self.limit, sides, value, self.scales, weight)
 
     def violation(self) -> float:
         """How far the running means lie outside the sides, as one norm."""
-        if not len(self.xi):
+        if not self.groups:
             return 0.0
-        outside = self.mean - self.mean.clamp(*self.limit.sides(len(self.xi)))
-        return math.hypot(*outside[self.count > 0].tolist())
+        outside = self.value.mean - self.value.mean.clip(*self._sides())
+        return math.hypot(*outside[self.value.count > 0].tolist())
 
     def saved(self) -> dict[str, Any]:
         return {
             "name": self.limit.name,
             "sides": [self.limit.lower, self.limit.upper],
-            "xi": self.xi,
-            "mean": self.mean,
-            "square": self.square,
-            "count": self.count,
-            "warned": self._warned,
+            "integral": torch.from_numpy(self._integral),
+            "value": self.value.saved(),
+            "scales": self.scales.saved(),
+            "watch": self.watch.saved(),
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         self.limit.set(*saved["sides"])
-        self.xi, self.mean, self.square = saved["xi"], saved["mean"], saved["square"]
-        self.count, self._warned = saved["count"], saved["warned"]
+        self._integral, self.value = saved["integral"].numpy(), RunningValue.loaded(saved["value"])
+        self.scales = GroupScales.loaded(saved["scales"])
+        self.watch = LimitWatch.loaded(saved["watch"])
+
+    def _start(self, groups: int) -> None:
+        self._integral, self.value = np.zeros(groups), RunningValue.empty(groups)
+        self.scales, self.watch = GroupScales.empty(groups), LimitWatch.empty(groups)
+
+    def _sides(self) -> Vector:
+        return np.minimum(np.maximum(self.limit.side_array(self.groups), -_FAR), _FAR)
+
+    def _aims(self, sides: Vector) -> Vector:
+        """The sides, moved inward by what the batches so far cannot resolve."""
+        value = self.value
+        margin = value.noise * np.minimum(_MARGIN / np.sqrt(value.count + 1), _MOST_MARGIN)
+        margin = np.maximum(margin - _TOLERATED * np.abs(sides), 0)
+        return sides - _OUTWARD * np.minimum(margin, (sides[1] - sides[0]) / 2)
+
+    def _excess(self, aims: Vector) -> tuple[Vector, Vector]:
+        """How far the smoothed value lies beyond each aim, and the unit to measure that in."""
+        value = self.value
+        excess = _OUTWARD * (value.smooth - aims) * (value.count > 0)
+        # The first few values may agree by chance, so the unit starts as wide as the excess.
+        return excess, value.unit + (np.abs(excess) + 1 / _FAR) / np.maximum(value.count, 1) ** 2
+
+    def _pushed(self, push: Vector) -> Vector:
+        """The level that is the integral plus a push outward at each side."""
+        most = math.log1p(_LARGEST / self._knee)
+        low, high = np.minimum(np.maximum(_OUTWARD * self._integral + push, 0), most)
+        return (high - low) * (self.scales.values > 0)
+
+    def _xi(self, level: Vector) -> Vector:
+        return np.copysign(self._knee * np.expm1(np.abs(level)), level)
+
+    @property
+    def _knee(self) -> float:
+        """Gradients at right angles add in squares, so many groups need less weight each."""
+        return _KNEE / math.sqrt(self.groups)
