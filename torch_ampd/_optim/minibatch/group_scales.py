@@ -25,15 +25,19 @@ _RATE = 0.15
 _PATIENCE = 2
 
 
-def bands(movement: Vector) -> list[Mask]:
-    """Sort the groups by how much their values move. One that has not moved counts as typical."""
+def bands(movement: Vector) -> tuple[list[Mask], Vector]:
+    """Sort the groups by how much their values move. One that has not moved counts as typical.
+
+    Also returns a guess at each gradient's length beside the others in its band. Movement is only
+    a hint of that, so the guess goes half way.
+    """
     moving = movement > 0
     if moving.sum() < 2:
-        return [np.ones_like(moving)]
+        return [np.ones_like(moving)], np.ones_like(movement)
     logs = np.log(np.where(moving, movement, np.median(movement[moving])))
     logs -= logs.min()
-    index = logs // max(math.log(_BAND_RATIO), logs.max() / (_MOST_BANDS - 0.5))
-    return [index == band for band in np.unique(index)]
+    index, within = np.divmod(logs, max(math.log(_BAND_RATIO), logs.max() / (_MOST_BANDS - 0.5)))
+    return [index == band for band in np.unique(index)], np.exp(within / 2)
 
 
 def random_mix(members: Mask, seed: int) -> Vector:

@@ -22,8 +22,8 @@ _PRESSING = 4.0
 _REAL, _DOUBT = 4.0, 2.0
 # A window has stalled if it closed less than this share of the gap, and surely under the second.
 _STALLED, _SURELY = 0.03, 0.15
-# Progress has slowed when it is below this share of the fastest so far.
-_SLOWED = 0.25
+# Progress has slowed below this share of the fastest so far, or of what its gradient promises.
+_SLOWED, _LEAST_YIELD = 0.25, 0.05
 # A violation below this share of the side may be rounding, or a limit that is only just tight.
 _NEGLIGIBLE = 1e-3
 
@@ -66,9 +66,9 @@ class LimitWatch:
         return stalled & eased
 
     def judge(
-        self, limit: Limit, sides: Vector, value: RunningValue, scales: GroupScales, weight: float
+        self, limit: Limit, sides: Vector, value: RunningValue, scales: GroupScales, xi: Vector
     ) -> None:
-        """End the window, and warn if the limit is out of reach. `weight` is the norm of ξ."""
+        """End the window, and warn if the limit is out of reach."""
         count = np.where(self.count > 0, self.count, np.nan)
         mean, error = self.total / count, value.noise / np.sqrt(count)
         gap, doubt = _gap(mean, sides), _DOUBT * np.hypot(error, self.before_error)
@@ -76,10 +76,12 @@ class LimitWatch:
         violated &= _gap(value.smooth, sides) > gap / 2
         progress = _gap(self.before, sides) - gap
         stalled = (progress < _STALLED * gap) & (progress + doubt < _SURELY * gap)
+        stalled &= (np.linalg.norm(xi) >= _PRESSING) & (xi**2 >= _PRESSING**2 / len(xi))
         # A small learning rate is slow too, so the value must have had time, or have slowed down.
-        slowed = np.abs(progress) + doubt < _SLOWED * self.fastest * self.length
-        stalled &= (weight >= _PRESSING) & (slowed | (self.travel * scales.peaks > gap))
-        blind = scales.values == 0
+        reach = scales.values * self.travel / (self.past + self.length)
+        expected = np.maximum(_SLOWED * self.fastest, _LEAST_YIELD * reach) * self.length
+        stalled &= (np.abs(progress) + doubt < expected) | (self.travel * scales.peaks > gap)
+        blind = (scales.values == 0) & (scales.probed_at >= 0)
         self.strikes = (self.strikes + 1) * (violated & (stalled | blind))
 
         if (failed := self.strikes >= _STRIKES).any() and not self.warned:

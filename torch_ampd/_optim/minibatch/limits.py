@@ -1,6 +1,7 @@
 """The limits' part in a step: probing their gradients, weighing them, and learning afterwards."""
 
 import difflib
+import math
 import re
 import sys
 from collections.abc import Collection, Mapping
@@ -32,19 +33,20 @@ def group_norms(own: Multipliers, entry: Entry, prober: Prober, clock: int) -> V
     if not present.any():
         return None
     movement, scales = (own.value.noise, own.scales.values) if own.groups else (norms, norms)
-    measured = [band for band in bands(movement) if (band & present).any()]
+    everyone, sizes = bands(movement)
+    measured = [band for band in everyone if (band & present).any()]
     requests = {
         str(i): Request(
             entry,
             float(np.abs(values[band & present]).max()),
-            float(scales[band].max()),
+            float((scales / sizes)[band].max()),
             _ALL_BLOCKS,
-            torch.from_numpy(random_mix(band & present, clock)),
+            torch.from_numpy(random_mix(band & present, clock) / sizes),
         )
         for i, band in enumerate(measured)
     }
     for band, found in zip(measured, prober.probe(requests, 1).values(), strict=True):
-        norms[band] = found.norm
+        norms[band] = found.norm * sizes[band]
     return norms
 
 
@@ -56,10 +58,13 @@ def limit_factors(
     `length` is that of the tasks' combined gradient, which the whole keeps.
     """
     factors = {name: np.zeros(sizes[name]) for name in limits if name in sizes}
-    weights = {name: limits[name].weights(pace) for name in factors if limits[name].groups}
-    total = 1 + sum(float(np.linalg.norm(xi)) for xi in weights.values())
-    for name, xi in weights.items():
-        np.divide(xi * (length / total), limits[name].scales.values, factors[name], where=xi != 0)
+    # Limits that this batch lacks count too, or the tasks would win in the batches between.
+    weights = [(name, own, own.weights(pace)) for name, own in limits.items() if own.groups]
+    total = 1 + sum(math.sqrt(xi @ (xi / own.value.presence)) for _, own, xi in weights)
+    for name, own, xi in weights:
+        if name in factors:
+            scales = own.scales.values * own.value.presence
+            np.divide(xi * (length / total), scales, factors[name], where=xi != 0)
     return total, {name: torch.from_numpy(own) for name, own in factors.items()}
 
 

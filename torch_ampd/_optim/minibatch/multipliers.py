@@ -40,9 +40,9 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 class Multipliers:
     """One limit's state. Vectors have an entry for each group, and none before the first value.
 
-    A multiplier ξ weighs a group's normalised gradient, beside 1 for the tasks together. It is
-    positive at the upper side and negative at the lower one. The controller works on its *level*,
-    log(1 + |ξ| / knee) with the sign of ξ.
+    A multiplier ξ weighs a group's normalised gradient, beside 1 for the tasks together, on
+    average over all steps. It is positive at the upper side and negative at the lower one. The
+    controller works on its *level*, log(1 + |ξ| / knee) with the sign of ξ.
     """
 
     def __init__(self, limit: Limit) -> None:
@@ -90,10 +90,9 @@ class Multipliers:
         signal = error / np.maximum(divisor, np.abs(error) / _MOST_SIGNAL)
         self._integral = self._pushed(_INTEGRAL * pace.share**_PACE_POWER * signal)
 
-        value.observe(values, pace.lr * self.scales.values)
+        value.observe(values, pace.lr * self.scales.values, clock)
         if self.watch.add(value, np.isfinite(values), pace):
-            weight = float(np.linalg.norm(self.weights(pace)))
-            self.watch.judge(self.limit, sides, value, self.scales, weight)
+            self.watch.judge(self.limit, sides, value, self.scales, self.weights(pace))
 
     def violation(self) -> float:
         """How far the running means lie outside the sides, as one norm."""

@@ -18,12 +18,16 @@ _OUTLIER = 100.0
 _RECENT, _LEAST_NOISE_RATE = 4.0, 0.005
 # The weights of a new value in `smooth`, if it is all noise, and in `mean`.
 _SMOOTH_RATE, _MEAN_RATE = 0.2, 0.02
+# A group counts as present in at least this share of the steps.
+_RAREST = 0.01
 _TINY = np.finfo(np.float64).tiny
 
 
 @dataclass
 class RunningValue:
     count: Vector  # The steps that had the group.
+    since: Vector  # The first of them.
+    presence: Vector  # Their share of the steps since then.
     last: Vector
     change: Vector  # From the value before it.
     noise: Vector  # Half the mean absolute second difference: σ for white noise, 0 for a trend.
@@ -35,14 +39,16 @@ class RunningValue:
     def empty(groups: int) -> "RunningValue":
         return RunningValue(*np.zeros((len(fields(RunningValue)), groups)))
 
-    def observe(self, values: Vector, reach: Vector) -> None:
+    def observe(self, values: Vector, reach: Vector, clock: int) -> None:
         """Take in a step's values, NaN where absent. A step moves each by about its `reach`."""
         present = np.isfinite(values)
         known = present & (self.count > 0)
         most = np.where(self.noise > 0, _OUTLIER * self.unit, np.inf)
         values = np.minimum(np.maximum(values, self.smooth - most), self.smooth + most)
         values = np.where(present, values, self.last)
+        self.since = np.where(self.count > 0, self.since, clock)
         self.count = self.count + present
+        self.presence = np.maximum(self.count / (clock + 1 - self.since), _RAREST)
         first = present / np.maximum(self.count, 1)
 
         change = np.where(known, values - self.last, self.change)
@@ -65,4 +71,4 @@ class RunningValue:
 
 
 # A checkpoint's keys, which never change, in the order of the fields.
-_KEYS = ("count", "last", "change", "noise", "unit", "smooth", "mean")
+_KEYS = ("count", "since", "presence", "last", "change", "noise", "unit", "smooth", "mean")
