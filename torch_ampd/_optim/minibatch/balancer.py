@@ -130,7 +130,7 @@ class Balancer:
             level = history.losses.get(name, LossHistory()).first_level * self.normalize
             factors[name] = preference[name] / (sum(preference.values()) or 1.0) / (level or 1.0)
 
-        total, limits = limit_factors(self.limits, sizes, self.pace, length)
+        total, limits = limit_factors(self.limits, sizes, probes.limits, self.pace, length)
         return Weights(shares, {name: f / total for name, f in factors.items()}, limits)
 
     def commit(

@@ -38,7 +38,6 @@ class LimitWatch:
     before_error: Vector  # Its standard error.
     fastest: Vector  # The quickest sure change of those means, for each step.
     strikes: Vector
-    sides: Vector  # `(2, groups)`, when the last window ended.
     length: float = 0.0  # Of this window so far.
     past: float = 0.0  # Of those before it.
     travel: float = 0.0  # The sum of the learning rates: about how far a parameter could move.
@@ -47,7 +46,7 @@ class LimitWatch:
     @staticmethod
     def empty(groups: int) -> "LimitWatch":
         zeros, unknown = np.zeros(groups), np.full(groups, np.nan)
-        return LimitWatch(zeros, zeros, unknown, unknown, zeros, zeros, np.zeros((2, groups)))
+        return LimitWatch(zeros, zeros, unknown, unknown, zeros, zeros)
 
     def add(self, value: RunningValue, present: Mask, pace: Pace) -> bool:
         """Count a step. Says whether the window is full."""
@@ -56,40 +55,32 @@ class LimitWatch:
             self.length, self.travel = self.length + pace.share, self.travel + pace.lr
         return self.length >= max(_SHORTEST, _SHARE_OF_RUN * self.past)
 
-    def released(self, sides: Vector) -> Mask:
-        """The stalled groups whose violated side has been loosened. They get a fresh start."""
-        stalled = self.strikes > 0
-        if not stalled.any():
-            return stalled
-        eased = _gap(self.before, sides) < (1 - _SURELY) * _gap(self.before, self.sides)
-        self.strikes = self.strikes * ~eased
-        return stalled & eased
-
     def judge(
         self, limit: Limit, sides: Vector, value: RunningValue, scales: GroupScales, xi: Vector
     ) -> None:
         """End the window, and warn if the limit is out of reach."""
         count = np.where(self.count > 0, self.count, np.nan)
         mean, error = self.total / count, value.noise / np.sqrt(count)
-        gap, doubt = _gap(mean, sides), _DOUBT * np.hypot(error, self.before_error)
+        gap, doubt = outside(mean, sides), _DOUBT * np.hypot(error, self.before_error)
         violated = gap > _REAL * error + _NEGLIGIBLE * np.abs(mean.clip(*sides))
-        violated &= _gap(value.smooth, sides) > gap / 2
-        progress = _gap(self.before, sides) - gap
+        violated &= outside(value.smooth, sides) > gap / 2
+        progress = outside(self.before, sides) - gap
         stalled = (progress < _STALLED * gap) & (progress + doubt < _SURELY * gap)
         stalled &= (np.linalg.norm(xi) >= _PRESSING) & (xi**2 >= _PRESSING**2 / len(xi))
         # A small learning rate is slow too, so the value must have had time, or have slowed down.
         reach = scales.values * self.travel / (self.past + self.length)
         expected = np.maximum(_SLOWED * self.fastest, _LEAST_YIELD * reach) * self.length
-        stalled &= (np.abs(progress) + doubt < expected) | (self.travel * scales.peaks > gap)
+        had_time = (np.abs(progress) + doubt < expected) | (self.travel * scales.peaks > gap)
         blind = (scales.values == 0) & (scales.probed_at >= 0)
         self.strikes = (self.strikes + 1) * (violated & (stalled | blind))
 
-        if (failed := self.strikes >= _STRIKES).any() and not self.warned:
+        failed = (self.strikes >= _STRIKES) & (had_time | blind)
+        if failed.any() and not self.warned:
             group = int(np.where(failed, gap, 0).argmax())
             warn(_message(limit, mean, group, int(failed.sum()), blind[group]))
         self.warned = bool(failed.any() or (self.warned and violated.any()))
         self.fastest = np.fmax(self.fastest, (np.abs(mean - self.before) - doubt) / self.length)
-        self.before, self.before_error, self.sides = mean, error, sides
+        self.before, self.before_error = mean, error
         self.total = self.count = np.zeros_like(mean)
         self.length, self.past = 0.0, self.past + self.length
 
@@ -103,11 +94,12 @@ class LimitWatch:
 
 
 # A checkpoint's keys, which never change, in the order of the fields.
-_VECTORS = ("total", "count", "before", "before_error", "fastest", "strikes", "sides")
+_VECTORS = ("total", "count", "before", "before_error", "fastest", "strikes")
 _NUMBERS = ("length", "past", "travel", "warned")
 
 
-def _gap(values: Vector, sides: Vector) -> Vector:
+def outside(values: Vector, sides: Vector) -> Vector:
+    """How far each value lies outside its sides `(2, groups)`."""
     return np.abs(values - values.clip(*sides))
 
 

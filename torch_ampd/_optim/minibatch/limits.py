@@ -16,6 +16,7 @@ from torch_ampd._optim.minibatch.group_scales import Vector, bands, random_mix
 from torch_ampd._optim.minibatch.multipliers import Multipliers
 from torch_ampd._optim.minibatch.pace import Pace
 from torch_ampd._optim.minibatch.probing import Prober, Request
+from torch_ampd._optim.minibatch.scales import SPIKE
 from torch_ampd._optim.ranks import Entry
 
 # A limit takes no part in the QP, so every block is left out of its sketch.
@@ -51,11 +52,16 @@ def group_norms(own: Multipliers, entry: Entry, prober: Prober, clock: int) -> V
 
 
 def limit_factors(
-    limits: Mapping[str, Multipliers], sizes: Mapping[str, int], pace: Pace, length: float
+    limits: Mapping[str, Multipliers],
+    sizes: Mapping[str, int],
+    norms: Mapping[str, Vector],
+    pace: Pace,
+    length: float,
 ) -> tuple[float, dict[str, Tensor]]:
     """What to divide the tasks' factors by, and the factors on the values of a batch's limits.
 
-    `length` is that of the tasks' combined gradient, which the whole keeps.
+    `norms` are this step's probes. `length` is that of the tasks' combined gradient, which the
+    whole keeps.
     """
     factors = {name: np.zeros(sizes[name]) for name in limits if name in sizes}
     # Limits that this batch lacks count too, or the tasks would win in the batches between.
@@ -63,7 +69,9 @@ def limit_factors(
     total = 1 + sum(math.sqrt(xi @ (xi / own.value.presence)) for _, own, xi in weights)
     for name, own, xi in weights:
         if name in factors:
-            scales = own.scales.values * own.value.presence
+            scales = (
+                np.maximum(own.scales.values, norms.get(name, 0.0) / SPIKE) * own.value.presence
+            )
             np.divide(xi * (length / total), scales, factors[name], where=xi != 0)
     return total, {name: torch.from_numpy(own) for name, own in factors.items()}
 

@@ -13,7 +13,7 @@ import torch
 
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._optim.minibatch.group_scales import GroupScales, Vector
-from torch_ampd._optim.minibatch.limit_watch import LimitWatch
+from torch_ampd._optim.minibatch.limit_watch import LimitWatch, outside
 from torch_ampd._optim.minibatch.pace import Pace
 from torch_ampd._optim.minibatch.running_value import RunningValue
 
@@ -75,8 +75,11 @@ class Multipliers:
         if norms is not None:
             self.scales = self.scales.observe(norms, clock)
         value, sides = self.value, self._sides()
-        # What built up against sides that could not be met says nothing about new ones.
-        self._integral = self._integral * ~self.watch.released(sides)
+        if not np.array_equal(sides, self._last_sides):
+            # What built up against a side that was far off says nothing about a much looser one.
+            before, now = (outside(value.mean, own) for own in (self._last_sides, sides))
+            self._integral = self._integral * ((before <= value.noise) | (now > before / 2))
+            self._last_sides = sides
 
         # The divisor is known before the batch is, so skewed noise gives the integral no bias.
         aims = self._aims(sides)
@@ -98,14 +101,14 @@ class Multipliers:
         """How far the running means lie outside the sides, as one norm."""
         if not self.groups:
             return 0.0
-        outside = self.value.mean - self.value.mean.clip(*self._sides())
-        return math.hypot(*outside[self.value.count > 0].tolist())
+        return math.hypot(*outside(self.value.mean, self._sides())[self.value.count > 0].tolist())
 
     def saved(self) -> dict[str, Any]:
         return {
             "name": self.limit.name,
             "sides": [self.limit.lower, self.limit.upper],
             "integral": torch.from_numpy(self._integral),
+            "last_sides": torch.from_numpy(self._last_sides),
             "value": self.value.saved(),
             "scales": self.scales.saved(),
             "watch": self.watch.saved(),
@@ -114,11 +117,13 @@ class Multipliers:
     def load(self, saved: dict[str, Any]) -> None:
         self.limit.set(*saved["sides"])
         self._integral, self.value = saved["integral"].numpy(), RunningValue.loaded(saved["value"])
+        self._last_sides = saved["last_sides"].numpy()
         self.scales = GroupScales.loaded(saved["scales"])
         self.watch = LimitWatch.loaded(saved["watch"])
 
     def _start(self, groups: int) -> None:
         self._integral, self.value = np.zeros(groups), RunningValue.empty(groups)
+        self._last_sides = np.zeros((2, groups))
         self.scales, self.watch = GroupScales.empty(groups), LimitWatch.empty(groups)
 
     def _sides(self) -> Vector:

@@ -11,7 +11,7 @@ from torch_ampd._optim.minibatch.group_scales import Vector
 # The controller's unit is this many times the noise, or the reach of this many steps.
 _NOISES, _STEPS = 2.0, 10.0
 # The reach counts for at most this many times the noise: a stand-in may have other units.
-_MOST_REACH = 100.0
+_MOST_REACH = 30.0
 # A value counts as at most this many units from the smoothed one.
 _OUTLIER = 100.0
 # The noise is a mean over about the last quarter of the run, and 200 values at most.
