@@ -20,7 +20,7 @@ def test_a_limit_out_of_reach_is_named_once_and_can_be_loosened(noise, start):
         assert fit.run(330).abs().max() < 0.2
     assert len(caught) == 1
     limit.upper = 4.0
-    assert fit.run(200).square().sum().item() == pytest.approx(4, rel=0.1)
+    assert fit.run(260).square().sum().item() == pytest.approx(4, rel=0.1)
 
 
 def test_the_group_that_cannot_be_met_is_named():

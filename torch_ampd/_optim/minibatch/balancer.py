@@ -20,6 +20,7 @@ from torch_ampd._optim.minibatch.preference import Preference, by_task
 from torch_ampd._optim.minibatch.probing import BlockMetric, Measurement, Prober, Request
 from torch_ampd._optim.minibatch.scales import DIP, SPIKE
 from torch_ampd._optim.minibatch.schedule import RefreshSchedule
+from torch_ampd._optim.minibatch.starvation import Starvation
 from torch_ampd._optim.ranks import Entry
 
 
@@ -75,7 +76,7 @@ class Balancer:
         self.preference, self.pull, self.normalize = preference, pull, normalize
         self.schedule, self.history = schedule, History()
         self.limits = {limit.name: Multipliers(limit) for limit in limits}
-        self.pace = Pace()
+        self.pace, self.starvation = Pace(), Starvation()
         self.tasks: list[str] = []  # Every task so far, in order.
 
     def preferences(self, names: Sequence[str]) -> dict[str, float]:
@@ -145,9 +146,15 @@ class Balancer:
         self.tasks = self.tasks + new_tasks
         self.history = self._estimate(probes, preference).history
         self.schedule.tick(probes.refresh)
+        active = {}
         for name, own in self.history.losses.items():
-            own.record(losses.get(name, math.nan))
+            value = losses.get(name, math.nan)
+            own.record(value)
+            if own.active(value):
+                active[name] = value
         self.pace = self.pace.after(self.pace.lr if probes.lr is None else probes.lr)
+        if self.normalize and self.pace.lr and len(self.tasks) > 1:
+            self.starvation.observe(active, self.history.losses, preference)
         for name, limit in self.limits.items():
             if name in groups:
                 limit.update(groups[name].numpy(), probes.limits.get(name), self.pace, clock)
@@ -166,6 +173,7 @@ class Balancer:
             "schedule": self.schedule.saved(),
             "history": self.history.saved(),
             "pace": list(self.pace),
+            "starvation": self.starvation.saved(),
             "limits": [limit.saved() for limit in self.limits.values()],
         }
 
@@ -175,6 +183,8 @@ class Balancer:
         new = Balancer(*settings, RefreshSchedule.loaded(saved["schedule"]), limits)
         new.tasks, new.history = saved["tasks"], History.loaded(saved["history"])
         new.pace = Pace(*saved.get("pace", ()))
+        if "starvation" in saved:
+            new.starvation = Starvation.loaded(saved["starvation"])
         for own in saved["limits"]:
             new.limits[own["name"]].load(own)
         return new

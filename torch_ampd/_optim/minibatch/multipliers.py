@@ -49,6 +49,11 @@ class Multipliers:
         self.limit = limit
         self._start(0)
 
+    def _start(self, groups: int) -> None:
+        self._integral, self.value = np.zeros(groups), RunningValue.empty(groups)
+        self._last_sides = np.zeros((2, groups))
+        self.scales, self.watch = GroupScales.empty(groups), LimitWatch.empty(groups)
+
     @property
     def groups(self) -> int:
         return len(self._integral)
@@ -120,11 +125,6 @@ class Multipliers:
         self._last_sides = saved["last_sides"].numpy()
         self.scales = GroupScales.loaded(saved["scales"])
         self.watch = LimitWatch.loaded(saved["watch"])
-
-    def _start(self, groups: int) -> None:
-        self._integral, self.value = np.zeros(groups), RunningValue.empty(groups)
-        self._last_sides = np.zeros((2, groups))
-        self.scales, self.watch = GroupScales.empty(groups), LimitWatch.empty(groups)
 
     def _sides(self) -> Vector:
         return np.minimum(np.maximum(self.limit.side_array(self.groups), -_FAR), _FAR)
