@@ -1,5 +1,7 @@
 """`solve` against the paper's iteration counts, and against SLSQP, CVXPY and NSGA-II.
 
+Evaluations are also counted on regressions with raw features, beside those of SLSQP.
+
 The peers get the paper's problems with n >= 100. All solvers run in one process, problem by
 problem, and all are judged by the same KKT residual, with the best multipliers for each point.
 """
@@ -13,6 +15,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
+from sklearn.datasets import load_breast_cancer, load_wine
 from tqdm import tqdm
 
 from benchmarks import _peer_solvers as peers
@@ -32,6 +36,14 @@ SOLVERS = {
 LARGE = [name for name in PUBLISHED if name.startswith(("LTY1", "ZLT1"))]
 # A quick solver is repeated, for a median, until it has used this many runs or seconds.
 REPEATS, REPEAT_SECONDS = 5, 1.0
+# With one curvature in all feasible directions, a problem takes at most this many evaluations.
+TRIVIAL = 4
+DATA = {"wine": load_wine, "cancer": load_breast_cancer}
+# Each is a function of the margins: the predictions times the labels, which are 1 and −1.
+LOSSES = {
+    "logistic": lambda margins: torch.nn.functional.softplus(-margins),
+    "least squares": lambda margins: (margins - 1) ** 2,
+}
 
 
 def timed(function: Callable[..., np.ndarray], *arguments: Any) -> tuple[float, np.ndarray]:
@@ -47,20 +59,45 @@ def timed(function: Callable[..., np.ndarray], *arguments: Any) -> tuple[float, 
 def count_evaluations(points: int) -> list[dict[str, Any]]:
     """Jacobians that `solve` needs on the paper's first table, rejected trial points included."""
     rows = []
-    for name in FIRST_TABLE:
+    for name in [*FIRST_TABLE, "ill-conditioned"]:
         problem = suite.get_problem(name)
         x0, A, b = problem.sample_starts(points), problem.A_eq, problem.b_eq
         loose, tight = (solve(problem.objectives, x0, A_eq=A, b_eq=b, tol=t) for t in (1e-3, 1e-8))
         rows.append(
             {
                 "problem": name,
-                "published": PUBLISHED[name]["ampd-qp"][0],
+                "published": PUBLISHED[name]["ampd-qp"][0] if name in PUBLISHED else None,
                 "mean_loose": float(loose.evaluations[loose.converged].double().mean()),
                 "most_tight": int(tight.evaluations.max()),
                 "failed": int((~loose.converged | ~tight.converged).sum()),
             }
         )
     return rows
+
+
+def regression(data: str, loss: str) -> dict[str, Any]:
+    """Ridge regression of class 1 against the rest, on raw features and an intercept, from 0."""
+    X, y = DATA[data](return_X_y=True)
+    Z = torch.tensor(np.c_[X, np.ones(len(X))] * np.where(y == 1, 1, -1)[:, None])
+
+    def objective(w: torch.Tensor) -> torch.Tensor:
+        return LOSSES[loss](Z @ w).mean() + w[:-1] @ w[:-1] / (2 * len(Z))
+
+    def with_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value = objective(w := torch.tensor(point, requires_grad=True))
+        return value.item(), torch.autograd.grad(value, w)[0].numpy()
+
+    x0, options = np.zeros(Z.shape[1]), {"ftol": 1e-12, "maxiter": 999}
+    peer = minimize(with_gradient, x0, jac=True, method="SLSQP", options=options)
+    result = solve(objective, x0)
+    return {
+        "problem": f"{loss}, {data}",
+        "solve": int(result.evaluations),
+        "SLSQP": peer.nfev,
+        "SLSQP's gradients": peer.njev,
+        "converged": bool(result.converged),
+        "loss above SLSQP's": float(result.values) - peer.fun,
+    }
 
 
 def compare(names: Sequence[str], points: int, tol: float) -> list[dict[str, Any]]:
@@ -83,13 +120,23 @@ def compare(names: Sequence[str], points: int, tol: float) -> list[dict[str, Any
 def evaluation_table(rows: Sequence[dict[str, Any]]) -> str:
     header = ["problem", "paper's iterations", "mean evaluations to 1e-3", "ratio"]
     header += ["most evaluations to 1e-8", "unconverged starts"]
-    ratios = [row["published"] / row["mean_loose"] for row in rows]
+    ratios = {r["problem"]: r["published"] / r["mean_loose"] for r in rows if r["published"]}
     body = [
-        [r["problem"], r["published"], r["mean_loose"], round(ratio), r["most_tight"], r["failed"]]
-        for r, ratio in zip(rows, ratios, strict=True)
+        [
+            r["problem"],
+            r["published"] or "-",
+            r["mean_loose"],
+            round(ratios[r["problem"]]) if r["published"] else "-",
+            r["most_tight"],
+            r["failed"],
+        ]
+        for r in rows
     ]
-    mean = statistics.geometric_mean(ratios)
-    return f"{markdown_table(header, body)}\n\nGeometric mean of the ratios: {mean:.0f}."
+    hard = [ratios[r["problem"]] for r in rows if r["published"] and r["most_tight"] > TRIVIAL]
+    return (
+        f"{markdown_table(header, body)}\n\nGeometric mean of the ratios on the {len(hard)} "
+        f"problems that take over {TRIVIAL} evaluations: {statistics.geometric_mean(hard):.0f}."
+    )
 
 
 def time_table(rows: Sequence[dict[str, Any]]) -> str:
@@ -116,6 +163,7 @@ def main() -> None:
     parser.add_argument("--tol", type=float, default=1e-6, help="KKT residual to aim for")
     args = parser.parse_args()
     counts = count_evaluations(args.points)
+    fits = [regression(data, loss) for data in DATA for loss in LOSSES]
     times = compare(args.problem or LARGE, args.points, args.tol)
     note = (
         f"Asked of solve: KKT <= {args.tol:g}; of SLSQP: ftol = {args.tol**2:g}. NSGA-II runs "
@@ -123,9 +171,12 @@ def main() -> None:
     )
     sections = {
         f"Gradient evaluations from {args.points} starts": evaluation_table(counts),
+        "Evaluations on raw features": markdown_table(list(fits[0]), [[*r.values()] for r in fits]),
         f"Time for {args.points} Pareto points": f"{time_table(times)}\n\n{note}",
     }
-    write_report(args.out, "solvers", sections, {"evaluations": counts, "times": times})
+    write_report(
+        args.out, "solvers", sections, {"evaluations": counts, "fits": fits, "times": times}
+    )
 
 
 if __name__ == "__main__":

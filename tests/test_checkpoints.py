@@ -147,7 +147,7 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
     before, later = flat(model), train(model, optimizer, range(23, 26))
     if path.stem == "AMPD-1":  # Its third step chooses the weights anew, by today's rule.
         assert (later - saved["later"]).norm() < 0.05 * (later - before).norm()
-    else:
+    elif path.stem != "FullBatchAMPD-1":  # It goes on in a learned metric: see test_full_batch.
         same(later, saved["later"], 1e-6)
     assert optimizer.diagnostics.step == 26
 

@@ -1,8 +1,12 @@
+import io
+from pathlib import Path
+
 import pytest
 import torch
-from training import same
+from test_checkpoints import constrained
+from training import Net, batch, same, train
 
-from torch_ampd import Bounds, FullBatchAMPD, LinearEquality, solve
+from torch_ampd import Bounds, FullBatchAMPD, Limit, LinearEquality, solve
 
 
 def test_takes_the_steps_of_solve_with_about_as_many_evaluations():
@@ -56,3 +60,103 @@ def test_misuse_is_explained(misuse, error, message):
     with pytest.raises(error, match=message):
         misuse(FullBatchAMPD([x]), x)
     assert x.tolist() == [1, 1]
+
+
+def ball_problem(upper=1.0, size=1.0):
+    """The point of a ball that is nearest to (3, 4), with the first group of "sides" absent."""
+    x = torch.tensor([5.0, -2.0], dtype=torch.float64, requires_grad=True)
+    limits = [Limit("norm", upper=size * upper), Limit("sides", lower=[9, 0, -1])]
+
+    def closure():
+        sides = torch.cat([x[:0].mean()[None], x])
+        return {
+            "fit": (x - x.new_tensor([3, 4])).square().sum(),
+            "norm": size * x @ x,
+            "sides": sides,
+        }
+
+    return x, FullBatchAMPD([x], constraints=limits), closure, limits[0]
+
+
+def run(optimizer, closure, steps):
+    for _ in range(steps):
+        optimizer.step(closure)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_limits_are_met_and_certified_from_outside(size):
+    x, optimizer, closure, _ = ball_problem(size=size)
+    assert optimizer.kkt_residual(closure) > 1
+    run(optimizer, closure, 25)
+    record = optimizer.diagnostics
+    same(x.detach(), torch.tensor([0.6, 0.8], dtype=torch.float64), 1e-9)
+    assert max(record.kkt, optimizer.kkt_residual(closure)) < 1e-7
+    assert record.tasks == ("fit",) and record.weights.tolist() == [1]
+    assert record.limits["norm"].item() == pytest.approx(size)
+    assert record.multipliers["norm"].item() == pytest.approx(4 / size)
+    assert record.limits["sides"][0].isnan() and record.multipliers["sides"].tolist() == [0, 0, 0]
+
+
+def test_a_limit_may_move_in_every_step_or_become_an_equality():
+    x, optimizer, closure, limit = ball_problem()
+    for radius in torch.linspace(1, 2, 30).tolist():
+        limit.upper = radius**2
+        optimizer.step(closure)
+    same(x.detach(), torch.tensor([1.2, 1.6], dtype=torch.float64), 1e-2)
+    limit.set(100, 100)
+    run(optimizer, closure, 20)
+    same(x.detach(), torch.tensor([6, 8], dtype=torch.float64), 1e-8)
+    assert optimizer.diagnostics.multipliers["norm"].item() == pytest.approx(-0.5)
+
+
+def test_a_run_with_limits_resumes_bit_for_bit():
+    (x, optimizer, closure, _), (y, other, its_closure, _) = ball_problem(), ball_problem()
+    run(optimizer, closure, 3)
+    torch.save(optimizer.state_dict(), file := io.BytesIO())
+    y.data.copy_(x)
+    other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    run(optimizer, closure, 2)
+    run(other, its_closure, 2)
+    same(y, x)
+
+
+def test_a_limit_that_cannot_be_met_shows_and_can_be_relaxed():
+    x, optimizer, closure, limit = ball_problem(upper=-1)
+    run(optimizer, closure, 60)
+    assert optimizer.diagnostics.feasibility == pytest.approx(1, abs=1e-2)
+    limit.upper = 1
+    run(optimizer, closure, 40)
+    same(x.detach(), torch.tensor([0.6, 0.8], dtype=torch.float64), 1e-6)
+
+
+def test_a_missing_or_infinite_limited_entry_changes_nothing():
+    x, optimizer, closure, _ = ball_problem()
+    with pytest.raises(ValueError, match="'norm'"):
+        optimizer.step(lambda: {"fit": x @ x, "sides": closure()["sides"]})
+    with pytest.warns(RuntimeWarning, match="'norm'"):
+        optimizer.step(lambda: closure() | {"norm": x.sum() * torch.inf})
+    assert x.tolist() == [5, -2] and optimizer.diagnostics is None
+
+
+def test_a_float32_network_trades_one_loss_against_a_limit():
+    model, inputs = Net(torch.float32), torch.randn(64, 4)
+    optimizer = FullBatchAMPD(model.parameters(), constraints=[Limit("b", upper=0.3)])
+    before = model(inputs)
+    run(optimizer, lambda: model(inputs), 80)
+    after = model(inputs)
+    assert after["b"] < 0.301 < before["b"] and after["a"] < 0.02 * before["a"]
+
+
+def test_a_released_checkpoint_keeps_its_point_and_goes_on_converging():
+    saved = torch.load(Path(__file__).parent / "fixtures/FullBatchAMPD-1.pt", weights_only=True)
+    model, calls = Net(), []
+    model.load_state_dict(saved["model"])
+    optimizer = constrained(saved["kind"], model)
+    optimizer.load_state_dict(saved["optimizer"])
+    optimizer.load_state_dict(optimizer.state_dict())  # The migrated state can be saved again.
+    old, inputs = saved["optimizer"]["torch_ampd"]["state"]["state"], batch(optimizer, 0)
+    optimizer.step(lambda: calls.append(1) or model(inputs))
+    assert len(calls) == 1  # It had the saved gradients, and a step of the saved length.
+    train(model, optimizer, range(100))
+    assert (optimizer.diagnostics.losses < old["values"][0]).all()
+    assert optimizer.diagnostics.kkt < 0.5 * old["stationarity"].item()

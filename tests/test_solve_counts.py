@@ -51,8 +51,10 @@ def test_the_count_ignores_conditioning_and_redundant_rows():
         assert (counts - plain).abs().max() <= 2
 
 
-def test_condition_number_1e4_costs_about_its_square_root():
-    assert evaluations("ill-conditioned", 1e-6, 4).max() <= 1500
+def test_condition_number_1e4_costs_under_200_along_any_axes():
+    assert evaluations("ill-conditioned", 1e-8, 4).max() < 200
+    rotated = solve(Quadratics(2, 40, 1e4), torch.randn(4, 40, dtype=torch.float64), tol=1e-8)
+    assert rotated.converged.all() and rotated.evaluations.max() < 200
 
 
 @pytest.mark.parametrize(("factors", "constant"), [([1, 1, 1], 1e6), ([1e6, 1, 1e-3], 0)])

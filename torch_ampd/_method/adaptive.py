@@ -1,235 +1,242 @@
-"""The implicit step with estimated constants and restarts, as a pure batched iteration.
+"""The implicit step in a learned metric, with a line search, as a pure batched iteration.
 
-`start` makes a `State` and `advance` returns the next, at the price of one evaluation. Each
-objective is divided by its own estimate L_j, so the step sees L = 1 and no objective's scale
-matters. θ is at its floor, so every point is feasible. docs/adaptive-method.md has the rules.
+`start` makes a `State` and `advance` returns the next, at the price of one evaluation. Every point
+lies in the region. docs/adaptive-method.md has the rules.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.region import ActiveSet, Region
 from torch_ampd._core.batch import choose, dot
-from torch_ampd._method import curvature, singular_bounds
-from torch_ampd._method.curvature import Sample
-from torch_ampd._method.implicit import Subproblem, implicit_step, solve_subproblem
-from torch_ampd._method.kkt import Residual, kkt_residual
-from torch_ampd._method.step import THETA_FLOOR, Iterate, average
+from torch_ampd._method import curvature, line_search, metric, singular_bounds
+from torch_ampd._method.kkt import Residual, full_residual
+from torch_ampd._method.line_search import Merit
+from torch_ampd._method.metric import Metric
+from torch_ampd._method.model import Model, Step, no_step
+from torch_ampd._method.problem import Oracle, Problem, Sample
+from torch_ampd._method.propose import build_model, penalties, propose
 
-# Maps points (B, n) to values (B, m) and gradients (B, m, n), all in float64.
-Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-# With this γ, α / (1 + α) rounds to 1: the step is a plain projected gradient step, and γ⁺ = 1.
-_PLAIN = 2.0**60
-# The share of its lead over the current values that the ceiling keeps at each step.
-_CEILING_MEMORY = 0.9
-# Momentum is dropped once a plain step would go this many times as far.
-_LAG = 2.0
-# An objective with no gradient has no L. The others' steps stay within this many times ‖y‖.
-_FARTHEST = 1e8
+# No trial lies farther from its point than this many times the point's length.
+_FARTHEST = 100.0
+# A guessed step may be wrong by any factor, so it is cut as if after this many rejections.
+_GUESSED_REJECTIONS = 2
+# A side's move relieves a row that was missed by this share of it, and keeps less of that miss.
+_RELIEF = 0.1
 
 
 class State(NamedTuple):
-    """Everything the iteration knows. Each field has the batch as its first dimension."""
+    """Everything the iteration knows. Each tensor has the batch as its first dimension."""
 
-    point: Tensor  # (B, n): y, the last accepted point, exactly as it was evaluated.
-    values: Tensor  # (B, m), at `point`.
-    gradients: Tensor  # (B, m, n), at `point`.
-    weights: Tensor  # (B, m): the λ that certifies `point`.
-    dual: Tensor  # (B, duals): its ξ, on the working rows. See `Region.multipliers`.
-    feasibility: Tensor  # (B,)
-    stationarity: Tensor  # (B,)
-    reach: Tensor  # (B,): the length of a steepest-descent step from `point`.
-    x: Tensor  # (B, n)
-    v: Tensor  # (B, n)
-    gamma: Tensor  # (B,): γ / L.
-    L: Tensor  # (B, m)
-    ceiling: Tensor  # (B, m): a trial point with a higher value is rejected.
-    guessed: Tensor  # (B,): whether L is still the first guess.
+    here: Sample  # The last accepted point, exactly as it was evaluated.
+    residual: Residual  # Its residual, with `weights` and `multipliers`.
+    weights: Tensor  # (B, m + k): λ, and then the multipliers of the nonlinear rows.
+    multipliers: Tensor  # (B, rows): ξ, on the user's linear rows.
+    step: Step  # The step proposed from it.
+    share: Tensor  # (B,): how much of the step the next trial takes.
+    rejections: Tensor  # (B,): the trials since it was accepted.
+    wall: Tensor  # (B, n): see `curvature.wall`. Zero if there were none.
+    merit: Merit
+    ceiling: Tensor  # (B, m + k): see `line_search.judge`.
+    metric: Metric
+    guessed: Tensor  # (B,): whether the metric has yet to see a move.
     singular: Tensor  # (B, 2, n): the lower and upper bounds to keep off.
     regular: Tensor  # (B, 2): whether some lower, some upper bound has been harmless.
-    finite: Tensor  # (B,): whether the last evaluation was. A rejected one leaves `point` alone.
+    finite: Tensor  # (B,): whether the last evaluation was.
     evaluations: Tensor  # (B,)
 
     @property
     def kkt(self) -> Tensor:
-        return Residual(self.feasibility, self.stationarity).kkt
-
-    @property
-    def alpha(self) -> Tensor:
-        """The next step's α."""
-        return _alpha(self.gamma)
+        return self.residual.kkt
 
 
 def start(
     oracle: Oracle,
-    region: Region,
+    problem: Problem,
     x0: Tensor,
     *,
     L: float | None = None,
-    dtype: torch.dtype = torch.float64,
     reference: Tensor | None = None,
 ) -> State:
-    """The state at the projection of x0 `(B, n)`.
+    """The state at the projection of x0 `(B, n)`. `L` is a first estimate of the curvature.
 
-    `L` is a first estimate, and `dtype` the precision in which the oracle works. With a
-    `reference` r `(B, m)`, here and in `advance`, the goal is to minimise max_j (f_j − r_j).
+    With a `reference` r `(B, m)`, here and in `advance`, the goal is to minimise max_j (f_j − r_j).
     Members that are not `finite` have an infinite residual and must not be advanced.
     """
-    x = region.nearest(x0)
-    singular = torch.zeros(len(x), 2, region.size, dtype=torch.bool, device=x.device)
-    here, evaluations = _evaluate(oracle, region, x, singular, dtype), 1
+    region, x = problem.region, problem.region.nearest(x0)
+    singular = _no_singular_bounds(x)
+    here, evaluations = _evaluate(oracle, problem, x, singular), 1
     singular, regular = singular_bounds.learn(region, here, singular, singular.any(2))
     if singular.any():
-        here, evaluations = _evaluate(oracle, region, x, singular, dtype), 2
-    finite = here.finite
-    here = here._replace(gradients=here.gradients.where(finite[:, None, None], 0))
+        here, evaluations = _evaluate(oracle, problem, x, singular), 2
+    finite, m = here.finite, here.values.shape[1] - len(problem.sides)
+    usable = choose(finite, here, Sample(here.point, *map(torch.zeros_like, here[1:])))
+    scales = curvature.guess(usable, m, problem.units_at(x))
+    scales = scales if L is None else torch.full_like(scales, L)
+    state = begin(problem, usable, scales, singular, regular, reference)
+    return state._replace(
+        here=usable._replace(values=here.values),
+        residual=Residual(*(part.where(finite, torch.inf) for part in state.residual)),
+        finite=finite,
+        evaluations=state.evaluations + evaluations,
+    )
 
-    estimate = curvature.guess(here) if L is None else torch.full_like(here.values, L)
+
+def begin(
+    problem: Problem,
+    here: Sample,
+    L: Tensor,
+    singular: Tensor,
+    regular: Tensor,
+    reference: Tensor | None = None,
+) -> State:
+    """The state at an evaluated point of the region, with curvatures L `(B, m)` and no memory."""
     if reference is not None:
-        estimate = estimate.amax(1, keepdim=True).expand_as(estimate)
-    uniform = torch.full_like(here.values, 1 / here.values.shape[1])
-    zero, dual = torch.zeros_like(x[:, 0]), x.new_zeros(len(x), region.duals)
+        L = L.amax(1, keepdim=True).expand_as(L)
+    x, m, k = here.point, L.shape[1], len(problem.sides)
+    step, zero = no_step(x, m, k, problem.region), torch.zeros_like(x[:, 0])
     state = State(
-        *here,
-        weights=uniform,
-        dual=dual,
-        feasibility=zero,
-        stationarity=zero,
-        reach=zero,
-        x=here.point,
-        v=here.point,
-        gamma=zero + _PLAIN,
-        L=estimate,
-        ceiling=merit(here.values, reference),
-        guessed=torch.ones_like(finite),
+        here,
+        Residual(zero, zero),
+        step.weights,
+        step.xi,
+        step,
+        share=zero,
+        rejections=zero.long(),
+        wall=torch.zeros_like(x),
+        merit=Merit(L, x.new_zeros(len(x), k)),
+        ceiling=line_search.levels(here.values, problem.sides, reference),
+        metric=metric.first(x, problem.units_at(x)),
+        guessed=zero == 0,
         singular=singular,
         regular=regular,
-        finite=finite,
-        evaluations=zero.long() + evaluations,
+        finite=zero == 0,
+        evaluations=zero.long(),
     )
-    state = _certify(state, region, reference)
-    return state._replace(stationarity=state.stationarity.where(finite, torch.inf))
+    return _plan(state, problem, reference)
+
+
+def certify(problem: Problem, here: Sample) -> Residual:
+    """The residual of evaluated points, with the multipliers of a steepest-descent step."""
+    L = torch.ones_like(here.values[:, : here.values.shape[1] - len(problem.sides)])
+    singular = _no_singular_bounds(here.point)
+    return begin(problem, here, L, singular, singular.any(2)).residual
 
 
 def advance(
-    state: State,
-    oracle: Oracle,
-    region: Region,
-    *,
-    mu: float = 0.0,
-    dtype: torch.dtype = torch.float64,
-    reference: Tensor | None = None,
+    state: State, oracle: Oracle, problem: Problem, *, reference: Tensor | None = None
 ) -> State:
-    """Take one step and evaluate its result. `mu` is a lower bound on every curvature."""
-    here = Sample(state.point, state.values, state.gradients)
-    metric = singular_bounds.metric(region, here.point, state.singular)
-    step, step_weights, face = _step(state, region, mu, reference, metric)
-    # Momentum that points uphill is dropped, by evaluating x⁺ and restarting from there.
-    slope = here.point - step.x if metric is None else (here.point - step.x) / metric
-    uphill = dot(slope, step.x - state.x) > 0
-    # So is momentum that creeps toward a face, which an average of points never reaches.
-    lagging = state.reach > _LAG * (step.x - state.x).norm(dim=1)
-    y = average(step.x, step.v, _alpha(step.gamma).masked_fill(uphill, 0))
-    trial = _evaluate(oracle, region, y, state.singular, dtype)
-
-    finite, level = trial.finite, merit(trial.values, reference)
-    rounding = curvature.value_rounding(here, state.L, dtype)
-    if reference is not None:
-        rounding = rounding.amax(1, keepdim=True)
-    too_high = ~(level <= state.ceiling + rounding) | ~finite[:, None]
-    accepted = ~too_high.any(1)
-    L = curvature.update(
-        state.L,
-        here,
-        choose(finite, trial, here),
-        lambda G: region.tangent(G, face, metric=metric),
-        metric=metric,
-        guessed=state.guessed,
-        failed=too_high & (state.gamma == _PLAIN)[:, None],
-        accepted=accepted,
-        shared=None if reference is None else step_weights,
-        dtype=dtype,
+    """Evaluate one trial point. If it is accepted, learn from it and propose the next step."""
+    here, share = state.here, state.share[:, None]
+    trial = _evaluate(oracle, problem, here.point.lerp(state.step.target, share), state.singular)
+    rejections = state.rejections + _GUESSED_REJECTIONS * (state.guessed & trial.finite)
+    accepted, ceiling, factor, culprit = line_search.judge(
+        problem, state.merit, here, trial, state.ceiling, rejections, reference
     )
-
-    singular, regular = singular_bounds.learn(region, trial, state.singular, state.regular)
-    here = choose(accepted, trial, here)
-    restart = ~accepted | uphill | lagging
-    ceiling = level.lerp(state.ceiling.maximum(level), _CEILING_MEMORY)
+    singular, regular = singular_bounds.learn(problem.region, trial, state.singular, state.regular)
+    if accepted.any():
+        state = _learn(state, problem, choose(accepted, trial, here), accepted, reference)
+    wall = torch.zeros_like(state.wall)
+    if not accepted.all():
+        change = (trial.gradients - here.gradients).take_along_dim(culprit[:, None, None], dim=1)
+        change = choose(trial.finite, change[:, 0], state.step.push)
+        unseen = ~trial.finite | (state.merit.L.shape[1] > 1 and reference is None)
+        wall = choose(unseen & ~accepted, curvature.wall(state.step, state.share, change), wall)
+    # A new singular bound changes the variables that the pairs were measured in.
+    changed = (singular != state.singular).any((1, 2))
     state = state._replace(
-        **here._asdict(),
-        x=choose(restart, here.point, step.x),
-        v=choose(restart, here.point, step.v),
-        gamma=step.gamma.masked_fill(restart | state.guessed, _PLAIN),
-        L=L.clamp(min=mu),
+        share=state.share * factor,
+        wall=wall * ~changed[:, None],
+        rejections=(state.rejections + 1).masked_fill(accepted, 0),
         ceiling=choose(accepted, ceiling, state.ceiling),
-        guessed=state.guessed & ~accepted,
+        metric=metric.forget(state.metric, changed) if changed.any() else state.metric,
         singular=singular,
         regular=regular,
-        finite=finite,
+        finite=trial.finite,
         evaluations=state.evaluations + 1,
     )
-    return _certify(state, region, reference)
+    if not (anew := accepted | changed).any():
+        return state
+    pairs = zip(_plan(state, problem, reference), state, strict=True)
+    return State._make(old if new is old else choose(anew, new, old) for new, old in pairs)
 
 
-def _alpha(gamma: Tensor) -> Tensor:
-    """The root of α² = γ (1 + α)."""
-    return (gamma + (gamma * (gamma + 4)).sqrt()) / 2
+def shift_rows(state: State, problem: Problem, change: Tensor) -> State | None:
+    """The state after `change` `(k,)` is added to the nonlinear rows, as when their sides move.
 
-
-def merit(values: Tensor, reference: Tensor | None) -> Tensor:
-    """What must stay below the ceiling: each objective, or the largest f_j − r_j."""
-    if reference is None:
-        return values
-    return (values - reference).amax(1, keepdim=True).expand_as(values)
-
-
-def _step(
-    state: State, region: Region, mu: float, reference: Tensor | None, metric: Tensor | None
-) -> tuple[Iterate, Tensor, ActiveSet]:
-    """The implicit step on the divided objectives, its λ, and the face that holds v⁺."""
-    alpha, G = state.alpha, state.gradients / state.L[:, :, None]
-    offsets: Tensor | float = 0.0
-    if reference is not None:
-        # The linear models of f_j − r_j at x⁺, as functions of v⁺ − x.
-        at_x = _gaps(state.values, reference) / state.L + dot(G, (state.x - state.point)[:, None])
-        offsets = at_x * (1 + 1 / alpha[:, None])
-    convexity = (mu / state.L.amax(1)).clamp(max=1).masked_fill(state.gamma == _PLAIN, 0)
-    # The multipliers of `point`, for the divided objectives, are a close warm start.
-    shares = state.weights * state.L
-    total = shares.sum(1, keepdim=True)
-    theta = torch.full_like(alpha, THETA_FLOOR)
-    iterate = Iterate(state.x, state.v, state.dual / total, state.gamma, theta)
-    step, weights, found = implicit_step(
-        iterate, G, alpha, convexity, region, shares / total, offsets, metric
+    `None` if that relieves a row which was far from met: its price may have swamped the metric.
+    """
+    values = state.here.values + torch.nn.functional.pad(change, (state.merit.L.shape[1], 0))
+    before, after = (problem.sides.violations(v) for v in (state.here.values, values))
+    if ((before > _RELIEF * change.abs()) & (after < _RELIEF * before)).any():
+        return None
+    state = state._replace(
+        here=state.here._replace(values=values),
+        ceiling=line_search.levels(values, problem.sides, None),
     )
-    return step, weights, found.face
+    return _plan(state, problem, None)
 
 
-def _gaps(values: Tensor, reference: Tensor) -> Tensor:
-    return (values - reference - merit(values, reference)).nan_to_num(0.0, 0.0, 0.0)
+def _no_singular_bounds(x: Tensor) -> Tensor:
+    return x.new_zeros(len(x), 2, x.shape[1], dtype=torch.bool)
 
 
-def _evaluate(
-    oracle: Oracle, region: Region, y: Tensor, singular: Tensor, dtype: torch.dtype
-) -> Sample:
-    y = singular_bounds.keep_off(region, region.clip(y), singular, dtype).to(dtype).double()
-    return Sample(y, *oracle(y))
+def _evaluate(oracle: Oracle, problem: Problem, x: Tensor, singular: Tensor) -> Sample:
+    box = singular_bounds.box(problem.region, singular, problem.eps)
+    x = x.clamp(*box.unbind(1)).to(problem.dtype).double()
+    return Sample(x, *oracle(x))
 
 
-def _certify(state: State, region: Region, reference: Tensor | None) -> State:
-    """Find the multipliers of `point`, from a steepest-descent step, and its residual."""
-    y, G = state.point, state.gradients
-    least_L = G.norm(dim=2).amax(1) / (_FARTHEST * y.norm(dim=1).clamp(min=1))
-    s = 1 / dot(state.weights, state.L).maximum(least_L)[:, None]
-    offsets = 0.0 if reference is None else s * _gaps(state.values, reference)
-    metric = singular_bounds.metric(region, y, state.singular)
-    problem = Subproblem(s[:, :, None] * G, y, y, offsets, s * state.dual, 0.0, metric, state.v)
-    weights, found = solve_subproblem(region, problem, state.weights)
-    dual = found.dual / s
-    residual = kkt_residual(region, y, G, region.multipliers(dual), weights)
-    reach = (found.point - y).norm(dim=1)
-    return state._replace(weights=weights, dual=dual, reach=reach, **residual._asdict())
+def _model(state: State, problem: Problem, reference: Tensor | None) -> Model:
+    return build_model(problem, state.here, state.merit, state.metric, state.singular, reference)
+
+
+def _learn(
+    state: State, problem: Problem, new: Sample, accepted: Tensor, reference: Tensor | None
+) -> State:
+    """Move to `new`, and update the metric and the objectives' scales."""
+    model, step, L = _model(state, problem, reference), state.step, state.merit.L
+    pair, useful = curvature.pair(problem, model, step, state.share[:, None], new, L, state.wall)
+    useful &= accepted
+    if reference is None and L.shape[1] > 1:
+        balanced = curvature.balance(L, model, step.weights, new, dot(*pair[:2]), state.guessed)
+        L = choose(useful, balanced, L)
+    learned = state.metric
+    if (idle := accepted & ~useful).any():
+        # A step that is lost in rounding teaches nothing, so the metric must give way.
+        stiff = idle[:, None] & curvature.too_stiff(problem, model, pair)
+        learned = metric.soften(metric.forget(learned, idle), stiff)
+    if state.singular.any():
+        mobility = singular_bounds.mobility(problem.region, new.point, state.singular)
+        stretch = singular_bounds.mean_mobility(model.stretch.square(), mobility).sqrt()
+        pair = pair.stretched(stretch)
+    learned, merit = metric.learn(learned, useful, pair), state.merit._replace(L=L)
+    if ((factor := metric.drift(learned)) != 1).any():
+        # Only the products of L and the metric matter, and L has the wider range.
+        learned, merit = metric.divide(learned, factor), Merit(L * factor, merit.penalties / factor)
+        step = choose(
+            factor[:, 0] == 1,
+            step,
+            no_step(new.point, L.shape[1], len(problem.sides), problem.region),
+        )
+    guessed = state.guessed & ~useful
+    return state._replace(here=new, step=step, merit=merit, metric=learned, guessed=guessed)
+
+
+def _plan(state: State, problem: Problem, reference: Tensor | None) -> State:
+    """Propose a step from `here`, whose multipliers also certify that point."""
+    model, L = _model(state, problem, reference), state.merit.L
+    step, m = propose(problem, model, state.step), L.shape[1]
+    weights = torch.cat([step.certificate[:, :m] / L, step.certificate[:, m:]], 1)
+    total = weights[:, :m].sum(1, keepdim=True)
+    weights, xi = weights / total, step.xi / total
+    farthest = _FARTHEST * model.point.norm(dim=1).clamp(min=1)
+    return state._replace(
+        residual=full_residual(problem, state.here, weights, xi),
+        weights=weights,
+        multipliers=xi,
+        step=step,
+        share=(farthest / step.move.norm(dim=1)).clamp(max=1).masked_fill(state.guessed, 1),
+        merit=Merit(L, penalties(state.merit.penalties, model, step, problem.penalty_memory)),
+    )

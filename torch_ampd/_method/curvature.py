@@ -1,109 +1,112 @@
-"""Estimates of each objective's Lipschitz constant L_j, from two evaluated points."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""What an accepted move teaches: a pair for the metric, and each objective's scale L_j."""
 
 import torch
 from torch import Tensor
 
 from torch_ampd._core.batch import dot
 from torch_ampd._core.hull import combine
+from torch_ampd._method.metric import RANGE, Pair
+from torch_ampd._method.model import Model, Step
+from torch_ampd._method.problem import Problem, Sample
 
-# Units of rounding allowed in an objective's value or gradient, for the sums inside it.
-_ROUNDING = 16
 # The first step is this share of the start's length.
 _FIRST_STEP = 0.1
-# No step is longer than this many times the point's length, so linear objectives get an L too.
+# Powell's damping: a pair that cannot be trusted shows this share of the curvature expected.
+_DAMPED = 0.2
+# It cannot be trusted if the cosine of s and y, in the metric, is below this.
+_LEAST_COSINE = 0.01
+# Where there is no curvature, the next step is at most this many times as long as the last, and
+# as the point.
+_GROWTH = 1e4
 _REACH = 10.0
-# The same limit before projection, which loses digits in proportion.
+# The latter limit before the constraints hold it back, which loses digits in proportion.
 _REACH_OFF_FACE = 1e5
-# One move shows the curvature in one direction only, so L keeps this share of its value.
+# One move shows the curvature in one direction only, so L_j keeps this share of its value.
 _FALL = 0.5
-# After a failed plain step, L grows by a factor in this range: overflow exaggerates curvature.
-_GROWTH = 2.0, 100.0
-# ‖Δg‖² / ⟨Δg, Δy⟩ is unbounded where convexity fails, so it is cut at this times ‖Δg‖ / ‖Δy‖.
-_SKEW = 4.0
-# Squares of numbers in this range neither underflow nor overflow.
-_RANGE = 1e-150, 1e150
+# A linear objective has no L_j. It falls until the slope is this many times those of the others.
+_STEEPEST = 1e3
 
 
-class Sample(NamedTuple):
-    """Points `(B, n)` with their values `(B, m)` and gradients `(B, m, n)`."""
-
-    point: Tensor
-    values: Tensor
-    gradients: Tensor
-
-    @property
-    def finite(self) -> Tensor:
-        return (self.values + self.gradients.norm(dim=2)).isfinite().all(1)
-
-
-def guess(here: Sample) -> Tensor:
+def guess(here: Sample, m: int, units: Tensor | None) -> Tensor:
     """An L `(B, m)` that makes the first step a short probe, whatever the objectives' scales."""
-    length = _FIRST_STEP * here.point.norm(dim=1, keepdim=True).clamp(min=1)
-    return (here.gradients.norm(dim=2) / length).clamp(*_RANGE)
+    x, G = here.point, here.gradients[:, :m]
+    if units is not None:
+        x, G = x / units, G * units[..., None, :]
+    length, slopes = _FIRST_STEP * x.norm(dim=1, keepdim=True).clamp(min=1), G.norm(dim=2)
+    return (slopes / length).clamp(*RANGE).where(slopes > 0, 1)
 
 
-def value_rounding(here: Sample, L: Tensor, dtype: torch.dtype) -> Tensor:
-    """The likely rounding of values `(B, m)`, which may be small differences of large terms."""
-    length = here.point.norm(dim=1, keepdim=True)
-    terms = here.values.abs() + length * (here.gradients.norm(dim=2) + length * L)
-    return _ROUNDING * torch.finfo(dtype).eps * terms
+def pair(
+    problem: Problem, model: Model, step: Step, share: Tensor, new: Sample, L: Tensor, wall: Tensor
+) -> tuple[Pair, Tensor]:
+    """The pair for the move s to `new`, and whether it shows more than rounding.
+
+    The move was `share` `(B, 1)` of `step`. y is the change in the Lagrangian's gradient, moved
+    toward B s as far as is needed to keep the metric positive and the next step within reach.
+    """
+    s, rows = new.point - model.point, divided(new.gradients, L)
+    y, Bs = combine(step.weights, rows - model.rows), share * step.push
+    diagonal = model.metric.diagonal / model.stretch.square()
+    Bs = Bs.where(dot(s, Bs)[:, None] > 0, diagonal * s)
+    wall = share * wall
+    y = y + wall * (1 - dot(s, y) / dot(s, wall)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)[:, None]
+    seen, expected = dot(s, y), dot(s, Bs)
+
+    slopes = combine(step.weights.abs(), model.rows.abs())
+    work, size = dot(slopes, s.abs()), new.point.abs().maximum(s.abs())
+    stride = (work / dot(slopes, size)).nan_to_num(1.0)
+    in_reach = expected / share[:, 0] * (stride / _REACH).clamp(min=1 / _GROWTH)
+    in_reach = in_reach.maximum(work * stride / _REACH_OFF_FACE).minimum(expected)
+    aligned = _LEAST_COSINE * (expected * dot(y, model.solve(y[:, None])[:, 0]).abs()).sqrt()
+    least = aligned.maximum(-seen).minimum(_DAMPED * expected).maximum(in_reach)
+    y = y.lerp(Bs, ((least - seen) / (expected - seen)).where(seen < least, 0)[:, None])
+    if problem.mu:
+        convex = problem.mu * (step.weights[:, : L.shape[1]] / L).sum(1)
+        y = y + (convex - dot(s, y) / dot(s, s)).clamp(min=0)[:, None] * s
+
+    visible = (s.abs() > problem.eps * new.point.abs()).any(1)
+    visible &= seen.abs().maximum(expected) > problem.eps * work
+    visible &= (dot(s, y) > RANGE[0] ** 2) & dot(y, y).isfinite()
+    return Pair(s, y, share * step.move, slopes), visible
 
 
-def update(
-    L: Tensor,
-    old: Sample,
-    new: Sample,
-    tangent: Callable[[Tensor], Tensor],
-    *,
-    metric: Tensor | None,
-    guessed: Tensor,
-    failed: Tensor,
-    accepted: Tensor,
-    shared: Tensor | None,
-    dtype: torch.dtype,
+def too_stiff(problem: Problem, model: Model, pair: Pair) -> Tensor:
+    """The entries `(B, n)` that even their whole slope would hardly move."""
+    step = pair.slopes * model.stretch.square() / model.metric.diagonal
+    return (step > 0) & (step < problem.eps**0.5 * model.point.abs())
+
+
+def wall(step: Step, share: Tensor, change: Tensor) -> Tensor:
+    """The least B d `(B, n)` that would have stopped short of a rejected `share` of `step`.
+
+    It points along `change`, that in the gradient of the objective which rose. Such an objective
+    may have no weight in the step, and the pairs would then never show its curvature. Nor would
+    they show the edge of a function's domain.
+    """
+    change = change / change.abs().amax(1, keepdim=True)
+    factor = dot(step.move, step.push) / dot(step.move, change) / share
+    return (change * factor[:, None]).where((factor > 0)[:, None] & factor.isfinite()[:, None], 0)
+
+
+def divided(gradients: Tensor, L: Tensor) -> Tensor:
+    """The gradients `(B, m + k, n)` with those of the objectives divided by L `(B, m)`."""
+    padding = 0, gradients.shape[1] - L.shape[1]
+    return gradients / torch.nn.functional.pad(L, padding, value=1.0)[:, :, None]
+
+
+def balance(
+    L: Tensor, model: Model, weights: Tensor, new: Sample, curvature: Tensor, first: Tensor
 ) -> Tensor:
-    """The next L `(B, m)` after a move from `old` to `new`.
+    """The next L `(B, m)`, which gives each f_j / L_j the `curvature` ⟨s, y⟩ of the metric.
 
-    L rises to the curvature seen. It falls toward it only after an `accepted` move, and by at
-    most half unless it was `guessed`. Where a plain step `failed`, it at least doubles.
-    With `shared` weights, all objectives get one L, that of their weighted sum.
+    Only ratios change: the Lagrangian keeps its scale, so that old pairs stay valid. L_j falls
+    gradually, unless this is the `first` move `(B,)`.
     """
-    move, change = new.point - old.point, new.gradients - old.gradients
-    slopes = new.gradients.norm(dim=2)
-    length = new.point.norm(dim=1, keepdim=True).maximum(move.norm(dim=1, keepdim=True))
-    noise = torch.finfo(dtype).eps * (slopes + L * length)
-    if shared is not None:
-        change, noise = combine(shared, change)[:, None], dot(shared, noise)[:, None]
-    rows = torch.cat([new.gradients, change], 1)
-    if metric is None:
-        along, distance = tangent(rows).norm(dim=2), move.norm(dim=1, keepdim=True)
-    else:
-        along = (tangent(rows * metric[:, None]) / metric.sqrt()[:, None]).norm(dim=2)
-        distance = (move / metric.sqrt()).norm(dim=1, keepdim=True)
-    along, change_along = along.split([L.shape[1], change.shape[1]], dim=1)
-    seen = _curvature(dot(change, move[:, None]), change_along, distance, noise)
-
-    floor = (along / _REACH).maximum(slopes / _REACH_OFF_FACE) / length.masked_fill(length == 0, 1)
-    if shared is not None:
-        floor = floor.amax(1, keepdim=True)
-    lowered = (_FALL * L).masked_fill(guessed[:, None], 0).maximum(floor)
-    least = torch.where(accepted[:, None], lowered, L.where(~failed, _GROWTH[0] * L))
-    overflowed = failed & (move == 0).all(1, keepdim=True)
-    seen = seen.where(~overflowed, torch.inf).minimum(_GROWTH[1] * L)
-    return seen.maximum(least).clamp(*_RANGE)
-
-
-def _curvature(bend: Tensor, change_along: Tensor, distance: Tensor, noise: Tensor) -> Tensor:
-    """A lower bound on L that is sensitive to the stiffest direction in the move.
-
-    Convexity gives ‖Δg‖² ≤ L ⟨Δg, Δy⟩, and `bend` is that inner product. Only the part of Δg
-    along the face counts, since no step leaves it. A change within the rounding of the gradients
-    shows nothing, and gives 0.
-    """
-    mean = bend.abs() / distance.square()
-    secant = change_along / distance
-    seen = (secant * (secant / mean).clamp(max=_SKEW)).nan_to_num(0.0).maximum(mean)
-    return seen.where(seen * distance > noise, 0).nan_to_num(0.0)
+    m = L.shape[1]
+    old, rows, weights = model.rows[:, :m], divided(new.gradients[:, :m], L), weights[:, :m]
+    seen = dot(rows - old, (new.point - model.point)[:, None]).abs() / curvature[:, None]
+    slopes = (rows * (model.stretch / model.metric.diagonal.sqrt())[:, None]).norm(dim=2)
+    floor = (slopes / dot(weights, slopes)[:, None] / _STEEPEST).nan_to_num(1.0)
+    floor = floor.where(first[:, None], floor.clamp(min=_FALL)).clamp(1 / _GROWTH, 1)
+    factors = seen.maximum(floor)
+    return (L * factors / dot(weights, factors)[:, None]).clamp(RANGE[0] ** 2, RANGE[1] ** 2)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_ampd._constraints.region import Region
 from torch_ampd._core.hull import combine, hull_weights
+from torch_ampd._method.problem import Problem, Sample
 
 
 class Residual(NamedTuple):
@@ -38,3 +39,16 @@ def kkt_residual(
         slack = (-region.residual(x)).clamp(min=0)
         gradient = torch.cat([gradient, torch.minimum(xi, slack)[..., region.inequality]], -1)
     return Residual(region.violation(x), gradient.norm(dim=-1))
+
+
+def full_residual(problem: Problem, here: Sample, weights: Tensor, xi: Tensor) -> Residual:
+    """`kkt_residual` with nonlinear rows, whose multipliers follow λ in `weights` `(B, m + k)`."""
+    linear = kkt_residual(problem.region, here.point, here.gradients, xi, weights)
+    if not (k := len(problem.sides)):
+        return linear
+    slack = (-here.values[:, -k:]).clamp(min=0)
+    idle = torch.minimum(weights[:, -k:], slack).masked_fill(problem.sides.equality, 0)
+    return Residual(
+        linear.feasibility.hypot(problem.sides.violations(here.values).norm(dim=1)),
+        linear.stationarity.hypot(idle.norm(dim=1)),
+    )

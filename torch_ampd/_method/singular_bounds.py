@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import Region
-from torch_ampd._method.curvature import Sample
+from torch_ampd._method.problem import Sample
 
 # Keeps the metric invertible for an entry that its two bounds fix.
-_LEAST_METRIC = 1e-18
+_LEAST_MOBILITY = 1e-18
 
 
 def learn(
@@ -33,22 +33,27 @@ def learn(
     return singular | found | (found.any(2) & ~regular)[:, :, None], regular
 
 
-def keep_off(region: Region, y: Tensor, singular: Tensor, dtype: torch.dtype) -> Tensor:
-    """Move y `(B, n)` off its singular bounds, by one rounding of its largest entry in `dtype`."""
+def box(region: Region, singular: Tensor, eps: float) -> Tensor:
+    """The lower and upper bounds, with each singular one moved inward by a rounding `eps`."""
+    sides = torch.stack([region.lower, region.upper]).expand(len(singular), -1, -1)
     if not singular.any():
-        return y
+        return sides
     width = region.upper - region.lower
-    size = y.abs().amax(1, keepdim=True).maximum(width.clamp(max=1))
-    margin = (torch.finfo(dtype).eps * size).minimum(width / 2)
-    return y.clamp(region.lower + margin * singular[:, 0], region.upper - margin * singular[:, 1])
+    margin = (eps * sides.abs().maximum(width.clamp(max=1))).minimum(width / 2)
+    inward = margin * margin.new_tensor([[1], [-1]])
+    return (sides + inward).where(singular & sides.isfinite(), sides)
 
 
-def metric(region: Region, y: Tensor, singular: Tensor) -> Tensor | None:
-    """The factor `(B, n)` on each entry's step, or None where all would be 1."""
+def mobility(region: Region, x: Tensor, singular: Tensor) -> Tensor:
+    """The factor `(B, n)` on each entry's step, or `(B, 1)` where all are 1."""
     if not singular.any():
-        return None
-    distances = torch.stack([y - region.lower, region.upper - y], dim=1)
-    on_singular_sides = distances.where(singular.any(2, keepdim=True), torch.inf).amin(1)
-    farthest = on_singular_sides.nan_to_num(posinf=0.0).amax(1, keepdim=True)
-    distance = distances.where(singular, torch.inf).amin(1)
-    return (distance / farthest).nan_to_num(1.0).clamp(_LEAST_METRIC, 1)
+        return torch.ones_like(x[:, :1])
+    distance = torch.stack([x - region.lower, region.upper - x], dim=1).where(singular, torch.inf)
+    share = distance.amin(1) / (region.upper - region.lower).clamp(max=1)
+    return share.nan_to_num(1.0, 1.0).clamp(min=_LEAST_MOBILITY)
+
+
+def mean_mobility(first: Tensor, second: Tensor) -> Tensor:
+    """The mobility over a move: the logarithmic mean, which gives x log x a constant curvature."""
+    growth = (second / first).log()
+    return first * (growth.expm1() / growth).where(growth != 0, 1)

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, require_few
+from torch_ampd._core.checks import exact, exact_device, require_few
 from torch_ampd._core.notices import add_note
+from torch_ampd._method.problem import Sides
+from torch_ampd._solvers.nonlinear_rows import NonlinearRows
 
 Objectives = Callable[[Tensor], Any]
 
@@ -27,6 +29,10 @@ class AutogradOracle:
             )
         self._objectives, self._device, self.dtype = objectives, like.device, like.dtype
         self._vectorise = True
+        self._rows: Objectives | None = None
+        #: The nonlinear rows, which follow the objectives in each answer, and their entries' names.
+        self.sides = Sides.none(exact_device(like.device))
+        self.names: tuple[str, ...] = ()
         self._count: int | None = None
         self._counted_by = "its first result"
 
@@ -34,15 +40,26 @@ class AutogradOracle:
         """Refuse any other number of objectives than the `count` that `source` has."""
         self._count, self._counted_by = count, source
 
+    def constrain(self, rows: NonlinearRows | None) -> None:
+        """Evaluate `rows` along with the objectives."""
+        if rows is not None:
+            self._rows, self.sides, self.names = rows.fun, Sides(rows.lower, rows.upper), rows.names
+
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        found = self._evaluate(self._values, points)
+        if self._rows is None:
+            return found
+        return self.sides.append(found, self._evaluate(self._rows, points))
+
+    def _evaluate(self, function: Objectives, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             points = points.to(self.dtype).to(self._device)
             if self._vectorise and len(points) > 1:
                 try:
-                    return _differentiate(torch.vmap(self._values), points)
+                    return _differentiate(torch.vmap(function), points)
                 except Exception:  # An error of the function itself recurs below, undisguised.
                     self._vectorise = False
-            pairs = [_differentiate(self._values, point) for point in points]
+            pairs = [_differentiate(function, point) for point in points]
         return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
 
     def _values(self, x: Tensor) -> Tensor:

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._solvers.run import Finish, Status
+from torch_ampd._solvers.oracle import AutogradOracle
+from torch_ampd._solvers.run import Finish
+from torch_ampd._solvers.stopping import Status
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -17,11 +19,13 @@ class SolveResult:
         x: The last point `(n,)`, in the dtype and on the device of `x0`.
         values: The objectives there, `(m,)`.
         weights: λ `(m,)`, non-negative with sum 1. A converged x is stationary for λ · values.
-        multipliers: ξ, one for each row of `A_eq` and then of `A_ub`.
+        multipliers: ξ, one for each row of `A_eq`, of `A_ub` and of the linear `constraints`, and
+            then one for each value of the nonlinear ones. The last are positive at an upper side
+            and negative at a lower one.
         kkt: The KKT residual of x, λ and ξ.
         iterations: The steps tried.
         evaluations: The evaluations of the objectives with their gradients, rejected ones too.
-        converged: Whether `kkt` is at most `tol`.
+        converged: Whether x is a solution. It implies that `kkt` is at most `tol`.
         message: Why the run stopped and what to try, for all starts together.
     """
 
@@ -36,22 +40,28 @@ class SolveResult:
     message: str
 
 
-def result_fields(finish: Finish, like: Tensor) -> dict[str, Any]:
+def result_fields(finish: Finish, oracle: AutogradOracle, like: Tensor) -> dict[str, Any]:
     """The tensors of a `SolveResult`, in the dtype and on the device of `like`."""
     fields = finish._asdict()
     fields["converged"] = fields.pop("status") == Status.CONVERGED
+    nonlinear = oracle.sides.multipliers(fields.pop("nu"))
+    fields["multipliers"] = torch.cat([finish.multipliers, nonlinear], -1)
+    del fields["violations"]
     return {
         name: (field.to(like.dtype) if field.is_floating_point() else field).to(like.device)
         for name, field in fields.items()
     }
 
 
-def describe(finish: Finish, noun: str, tol: float, max_iter: int, dtype: torch.dtype) -> str:
+def describe(finish: Finish, noun: str, tol: float, max_iter: int, oracle: AutogradOracle) -> str:
     """One sentence or two for each reason that some member stopped for."""
     sentences = []
     for code in finish.status.unique().tolist():
         members = finish.status == code
-        text = _reason(Status(code), float(finish.kkt[members].max()), tol, max_iter, dtype)
+        text = _reason(Status(code), float(finish.kkt[members].max()), tol, max_iter, oracle.dtype)
+        if code == Status.INFEASIBLE:
+            miss, row = finish.violations[members].amax(0).max(0)
+            text = text.format(name=oracle.names[oracle.sides.index[row]], miss=float(miss))
         count = f"{int(members.sum())} of {len(members)} {noun} " if len(members) > 1 else ""
         sentences.append(count + text if count else text[0].upper() + text[1:])
     return " ".join(sentences)
@@ -64,16 +74,21 @@ def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.
         Status.CONVERGED: f"converged to the tolerance {tol:g}.",
         Status.CAPPED: (
             f"reached the iteration cap max_iter={max_iter} with a KKT residual of {kkt:.2g}, "
-            f"above tol={tol:g}. Raise max_iter or tol, or rescale the variables."
+            + (
+                f"above tol={tol:g}. Raise max_iter or tol."
+                if kkt > tol
+                else f"within tol={tol:g} but not yet small beside the gradients. Raise max_iter."
+            )
         ),
         Status.STALLED: (
             f"stalled at a KKT residual of {kkt:.2g}, above tol={tol:g}: that is what {precision} "
-            "precision allows here, unless an objective is random or not smooth. "
-            f"{remedy}."
+            "precision allows here, unless a function is random or not smooth. "
+            f"{remedy}, and state a kink such as max or abs as constraints on extra variables."
         ),
         Status.UNBOUNDED: (
-            "diverged: x grew without limit, so the objectives seem unbounded below. "
-            "Add bounds or constraints, or check the signs: every objective is minimised."
+            "diverged: x grew without limit, so the objectives seem unbounded below, at least "
+            "off any nonlinear constraints. Add bounds, or check the signs: every objective is "
+            "minimised."
         ),
         Status.NOT_FINITE: (
             "stopped where any further step gives a non-finite (NaN or infinite) value or "
@@ -83,6 +98,11 @@ def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.
         Status.BAD_START: (
             "could not begin: a value or gradient is non-finite (NaN or infinite) at the feasible "
             "point nearest to x0. Start inside the objectives' domain."
+        ),
+        Status.INFEASIBLE: (
+            "could not meet the nonlinear constraints: {name} is still violated by {miss:.2g}, and "
+            "no step lessens the violation. They may contradict each other, the linear rows or the "
+            "bounds (infeasible). If they do not, try another start."
         ),
         Status.BLEW_UP: (
             "diverged to non-finite (NaN or infinite) values. Raise L, or use method='adaptive'."

@@ -1,19 +1,22 @@
-"""Pareto-optimal points of a function of one vector, under linear constraints."""
+"""Pareto-optimal points of a function of one vector, under constraints."""
 
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.region import Region, region_from_arrays
+from torch_ampd._constraints.region import Region
 from torch_ampd._core.batch import select
 from torch_ampd._core.checks import exact, integer, number, require_mu_within
+from torch_ampd._method.problem import Problem
 from torch_ampd._method.published import run_published
 from torch_ampd._method.step import Iterate
 from torch_ampd._solvers.arguments import read_preference, read_starts
+from torch_ampd._solvers.constraints import read_problem
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import SolveResult, describe, result_fields
-from torch_ampd._solvers.run import Finish, Goal, Status, run
+from torch_ampd._solvers.run import Finish, Goal, run
+from torch_ampd._solvers.stopping import Status
 
 _METHODS = "adaptive", "ampd-qp"
 
@@ -27,6 +30,7 @@ def solve(
     A_ub: Any = None,
     b_ub: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     preference: Any = None,
     tol: float = 1e-6,
     max_iter: int = 20_000,
@@ -34,7 +38,7 @@ def solve(
     L: float | None = None,
     mu: float = 0.0,
 ) -> SolveResult:
-    """Find a Pareto-optimal point from each start, subject to linear constraints and bounds.
+    """Find a Pareto-optimal point from each start, subject to constraints and bounds.
 
     For objectives that are not convex, the point is Pareto-critical. A run that cannot reach
     `tol` raises nothing: it returns `converged=False` and a `message` with the cause.
@@ -48,12 +52,16 @@ def solve(
         b_eq: The right-hand side `(r,)`.
         A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
         b_ub: The right-hand side.
-        bounds: `(lower, upper)`, each `None`, a number or `(n,)`. They hold exactly at every
-            point where `objectives` is called.
+        bounds: `(lower, upper)`, each `None`, a number or `(n,)`; or SciPy's `Bounds`, or its list
+            of one pair for each variable. They hold exactly wherever a function is called.
+        constraints: One or several of SciPy's `LinearConstraint`, `NonlinearConstraint` and
+            `{"type", "fun"}` dicts, with functions written in torch. Linear ones hold wherever a
+            function is called, and nonlinear ones at the solution.
         preference: Weights `(m,)` that choose one trade-off: the minimiser of the weighted sum.
             With `(B, m)`, B trade-offs are solved at once. Without it, each start descends to a
             point at which no objective is higher than at the start's projection.
-        tol: The KKT residual to reach, in the units of the gradients.
+        tol: The KKT residual to reach, in the units of the gradients. The run goes on until
+            the residual is also small beside the gradients that it has seen.
         max_iter: The cap on iterations from each start.
         method: `"adaptive"` needs no constants. `"ampd-qp"` is Algorithm 1 of arXiv 2511.02751,
             which needs `L` and takes only equalities.
@@ -78,37 +86,35 @@ def solve(
         goal = Goal(mix=weights.expand(batch.numel(), -1)[:, None])
         oracle.expect(weights.shape[-1], "preference")
     starts = starts.expand(batch.numel(), n)
-    region = region_from_arrays(
-        n, like.device, A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub, bounds=bounds, dtype=like.dtype
-    )
+    rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
+    region, nonlinear = read_problem(x0, **rows, bounds=bounds, constraints=constraints)
+    oracle.constrain(nonlinear)
+    problem = Problem(region, oracle.sides, like.dtype, mu)
 
     if method == "adaptive":
-        finish = run(
-            oracle, region, starts, goal, tol=tol, max_iter=max_iter, dtype=like.dtype, L=L, mu=mu
-        )
+        finish = run(oracle, problem, starts, goal, tol=tol, max_iter=max_iter, L=L)
     else:
-        _require_published(region, L, preference)
+        _require_published(problem, L, preference)
         assert L is not None
         finish = _run_published(oracle, region, starts, L, mu, tol, max_iter)
     if goal.mix is not None:
-        finish = finish._replace(
-            values=oracle(finish.x)[0], weights=goal.mix[:, 0], evaluations=finish.evaluations + 1
-        )
-    message = describe(finish, "starts", tol, max_iter, like.dtype)
-    fields = result_fields(finish if batch else select(finish, 0), like)
+        values, count = oracle(finish.x)[0][:, : goal.mix.shape[2]], finish.evaluations + 1
+        finish = finish._replace(values=values, weights=goal.mix[:, 0], evaluations=count)
+    message = describe(finish, "starts", tol, max_iter, oracle)
+    fields = result_fields(finish if batch else select(finish, 0), oracle, like)
     return SolveResult(**fields, message=message)
 
 
-def _require_published(region: Region, L: float | None, preference: Any) -> None:
+def _require_published(problem: Problem, L: float | None, preference: Any) -> None:
     if L is None:
         raise ValueError(
             "method='ampd-qp' needs L, a Lipschitz constant of the gradients, got L=None. "
             "Pass one, or use method='adaptive', which needs none."
         )
-    if not region.affine or preference is not None:
+    if not problem.region.affine or len(problem.sides) or preference is not None:
         raise ValueError(
-            "method='ampd-qp' is the published algorithm, which takes no bounds, inequalities or "
-            "preference. Use method='adaptive'."
+            "method='ampd-qp' is the published algorithm, which takes no bounds, inequalities, "
+            "nonlinear constraints or preference. Use method='adaptive'."
         )
 
 
@@ -130,5 +136,7 @@ def _run_published(
     values, kkt = oracle(end.x)[0], end.residual.kkt
     status = torch.where(kkt <= tol, Status.CONVERGED, Status.CAPPED)
     status = status.masked_fill(~(kkt + values.sum(1)).isfinite(), Status.BLEW_UP)
-    evaluations = end.evaluations + 1
-    return Finish(end.x, values, end.weights, end.xi, kkt, end.iterations, evaluations, status)
+    count, none = end.evaluations + 1, x0[:, :0]
+    return Finish(
+        end.x, values, end.weights, end.xi, none, none, kkt, end.iterations, count, status
+    )

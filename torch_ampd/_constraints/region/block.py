@@ -81,7 +81,7 @@ class Block:
         if not b.numel():
             point = z if self.box is None else z.clamp(*self.box)
             return Projection(point, dual, ActiveSet(point == z, active), solved)
-        if self.box is None and A.orthonormal:
+        if self.box is None and A.orthonormal and metric is None:
             y = (A.times(slices) - b + c * y0) / (1 + c)
             active_set = ActiveSet(solved[..., None].expand_as(z), active)
             return Projection(
@@ -107,7 +107,7 @@ class Block:
         if not b.numel():
             return G * active_set.free[..., None, :]
         slices = self.tiling.split(G)
-        if self.box is None and A.orthonormal:
+        if self.box is None and A.orthonormal and metric is None:
             normal = A.adjoint(A.times(slices) / (1 + softness[..., None, None, None]))
             return self.tiling.join(slices - normal)
 

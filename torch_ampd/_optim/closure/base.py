@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +14,15 @@ from torch_ampd._optim.closure import progress
 from torch_ampd._optim.diagnostics import Diagnostics, spread, spread_pairs
 from torch_ampd._optim.evaluation import Evaluation
 from torch_ampd._optim.flat_parameters import FlatParameters
+
+
+class LimitReport(NamedTuple):
+    """What a step knows of its limits."""
+
+    multipliers: dict[str, Tensor]
+    sides: dict[str, tuple[Tensor, Tensor]]
+    force: Tensor  # (n,): their gradients times their multipliers.
+    miss: float  # The largest violation, as a share of the larger of its value and its side.
 
 
 class ClosureOptimizer(MultiTaskOptimizer):
@@ -64,7 +73,12 @@ class ClosureOptimizer(MultiTaskOptimizer):
             group["gamma"], group["theta"] = state.gamma.item(), state.theta.item()
 
     def _record(
-        self, found: Evaluation, weights: Tensor, alpha: Tensor, residual: Callable[[], Residual]
+        self,
+        found: Evaluation,
+        weights: Tensor,
+        alpha: Tensor,
+        residual: Callable[[], Residual],
+        limited: LimitReport | None = None,
     ) -> None:
         """Count a step, and leave what its diagnostics need."""
         self._run.steps += 1
@@ -76,10 +90,16 @@ class ClosureOptimizer(MultiTaskOptimizer):
         def by_task(numbers: Tensor, missing: float) -> Tensor:
             return spread(names, dict(zip(present, numbers.tolist(), strict=True)), missing)
 
+        limits = {name: own.cpu() for name, (own, _) in found.limits.items()}
+        multipliers, sides, force, miss = limited or ({}, {}, None, 0.0)
+
         def report() -> Diagnostics:
             feasibility, stationarity = (part.item() for part in residual())
             norms = G.norm(dim=1)
             directions = G / norms[:, None]
+            relative = progress.relative_kkt(
+                start, layout, present, G if force is None else G + force
+            )
             return Diagnostics(
                 step,
                 tuple(names),
@@ -90,7 +110,10 @@ class ClosureOptimizer(MultiTaskOptimizer):
                 alpha.item(),
                 gamma,
                 theta,
-                relative_kkt=progress.relative_kkt(start, layout, present, G),
+                limits=limits,
+                multipliers=multipliers,
+                limit_sides=sides,
+                relative_kkt=min(math.hypot(relative, miss), 1.0),
                 gradient_norms=by_task(norms, math.nan),
                 factors=by_task(weights, 0.0),
                 cosines=spread_pairs(

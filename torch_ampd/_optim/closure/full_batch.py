@@ -1,6 +1,7 @@
 """The adaptive iteration as an optimizer."""
 
 import contextlib
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,30 +9,32 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_ampd._autograd.running_statistics import SavedStatistics, unrecorded
-from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._autograd.losses import warn_not_finite
+from torch_ampd._autograd.running_statistics import unrecorded
+from torch_ampd._constraints.protocol import Constraint, limits_of
 from torch_ampd._core.checks import number
 from torch_ampd._method import adaptive
-from torch_ampd._method.kkt import Residual
+from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.step import THETA_FLOOR, Iterate
+from torch_ampd._optim.closure import saved_search
 from torch_ampd._optim.closure.base import ClosureOptimizer
-from torch_ampd._optim.evaluation import Closure, Evaluation, evaluate
-from torch_ampd._optim.flat_parameters import FlatParameters
-from torch_ampd._optim.ranks import Ranks
+from torch_ampd._optim.closure.oracle import ClosureOracle, ProblemChanged
+from torch_ampd._optim.evaluation import Closure
 
-# Rejected trial points in one step. Each raises L, and the next step goes on from there.
+# Rejected trial points in one step. Each is nearer, and the next step goes on from there.
 _TRIALS = 20
 # Losses at one point that differ by more than this many roundings come from another problem.
 _SAME_PROBLEM = 1000
-# The α of γ = L.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+# The state after a step, and the share of the proposed step that was taken.
+_Outcome = tuple[adaptive.State, Tensor]
 
 
 class FullBatchAMPD(ClosureOptimizer):
     """The method for deterministic losses, where one would use LBFGS. It needs no constants.
 
-    The parameters are moved onto the constraints when the optimizer is built, and every point
-    at which the closure is called satisfies them.
+    The parameters are moved onto the linear constraints and bounds when the optimizer is built,
+    and every point at which the closure is called satisfies them. A `Limit` holds at the solution.
 
     Args:
         params: Tensors, or dicts that define groups.
@@ -53,7 +56,7 @@ class FullBatchAMPD(ClosureOptimizer):
         process_group: Any = None,
     ) -> None:
         defaults = {"L": None if L is None else number("L", L, strict=True), "mu": number("mu", mu)}
-        # The iteration's state, with the tasks and the parameters that it belongs to.
+        # The iteration's state, and the problem that it belongs to: see `saved_search`.
         self._search: dict[str, Any] = {}
         super().__init__(params, defaults, constraints, process_group)
         layout = self._layout()
@@ -67,24 +70,24 @@ class FullBatchAMPD(ClosureOptimizer):
             closure: Returns the losses, and calls no `backward`. It is called once in most
                 steps, and more often in the first or when the line search rejects a point.
         """
-        layout = self._layout()
-        x, oracle = layout.read(), _Oracle(closure, layout, self._ranks)
-        outcome = None
+        oracle = self._oracle(closure)
+        x, outcome = oracle.layout.read(), None
         try:
-            resumed = self._resume(layout, x)
+            resumed = self._resume(oracle)
             if resumed is not None:
-                oracle.tasks = self._search["tasks"]
-                with contextlib.suppress(_ProblemChanged):
-                    outcome = self._line_search(resumed, oracle)
+                with contextlib.suppress(ProblemChanged):
+                    outcome = self._line_search(*resumed, oracle)
             if outcome is None and (resumed is None or oracle.last.sound):
-                with contextlib.suppress(_ProblemChanged):
+                with contextlib.suppress(ProblemChanged):
                     outcome = self._begin(x, oracle)
         finally:
             if outcome is None:
-                layout.write(x)
+                oracle.layout.write(x)
                 oracle.statistics.restore()
         if outcome is not None:
-            self._commit(layout, *outcome, oracle)
+            self._commit(*outcome, oracle)
+        elif faults := oracle.not_finite():
+            warn_not_finite(faults)
         elif self._usable(oracle.last):
             raise ValueError(
                 "FullBatchAMPD needs a closure that gives the same losses at the same parameters, "
@@ -92,56 +95,89 @@ class FullBatchAMPD(ClosureOptimizer):
             )
         return oracle.last.returned
 
-    def _begin(self, x: Tensor, oracle: "_Oracle") -> tuple[adaptive.State, Tensor] | None:
+    def kkt_residual(self, closure: Closure) -> float:
+        """Evaluate the KKT residual afresh at the current parameters, with that of each limit.
+
+        Gradients, running statistics and random generators are left as they were. In a
+        distributed run every rank must call it.
+
+        Args:
+            closure: Returns the losses, and calls no `backward`.
+        """
+        if not self._limit_names():
+            return super().kkt_residual(closure)
+        oracle = self._oracle(closure)
+        x, device = oracle.layout.read()[None], oracle.layout.params[0].device
+        devices, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
+        with torch.random.fork_rng(devices, device_type=kind), unrecorded():
+            try:
+                here = Sample(x, *oracle.evaluate())
+            except ProblemChanged:
+                raise ValueError("closure must return a task besides its limits.") from None
+        return adaptive.certify(oracle.problem(), here).kkt.item() if here.finite else math.nan
+
+    def _oracle(self, closure: Closure | None) -> ClosureOracle:
+        return ClosureOracle(closure, self._layout(), self._ranks, limits_of(self._constraints))
+
+    def _begin(self, x: Tensor, oracle: ClosureOracle) -> _Outcome | None:
         oracle.tasks = None
-        L, region = self.param_groups[0]["L"], oracle.layout.region
-        state = adaptive.start(oracle, region, x[None], L=L, dtype=oracle.dtype)
-        return self._line_search(state, oracle) if state.finite else None
+        first = oracle(x[None])  # This shows how many rows the limits have.
+
+        def answer(point: Tensor) -> tuple[Tensor, Tensor]:
+            return first if torch.equal(point[0], x) else oracle(point)
+
+        problem = oracle.problem(self.param_groups[0]["mu"])
+        state = adaptive.start(answer, problem, x[None], L=self.param_groups[0]["L"])
+        return self._line_search(state, problem, oracle) if state.finite else None
 
     def _line_search(
-        self, state: adaptive.State, oracle: "_Oracle"
-    ) -> tuple[adaptive.State, Tensor]:
-        """Advance until a point is accepted. Returns the state and the α that led to it."""
-        mu, region, verified = self.param_groups[0]["mu"], oracle.layout.region, None
+        self, state: adaptive.State, problem: Problem, oracle: ClosureOracle
+    ) -> _Outcome:
+        """Advance until a point is accepted."""
+        verified = None
         for _ in range(_TRIALS):
-            old, alpha = state, state.alpha
-            state = adaptive.advance(old, oracle, region, mu=mu, dtype=oracle.dtype)
-            trial, accepted = oracle.last, torch.equal(state.point, oracle.point)
+            old, state = state, adaptive.advance(state, oracle, problem)
+            trial, accepted = oracle.last, not state.rejections
             # A step that fails or jumps was too long, or else the user's problem has changed.
-            if verified is None and (not accepted or _jumps(old, state, oracle.dtype)):
-                values, _ = oracle(old.point)
-                if not (oracle.last.sound and _close(values, old.values, 0.0, oracle.dtype)):
-                    raise _ProblemChanged
+            if verified is None and (not accepted or _jumps(old.here, state.here, problem.eps)):
+                values, _ = oracle(old.here.point)
+                if oracle.not_finite() or not _close(values, old.here.values, 0.0, problem.eps):
+                    raise ProblemChanged
                 verified = oracle.last
             if accepted:
                 oracle.last = trial
-                return state, alpha
+                return state, old.share
         assert verified is not None
         oracle.last = verified
-        return state, alpha
+        return state, state.share
 
-    def _resume(self, layout: FlatParameters, x: Tensor) -> adaptive.State | None:
+    def _resume(self, oracle: ClosureOracle) -> tuple[adaptive.State, Problem] | None:
         """The last step's state, unless the parameters have been changed since."""
-        if self._search.get("trainable") != [p.requires_grad for p in self._params()]:
+        saved, layout = self._search, oracle.layout
+        if saved.get("trainable") != [p.requires_grad for p in self._params()]:
             return None
-        state = adaptive.State(**{k: t.to(x.device) for k, t in self._search["state"].items()})
-        expected = zip(layout.split(state.point[0]), layout.params, strict=True)
-        return (
-            state if all(torch.equal(t.to(p.dtype).to(p.device), p) for t, p in expected) else None
-        )
+        expected = zip(layout.split(saved["state"]["here.point"][0]), layout.params, strict=True)
+        if not all(torch.equal(t.to(p.dtype).to(p.device), p) for t, p in expected):
+            return None
+        oracle.expect(saved["tasks"], saved["groups"])
+        problem = oracle.problem(self.param_groups[0]["mu"])
+        state = saved_search.restore(saved, problem)
+        return None if state is None else (state, problem)
 
-    def _commit(
-        self, layout: FlatParameters, state: adaptive.State, alpha: Tensor, oracle: "_Oracle"
-    ) -> None:
-        trainable = [p.requires_grad for p in self._params()]
-        self._search.update(state=state._asdict(), tasks=oracle.tasks, trainable=trainable)
-        xi, theta = layout.region.multipliers(state.dual[0]), torch.full_like(alpha, THETA_FLOOR)
-        # A restart takes a plain gradient step, as the limit of a huge α and γ. Report the α and γ
-        # that take the same step from v = x.
-        alpha, gamma = alpha.clamp(max=_GOLDEN_RATIO), state.gamma.clamp(max=1)
-        self._store(layout, Iterate(state.point[0], state.v[0], xi, gamma, theta))
-        residual = Residual(state.feasibility, state.stationarity)
-        self._record(oracle.last, state.weights[0], alpha, lambda: residual)
+    def _commit(self, state: adaptive.State, share: Tensor, oracle: ClosureOracle) -> None:
+        self._search.update(
+            tasks=oracle.tasks,
+            trainable=[p.requires_grad for p in self._params()],
+            groups=oracle.groups,
+            sides=saved_search.describe(oracle.sides),
+            state=saved_search.flatten(state),
+        )
+        # The metric holds the step's scale, so γ is 1. v is where the next step aims.
+        x, v, one = state.here.point[0], state.step.target[0], torch.ones_like(share)
+        self._store(oracle.layout, Iterate(x, v, state.multipliers[0], one, THETA_FLOOR * one))
+        weights, nu = state.weights[0].split([len(oracle.last.present), len(oracle.sides)])
+        residual = state.residual
+        self._record(oracle.last, weights, share, lambda: residual, oracle.report(state.here, nu))
 
     def _start_group(self, group: dict[str, Any]) -> None:
         self._check_group(group)
@@ -153,42 +189,16 @@ class FullBatchAMPD(ClosureOptimizer):
     def _load_state(self, saved: dict[str, Any]) -> None:
         self._search = dict(saved)
 
+    def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
+        header["state"] = saved_search.migrate(header["state"])
 
-def _jumps(old: adaptive.State, new: adaptive.State, dtype: torch.dtype) -> bool:
-    """Whether a loss has changed by more than its slopes at both ends can explain."""
+
+def _jumps(old: Sample, new: Sample, eps: float) -> bool:
+    """Whether a value has changed by more than its slopes at both ends can explain."""
     slopes = old.gradients.norm(dim=2) + new.gradients.norm(dim=2)
-    return not _close(new.values, old.values, slopes * (new.point - old.point).norm(), dtype)
+    return not _close(new.values, old.values, slopes * (new.point - old.point).norm(), eps)
 
 
-def _close(new: Tensor, old: Tensor, allowed: Tensor | float, dtype: torch.dtype) -> bool:
-    noise = torch.finfo(dtype).eps * (_SAME_PROBLEM * old.abs()).clamp(min=1)
+def _close(new: Tensor, old: Tensor, allowed: Tensor | float, eps: float) -> bool:
+    noise = eps * (_SAME_PROBLEM * old.abs()).clamp(min=1)
     return bool(((new - old).abs() <= allowed + noise).all())
-
-
-class _ProblemChanged(Exception):
-    """The closure no longer describes the problem that the state belongs to."""
-
-
-class _Oracle:
-    """A closure as a function of a flat vector, for one step."""
-
-    last: Evaluation
-    point: Tensor
-
-    def __init__(self, closure: Closure | None, layout: FlatParameters, ranks: Ranks) -> None:
-        self._closure, self.layout, self._ranks = closure, layout, ranks
-        self.dtype = max((p.dtype for p in layout.params), key=lambda d: torch.finfo(d).eps)
-        self.tasks: list[str] | None = None
-        self.statistics = SavedStatistics()
-        self._calls = 0
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        self.layout.write(x[0])
-        # Only a step's first forward pass counts in the running statistics.
-        with unrecorded() if self._calls else self.statistics:
-            self.last = evaluate(self._closure, self.layout, self._ranks, (), self.tasks or ())
-        self.point, self._calls = x, self._calls + 1
-        if not self.last.present or self.tasks not in (None, self.last.present):
-            raise _ProblemChanged
-        self.tasks = self.last.present
-        return self.last.values[None], self.last.gradients[None]

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torch_ampd._core.batch import choose, dot, select
 from torch_ampd._solvers.front.search import Scale, Search
-from torch_ampd._solvers.run import Finish, Goal, Status
+from torch_ampd._solvers.run import Finish, Goal
+from torch_ampd._solvers.stopping import Status
 
-FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START
+FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START, Status.INFEASIBLE
 
 # The other objectives' weight in successive solves. A large one settles the directions in which
 # an objective is flat, and the later solves, which see no slope there, leave them settled.
@@ -73,7 +74,9 @@ def _break_ties(search: Search, ends: Finish, goals: Tensor, scale: Scale) -> Fi
     refined = ends
     for weight in _TIE_BREAKS:
         refined = _steer(search, refined.x, goals.clamp(min=weight), scale)
-    return search.certify(_unless_lost(refined, ends, goals, scale).x, Goal(goals[:, None]), scale)
+    return search.certify(
+        _unless_lost(search, refined, ends, goals, scale).x, Goal(goals[:, None]), scale
+    )
 
 
 def _explore(search: Search, starts: Finish, goals: Tensor) -> tuple[Finish, Scale]:
@@ -81,14 +84,15 @@ def _explore(search: Search, starts: Finish, goals: Tensor) -> tuple[Finish, Sca
     count, scale = len(starts.x), _slopes(search, starts, None)
     weights = goals.repeat_interleave(count, 0)
     found = _steer(search, starts.x.repeat(len(goals), 1), weights, scale)
-    best = dot(weights * scale.factors, found.values).view(-1, count).argmin(1)
+    costs = dot(weights * scale.factors, found.values)
+    best = costs.masked_fill(search.infeasible(found), torch.inf).view(-1, count).argmin(1)
     ends = select(found, best + count * torch.arange(len(goals), device=best.device))
     for _ in range(_REPEATS):
-        if _failed(ends).any():
+        if (_failed(ends) & ~search.infeasible(ends)).any() or search.infeasible(ends).all():
             break
         previous, scale = scale, _slopes(search, ends, scale)
         again = _steer(search, ends.x.roll(len(goals) // 2, 0), goals, scale)
-        ends = _unless_lost(again, ends, goals, scale)
+        ends = _unless_lost(search, again, ends, goals, scale)
         if (previous.ranges < _SHRINKAGE * scale.ranges).all():
             break
     return ends, scale
@@ -100,9 +104,10 @@ def _steer(search: Search, x0: Tensor, weights: Tensor, scale: Scale) -> Finish:
     return search.run(x0, goal, tol, min(search.max_iter, _STEERING_ITERATIONS))
 
 
-def _unless_lost(new: Finish, old: Finish, goals: Tensor, scale: Scale) -> Finish:
+def _unless_lost(search: Search, new: Finish, old: Finish, goals: Tensor, scale: Scale) -> Finish:
     weights, ranges = goals * scale.factors, old.values.amax(0) - old.values.amin(0)
-    return choose(dot(weights, new.values - old.values - _LOST * ranges) <= 0, new, old)
+    kept = dot(weights, new.values - old.values - _LOST * ranges) <= 0
+    return choose((kept | search.infeasible(old)) & ~search.infeasible(new), new, old)
 
 
 def _failed(ends: Finish) -> Tensor:

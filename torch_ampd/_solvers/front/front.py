@@ -1,20 +1,21 @@
-"""The whole Pareto front of a function of one vector, under linear constraints."""
+"""The whole Pareto front of a function of one vector, under constraints."""
 
 from typing import Any
 
 import torch
 
-from torch_ampd._constraints.region import region_from_arrays
 from torch_ampd._core.batch import select
 from torch_ampd._core.checks import exact, integer, number
+from torch_ampd._method.problem import Problem
 from torch_ampd._solvers.arguments import read_starts
+from torch_ampd._solvers.constraints import read_problem
 from torch_ampd._solvers.front.ends import FAILURES, find_ends
 from torch_ampd._solvers.front.result import ParetoFront
 from torch_ampd._solvers.front.search import Search
 from torch_ampd._solvers.front.spread import spread
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import describe, result_fields
-from torch_ampd._solvers.run import Status
+from torch_ampd._solvers.stopping import Status
 
 # Spreading the points takes time that grows as the square of their number.
 _MOST_POINTS = 10_000
@@ -30,6 +31,7 @@ def pareto_front(
     A_ub: Any = None,
     b_ub: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     tol: float = 1e-6,
     max_iter: int = 20_000,
 ) -> ParetoFront:
@@ -47,7 +49,8 @@ def pareto_front(
         b_eq: The right-hand side `(r,)`.
         A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
         b_ub: The right-hand side.
-        bounds: `(lower, upper)`, each `None`, a number or `(n,)`.
+        bounds: `(lower, upper)`, or one of SciPy's spellings, as for `solve`.
+        constraints: SciPy's linear and nonlinear constraints, as for `solve`.
         tol: The KKT residual to reach, on the objectives rescaled to the front's extent.
         max_iter: The cap on iterations for each point.
 
@@ -64,13 +67,13 @@ def pareto_front(
             "row of preference for each."
         )
     max_iter = integer("max_iter", max_iter, minimum=0)
-    region = region_from_arrays(
-        n, like.device, A_eq=A_eq, b_eq=b_eq, A_ub=A_ub, b_ub=b_ub, bounds=bounds, dtype=like.dtype
-    )
-    search = Search(oracle, region, tol, max_iter)
+    rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
+    region, nonlinear = read_problem(x0, **rows, bounds=bounds, constraints=constraints)
+    oracle.constrain(nonlinear)
+    search = Search(oracle, Problem(region, oracle.sides, like.dtype), tol, max_iter)
     found, scale = find_ends(search, exact(like).reshape(-1, n))
     if scale is None:
-        message = describe(found, "points", tol, max_iter, like.dtype)
+        message = describe(found, "points", tol, max_iter, oracle)
         if int(found.status) in FAILURES:
             message = f"No front was found, as minimising one objective failed. {message}"
         elif found.status == Status.CAPPED:
@@ -80,7 +83,7 @@ def pareto_front(
         order = torch.zeros(points, dtype=torch.long, device=found.x.device)
     else:
         found = spread(search, found, scale, points)
-        message = describe(found, "points", tol, max_iter, like.dtype)
+        message = describe(found, "points", tol, max_iter, oracle)
         order = found.values[:, 0].argsort(stable=True)
-    fields = result_fields(select(found, order), like)
+    fields = result_fields(select(found, order), oracle, like)
     return ParetoFront(**fields, message=message, total_evaluations=search.evaluations)

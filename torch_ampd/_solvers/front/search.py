@@ -1,15 +1,19 @@
 """Solves on rescaled objectives, reported in the units of the user's."""
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.region import Region
+from torch_ampd._constraints.region.scaling import WIDE_SPAN
 from torch_ampd._core.hull import combine
-from torch_ampd._method.kkt import kkt_residual
+from torch_ampd._method import singular_bounds
+from torch_ampd._method.kkt import full_residual
+from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._solvers.oracle import AutogradOracle
-from torch_ampd._solvers.run import Finish, Goal, Status, run
+from torch_ampd._solvers.run import Finish, Goal, run
+from torch_ampd._solvers.stopping import Status
 
 # For steep objectives the tolerance is tightened so that it holds in their own units too, but
 # by no more than this factor, as rounding may not allow more.
@@ -31,19 +35,50 @@ class Scale(NamedTuple):
 class Search:
     """One problem, with a count of the evaluations spent on it."""
 
-    def __init__(self, oracle: AutogradOracle, region: Region, tol: float, max_iter: int) -> None:
-        self._oracle, self.region, self.tol, self.max_iter = oracle, region, tol, max_iter
+    def __init__(self, oracle: AutogradOracle, problem: Problem, tol: float, max_iter: int) -> None:
+        self._oracle, self.problem, self.tol, self.max_iter = oracle, problem, tol, max_iter
         self.dtype, self.evaluations = oracle.dtype, 0
+        # The largest gradients `(m, n)` and entries `(n,)` at the starts and the ends.
+        self._slopes: Tensor | None = None
+        self._sizes: Tensor | None = None
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The objectives at x, and their gradients without the entries that rest on a bound.
+
+        Beside a root those are huge, and say nothing of the objective's scale.
+        """
+        (values, G), region = self._counted(x), self.problem.region
+        m, box = values.shape[1] - len(self.problem.sides), self._beside_bounds(x)
+        resting = ((x <= box[:, 0]) & (x > region.lower)) | ((x >= box[:, 1]) & (x < region.upper))
+        G = G[:, :m].masked_fill(resting[:, None], 0)
+        self._note_sizes(G.abs().nan_to_num(0.0, 0.0).amax(0), x.abs().amax(0))
+        return values[:, :m], G
+
+    def _note_sizes(self, slopes: Tensor, sizes: Tensor) -> None:
+        """The entries' sizes become their units if that makes the slopes far more even."""
+        self._slopes = slopes if self._slopes is None else slopes.maximum(self._slopes)
+        self._sizes = sizes if self._sizes is None else sizes.maximum(self._sizes)
+        shares = (self._slopes / self._slopes.amax(1, keepdim=True)).nan_to_num(0.0).amax(0)
+        before, after = (s.max() / s.min() for s in (shares, shares * self._sizes))
+        if after * WIDE_SPAN < before:
+            self.problem = dataclasses.replace(self.problem, known_units=self._sizes)
+
+    def infeasible(self, found: Finish) -> Tensor:
+        """Which points stopped short of the nonlinear rows. Their values may be too good."""
+        capped = (found.status == Status.CAPPED) & (found.violations > self.tol).any(1)
+        return capped | (found.status == Status.INFEASIBLE)
+
+    def _beside_bounds(self, x: Tensor) -> Tensor:
+        every = x.new_ones(len(x), 2, x.shape[1], dtype=torch.bool)
+        return singular_bounds.box(self.problem.region, every, 2 * self.problem.eps)
+
+    def _counted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         self.evaluations += len(x)
         return self._oracle(x)
 
     def run(self, x0: Tensor, goal: Goal, tol: float, max_iter: int) -> Finish:
         """Pursue `goal`. The status is the goal's; all else is for the objectives themselves."""
-        end = run(
-            self.evaluate, self.region, x0, goal, tol=tol, max_iter=max_iter, dtype=self.dtype
-        )
+        end = self._run(x0, goal, tol, max_iter)
         return end if goal.mix is None else self._unmix(end, goal.mix)
 
     def certify(self, x0: Tensor, goal: Goal, scale: Scale) -> Finish:
@@ -53,25 +88,25 @@ class Search:
         goal = goal._replace(mix=mix)
         needed = self.tol * min(scale.diameter, 1.0)
         wanted = min(needed, self.tol * max(float(scale.factors.min()), _TIGHTEST))
-        end = run(
-            self.evaluate,
-            self.region,
-            x0,
-            goal,
-            tol=wanted,
-            max_iter=self.max_iter,
-            dtype=self.dtype,
-        )
+        end = self._run(x0, goal, wanted, self.max_iter)
         enough = (end.kkt <= needed) & (end.status != Status.UNBOUNDED)
         end = end._replace(status=end.status.masked_fill(enough, Status.CONVERGED))
         return self._unmix(end, mix)
 
+    def _run(self, x0: Tensor, goal: Goal, tol: float, max_iter: int) -> Finish:
+        oracle, slopes = self._counted, self._slopes
+        return run(oracle, self.problem, x0, goal, tol=tol, max_iter=max_iter, slopes=slopes)
+
     def _unmix(self, end: Finish, mix: Tensor) -> Finish:
-        values, G = self.evaluate(end.x)
-        weights = combine(end.weights, mix)
+        here, weights = Sample(end.x, *self._counted(end.x)), combine(end.weights, mix)
         total = weights.sum(1, keepdim=True)
-        weights, xi = weights / total, end.multipliers / total
-        kkt = kkt_residual(self.region, end.x, G, xi, weights).kkt.nan_to_num(torch.inf, torch.inf)
+        weights, xi, nu = weights / total, end.multipliers / total, end.nu / total
+        kkt = full_residual(self.problem, here, torch.cat([weights, nu], 1), xi).kkt
         return end._replace(
-            values=values, weights=weights, multipliers=xi, kkt=kkt, evaluations=end.evaluations + 1
+            values=here.values[:, : mix.shape[2]],
+            weights=weights,
+            multipliers=xi,
+            nu=nu,
+            kkt=kkt.nan_to_num(torch.inf, torch.inf),
+            evaluations=end.evaluations + 1,
         )

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch_ampd._core.batch import join, select
 from torch_ampd._solvers.front.result import nondominated
 from torch_ampd._solvers.front.search import Scale, Search
-from torch_ampd._solvers.run import Finish, Goal, Status
+from torch_ampd._solvers.run import Finish, Goal
+from torch_ampd._solvers.stopping import Status
 
 # Beyond two objectives, one that is not the largest would be left to chance. Adding this share
 # of their sum to each keeps the points from being only weakly optimal.
@@ -34,7 +35,7 @@ def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
     """`points` points of the front, the ends among them."""
     m = ends.values.shape[1]
     if points <= m:
-        return _thin(ends, scale, points)
+        return _thin(search, ends, scale, points)
     if m == 2:
         share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1]
         shares = torch.stack([1 - share, share], 1)
@@ -42,12 +43,12 @@ def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
     else:
         x0, aims = _first_aims(select(ends, slice(m)), scale, points)
     pool = join(ends, _reach(search, scale, x0, aims))
-    if m == 2 and _is_even(pool, scale):
+    if m == 2 and _is_even(search, pool, scale):
         return pool
     for seed in range(_ROUNDS):
-        x0, new = _holes(select(pool, _usable(pool)), aims, scale, points, seed)
+        x0, new = _holes(select(pool, _usable(search, pool)), aims, scale, points, seed)
         pool, aims = join(pool, _reach(search, scale, x0, new)), torch.cat([aims, new])
-    return _thin(pool, scale, points)
+    return _thin(search, pool, scale, points)
 
 
 def _reach(search: Search, scale: Scale, x0: Tensor, aims: Tensor) -> Finish:
@@ -88,9 +89,9 @@ def _holes(
     return pool.x[first[best]].lerp(pool.x[second[best]], draws[best, 2:]), aims[best]
 
 
-def _thin(pool: Finish, scale: Scale, points: int) -> Finish:
+def _thin(search: Search, pool: Finish, scale: Scale, points: int) -> Finish:
     """The best objective values, and then repeatedly the point farthest from those taken."""
-    pool = select(pool, _usable(pool))
+    pool = select(pool, _usable(search, pool))
     places = pool.values / scale.ranges
     best = places.argmin(0)
     repeats = (torch.cdist(places[best], places[best]) < _SAME).tril(-1).any(1)
@@ -98,15 +99,17 @@ def _thin(pool: Finish, scale: Scale, points: int) -> Finish:
     return select(pool, torch.cat([best, _farthest(places, places[best], points - len(best))]))
 
 
-def _usable(pool: Finish) -> Tensor:
+def _usable(search: Search, pool: Finish) -> Tensor:
     """The points that no other dominates. One that missed the tolerance may still be one."""
     usable = (pool.status != Status.BAD_START) & (pool.status != Status.UNBOUNDED)
+    if (usable & ~search.infeasible(pool)).any():
+        usable &= ~search.infeasible(pool)
     return usable.masked_scatter(usable, nondominated(pool.values[usable]))
 
 
-def _is_even(pool: Finish, scale: Scale) -> bool:
+def _is_even(search: Search, pool: Finish, scale: Scale) -> bool:
     gaps = _across(pool.values, scale)[:, 0].sort().values.diff()
-    return bool(_usable(pool).all() and gaps.min() >= _EVEN * gaps.mean())
+    return bool(_usable(search, pool).all() and gaps.min() >= _EVEN * gaps.mean())
 
 
 def _across(values: Tensor, scale: Scale) -> Tensor:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.checks import number, real_tensor
-from torch_ampd._solvers.run import Goal, Status, run
+from torch_ampd._method import problem as inner
+from torch_ampd._solvers.run import Goal, run
+from torch_ampd._solvers.stopping import Status
 from torch_ampd.suite._problems.problem import Problem, check_problem
 
 _MAX_ITERATIONS = 20_000
@@ -36,12 +38,11 @@ def objective_gap(problem: Problem, x: Any, *, tol: float = 1e-9) -> Tensor:
     reference = problem.values(points)
     finish = run(
         problem._values_and_jacobian,
-        problem._region,
+        inner.Problem(problem._region, inner.Sides.none(points.device)),
         points,
         Goal(reference=reference),
         tol=number("tol", tol),
         max_iter=_MAX_ITERATIONS,
-        dtype=torch.float64,
     )
     unbounded = finish.status == Status.UNBOUNDED
     failed = (finish.status != Status.CONVERGED) & (finish.status != Status.STALLED) & ~unbounded
@@ -49,7 +50,7 @@ def objective_gap(problem: Problem, x: Any, *, tol: float = 1e-9) -> Tensor:
         warnings.warn(
             f"The objective gap is NaN at {int(failed.sum())} of {len(points)} points: its inner "
             f"problem met a non-finite value or did not reach tol={tol:g} in {_MAX_ITERATIONS:,} "
-            "iterations. Raise tol, or rescale the variables.",
+            "iterations. Raise tol.",
             RuntimeWarning,
             stacklevel=2,
         )

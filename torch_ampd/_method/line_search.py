@@ -1,0 +1,124 @@
+"""Whether to accept a trial point, and how far to go back if not.
+
+The merit of objective j is f_j / L_j + Σ ρ_i violation_i, over the nonlinear rows i. With a
+reference r there is one merit, with max_j (f_j − r_j) in the place of f_j.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._core.batch import dot
+from torch_ampd._method.problem import Problem, Sample, Sides
+
+# Units of rounding allowed in a value, for the sums inside it.
+_ROUNDING = 16
+# The share of the predicted fall that a step must deliver (Armijo's rule).
+_SUFFICIENT = 1e-4
+# The share of its lead over the current values that the ceiling keeps at each step.
+_CEILING_MEMORY = 0.5
+# A rejection shortens the step to at most this share. The first leaves at least a tenth, and
+# later ones less, down to the last of these: overflow exaggerates how much too long it was.
+_LONGEST = 0.5
+_SHORTEST = 0.1, 1e-3
+# After this many, each squares the first share: on a plateau a parabola only ever halves the step.
+_PATIENT = 2
+# A step that must raise the objectives to meet the rows is good if it leaves this much violation.
+_RESTORED = 0.5
+# With nonlinear rows, an objective's fall counts up to this many times its linear model's change.
+_WINDFALL = 3.0
+
+
+class Merit(NamedTuple):
+    """What weighs the objectives against the violations."""
+
+    L: Tensor  # (B, m)
+    penalties: Tensor  # (B, k): ρ.
+
+    def of(self, levels: Tensor) -> Tensor:
+        """The merits `(B, m)` of `levels`, or of their differences."""
+        m = self.L.shape[1]
+        return levels[:, :m] / self.L + self.cost(levels)
+
+    def cost(self, levels: Tensor) -> Tensor:
+        """The violations' part `(B, 1)`."""
+        return dot(self.penalties, levels[:, self.L.shape[1] :])[:, None]
+
+
+class Verdict(NamedTuple):
+    """What the line search makes of a trial point."""
+
+    accepted: Tensor  # (B,)
+    ceiling: Tensor  # (B, m + k): the next, if so.
+    factor: Tensor  # (B,): on the step, if not.
+    culprit: Tensor  # (B,): the objective that asks for the shortest step.
+
+
+def levels(values: Tensor, sides: Sides, reference: Tensor | None) -> Tensor:
+    """What should fall `(B, m + k)`: each f_j or the largest f_j − r_j, and each violation."""
+    objectives = values[:, : values.shape[1] - len(sides)]
+    if reference is not None:
+        objectives = (objectives - reference).amax(1, keepdim=True).expand_as(objectives)
+    return torch.cat([objectives, sides.violations(values)], 1) if len(sides) else objectives
+
+
+def rounding(problem: Problem, here: Sample, trial: Sample) -> Tensor:
+    """The likely rounding of values `(B, m + k)`, which may be small differences of large terms.
+
+    The terms are |f|, |g| · |x| and |x| · |H| |x|. The move gives a lower bound on the last, and no
+    entry's size is ever multiplied by another's slope or curvature.
+    """
+    size = here.point.abs().maximum(trial.point.abs())
+    stride = ((trial.point - here.point).abs() / size).nan_to_num(0.0).amax(1)[:, None, None]
+    bend = ((trial.gradients - here.gradients).abs() / stride).nan_to_num(0.0, 0.0)
+    terms = here.values.abs() + dot(here.gradients.abs() + bend, here.point.abs()[:, None])
+    terms[:, terms.shape[1] - len(problem.sides) :] += problem.sides.side.abs()
+    return _ROUNDING * problem.eps * terms
+
+
+def judge(
+    problem: Problem,
+    merit: Merit,
+    here: Sample,
+    trial: Sample,
+    ceiling: Tensor,
+    rejections: Tensor,
+    reference: Tensor | None,
+) -> Verdict:
+    """The verdict on `trial`.
+
+    The ceiling `(B, m + k)` is a running mean of past levels. A merit may rise, but not above that
+    of the ceiling. `rejections` `(B,)` counts those since the last accepted point.
+    """
+    m, sides = merit.L.shape[1], problem.sides
+    linear = here.values + dot(here.gradients, (trial.point - here.point)[:, None])
+    old, new, hoped = (levels(v, sides, reference) for v in (here.values, trial.values, linear))
+    noise = rounding(problem, here, trial)
+    if reference is not None:
+        noise[:, :m] = noise[:, :m].amax(1, keepdim=True)
+    change = new - old
+    if len(sides):  # Off the rows an objective may plunge, which must not pay for leaving them.
+        change[:, :m].clamp_(
+            min=-_WINDFALL * (hoped - old)[:, :m].abs() - merit.L * merit.cost(old)
+        )
+    rise, slope = merit.of(change), merit.of(hoped - old).clamp(max=0)
+    too_high = ~(
+        rise <= merit.of(ceiling - old).clamp(min=0) + _SUFFICIENT * slope + merit.of(noise)
+    )
+    accepted = ~too_high.any(1)
+    if len(sides):
+        before, after = merit.cost(old)[:, 0], merit.cost(new)[:, 0]
+        accepted |= (hoped[:, :m] > old[:, :m]).all(1) & (after < _RESTORED * before)
+    accepted &= trial.finite
+
+    # The least point of the parabola through the two values, with the slope at the first.
+    factor = (slope / (slope - rise) / 2).nan_to_num(0.0).where(too_high, 1)
+    factor, culprit = factor.min(1)
+    factor = factor.where(trial.finite, 0)
+    shortest = (_SHORTEST[0] ** (rejections + 1).double()).clamp(min=_SHORTEST[1])
+    lead = ceiling - new
+    lead = lead if len(sides) else lead.clamp(min=0)
+    longest = _LONGEST**2.0 ** (rejections - _PATIENT).clamp(min=0).double()
+    factor = factor.minimum(longest).maximum(shortest)
+    return Verdict(accepted, new + _CEILING_MEMORY * lead, factor, culprit)

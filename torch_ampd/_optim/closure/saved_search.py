@@ -1,0 +1,78 @@
+"""The adaptive iteration's state in a checkpoint of `FullBatchAMPD`.
+
+The optimizer's own entry is empty before the first step, and then has these keys:
+
+    tasks       the names of the tasks present
+    trainable   for each parameter, whether it required a gradient
+    groups      for each limit, which of its groups were present
+    sides       the limits' rows, as (entry, sign, equality, side) in a tensor (4, k)
+    state       tensors by name, each with a leading dimension of 1
+
+The names are the paths of the fields of `adaptive.State`, such as "here.point". A state migrated
+from format 1 has only those in `_SEEDS`, and its metric is learned afresh.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._method import adaptive
+from torch_ampd._method.problem import Problem, Sample, Sides
+
+# What `adaptive.begin` needs, and the name of each in format 1.
+_SEEDS = {
+    "here.point": "point",
+    "here.values": "values",
+    "here.gradients": "gradients",
+    "merit.L": "L",
+    "singular": "singular",
+    "regular": "regular",
+}
+
+
+def migrate(saved: dict[str, Any]) -> dict[str, Any]:
+    """Today's entry, from that of format 1."""
+    if not saved:
+        return {}
+    state = {name: saved["state"][old] for name, old in _SEEDS.items()}
+    no_rows = torch.zeros(4, 0, dtype=torch.float64, device="cpu")
+    return saved | {"groups": [], "sides": no_rows, "state": state}
+
+
+def describe(sides: Sides) -> Tensor:
+    """The entry "sides"."""
+    return torch.stack(
+        [row.double() for row in (sides.index, sides.sign, sides.equality, sides.side)]
+    )
+
+
+def flatten(record: Any, prefix: str = "") -> dict[str, Tensor]:
+    """The entry "state"."""
+    if isinstance(record, Tensor):
+        return {prefix[:-1]: record}
+    parts = (flatten(field, f"{prefix}{name}.") for name, field in record._asdict().items())
+    return {name: tensor for part in parts for name, tensor in part.items()}
+
+
+def restore(saved: dict[str, Any], problem: Problem) -> adaptive.State | None:
+    """The state, under the limits' present sides. `None` if it does not carry over."""
+    sides = describe(problem.sides)
+    old = saved["sides"].to(sides.device)
+    if not torch.equal(old[:3], sides[:3]):
+        return None
+    tensors = {name: tensor.to(sides.device) for name, tensor in saved["state"].items()}
+    if tensors.keys() == _SEEDS.keys():
+        point, values, gradients, *rest = (tensors[name] for name in _SEEDS)
+        return adaptive.begin(problem, Sample(point, values, gradients), *rest)
+    state = _unflatten(adaptive.State, tensors, "")
+    if torch.equal(old, sides):
+        return state
+    return adaptive.shift_rows(state, problem, problem.sides.sign * (old[3] - sides[3]))
+
+
+def _unflatten(kind: Any, tensors: dict[str, Tensor], prefix: str) -> Any:
+    if kind is Tensor:
+        return tensors[prefix[:-1]]
+    fields = kind.__annotations__.items()
+    return kind(*(_unflatten(field, tensors, f"{prefix}{name}.") for name, field in fields))
