@@ -12,7 +12,7 @@ def choose(mask: Tensor, yes: Record, no: Record) -> Record:
     """The members of `yes` where `mask` holds, and of `no` elsewhere."""
     if mask.all():
         return yes
-    return _map(lambda a, b: a.where(mask[(..., *[None] * (a.ndim - mask.ndim))], b), yes, no)
+    return _map(lambda a, b: a.where(mask[(...,) + (None,) * (a.ndim - mask.ndim)], b), yes, no)
 
 
 def select(record: Record, index: Tensor | slice | int) -> Record:
