@@ -26,6 +26,13 @@ install() {
         # shellcheck disable=SC2086  # The pins are two words.
         pip_install $pins "$library" || echo "Going on without $library."
     done
+    # Some releases accept a torch on which they cannot be imported.
+    for library in cvxpylayers.torch lightning accelerate transformers.trainer peft; do
+        if ! python -c "import $library" 2>/dev/null; then
+            echo "Going on without ${library%%.*}, which cannot be imported."
+            python -m pip uninstall --quiet --yes "${library%%.*}"
+        fi
+    done
 }
 
 python="$("${PYTHON:-python3}" -c 'import sys; print(*sys.version_info[:2], sep=".")')"
