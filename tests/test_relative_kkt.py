@@ -83,6 +83,13 @@ def test_a_sample_of_a_large_tensor_tells_the_same(lr, converges):
     assert found < 0.15 if converges else found > 0.8
 
 
+def test_a_gradient_that_the_sample_misses_does_not_pass_for_converged():
+    x = torch.zeros(10**6, requires_grad=True)
+    optimizer = AMPD([x])
+    optimizer.step(lambda: [x[12_345]])
+    assert "kkt/relative" not in optimizer.diagnostics.scalars()
+
+
 def exact_run(kind, steps, scale=1.0, bounded=False, **options):
     x = torch.zeros(SIZE, dtype=torch.float64, requires_grad=True)
     noise = torch.randn(3, SIZE, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

@@ -104,6 +104,8 @@ class Progress:
             if mean is None or level is None:
                 return math.nan
             stationarity = floats([torch.linalg.vector_norm(mean), level])
+            if not stationarity[1]:  # A very sparse gradient has missed every sampled entry.
+                return math.nan
             parts = [part / whole for part, whole in (stationarity, *violations) if whole]
             return min(math.hypot(*parts), 1.0)
 
