@@ -1,22 +1,23 @@
-"""The diagnostics of a healthy run and of a sick one."""
+"""The diagnostics of a healthy run and of two sick ones."""
 
 from __future__ import annotations
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from benchmarks._report import argument_parser, save_figure
 from benchmarks.quality._workloads import load
 from examples.multitask_digits import warm_up_and_decay
-from torch_ampd import AMPD, Diagnostics, FixedSum
+from torch_ampd import AMPD, FixedSum
 
 STEPS, BATCH, EVERY = 1000, 64, 10
-RATES = {"healthy": 0.01, "sick": 0.3}
+RATES = {"healthy": 0.01, "too slow": 1e-6, "dead": 0.3}
+# The tags of each row of panels begin with these.
+ROWS = ("kkt/relative", "loss/", "trunk/")
 
 
-def train(lr: float) -> tuple[list[Diagnostics], list[float]]:
-    """Return the logged records, and the residual on the whole training set at every fifth."""
+def train(lr: float) -> dict[int, dict[str, float]]:
+    """Return the logged numbers, by step and tag."""
     workload = load("digits")
     torch.manual_seed(0)
     model, (inputs, targets) = workload.model(), workload.train
@@ -24,38 +25,39 @@ def train(lr: float) -> tuple[list[Diagnostics], list[float]]:
     optimizer = AMPD(model.parameters(), lr, constraints=[filters])
     scheduler = warm_up_and_decay(optimizer, STEPS)
 
-    def losses(rows: Tensor | slice = slice(None)) -> dict[str, Tensor]:
-        triples = zip(workload.tasks, model(inputs[rows])[0], targets, strict=True)
-        return {task.name.split()[0]: task.loss(output, y[rows]) for task, output, y in triples}
-
-    records, residuals = [], []
+    log = {}
     for step in range(1, STEPS + 1):
-        optimizer.step(lambda: losses(torch.randint(len(inputs), (BATCH,))))
+        rows = torch.randint(len(inputs), (BATCH,))
+        triples = zip(workload.tasks, model(inputs[rows])[0], targets, strict=True)
+        losses = {task.name.split()[0]: task.loss(output, y[rows]) for task, output, y in triples}
+        optimizer.zero_grad()
+        optimizer.combine(losses).backward()
+        optimizer.step()
         scheduler.step()
         if step % EVERY == 0 and optimizer.diagnostics is not None:
-            records.append(optimizer.diagnostics)
-        if step % (5 * EVERY) == 0:
-            residuals.append(optimizer.kkt_residual(losses))
-    return records, residuals
+            log[step] = optimizer.diagnostics.scalars()
+    return log
 
 
 def main() -> None:
     args = argument_parser(__doc__).parse_args()
-    figure = Figure(figsize=(8, 6), layout="constrained")
-    columns = figure.subplots(3, len(RATES), sharex=True, sharey="row").T
-    for (kkt, loss, weights), (title, lr) in zip(columns, RATES.items(), strict=True):
-        records, residuals = train(lr)
-        steps = [record.step for record in records]
-        kkt.semilogy(steps, [record.kkt for record in records], "k", lw=1, label="logged")
-        kkt.semilogy(steps[4::5], residuals, "C3.-", lw=1, label="kkt_residual, all data")
-        loss.semilogy(steps, torch.stack([r.losses for r in records]), lw=1, label=records[0].tasks)
-        weights.plot(steps, torch.stack([record.weights for record in records]), lw=1)
-        kkt.set_title(f"{title}: lr = {lr}")
-        weights.set_xlabel("step")
-    for panel, label in zip(columns[0], ("kkt/residual", "loss/…", "weights/…"), strict=True):
-        panel.set_ylabel(label)
-    columns[0][0].legend(fontsize="small")
-    columns[1][1].legend(fontsize="small")
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    columns = figure.subplots(len(ROWS), len(RATES), sharex=True, sharey="row").T
+    for panels, (title, lr) in zip(columns, RATES.items(), strict=True):
+        log = train(lr)
+        for panel, prefix in zip(panels, ROWS, strict=True):
+            for tag in (tag for tag in log[STEPS] if tag.startswith(prefix)):
+                curve = {step: scalars[tag] for step, scalars in log.items() if tag in scalars}
+                panel.plot(list(curve), list(curve.values()), lw=1.2, label=tag.split("/")[1])
+        panels[0].set_title(f"{title}: lr = {lr:g}")
+        panels[-1].set_xlabel("step")
+        print(f"{title}: kkt/relative ends at {log[STEPS]['kkt/relative']:.3f}")
+    for panel, prefix in zip(columns[0], ROWS, strict=True):
+        panel.set_ylabel(f"{prefix}…" if prefix.endswith("/") else prefix)
+    columns[0][0].set_ylim(0, 1.05)
+    columns[0][1].set_yscale("log")
+    for panel in columns[1][1:]:
+        panel.legend(fontsize="small")
     save_figure(args.out, "curves", figure)
 
 
