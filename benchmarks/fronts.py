@@ -1,12 +1,14 @@
-"""Front quality and time on a real portfolio: `pareto_front`, CVXPY sweeps and pymoo's NSGA-II.
+"""Front quality and time: `pareto_front`, CVXPY sweeps and pymoo's NSGA-II.
 
-The problem is the mean-variance front of examples/portfolio.py. Its data needs
+The part "portfolio" is the mean-variance front of examples/portfolio.py. Its data needs
 `pip install --no-deps skfolio`. Times include set-up, and are the best of the repeats.
+The part "nonlinear" is BNH, SRN, TNK and OSY, which have nonlinear constraints.
 """
 
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import cvxpy as cp
 import moocore
@@ -18,6 +20,7 @@ from pymoo.core.problem import Problem
 from pymoo.core.repair import Repair
 from pymoo.optimize import minimize
 
+from benchmarks._nonlinear_fronts import compare
 from benchmarks._report import argument_parser, markdown_table, save_figure, write_report
 from examples.portfolio import POSITION_CAP, SECTOR_CAP, Portfolio, load_returns
 from torch_ampd import pareto_front
@@ -144,8 +147,7 @@ def timed(method: Callable[[], np.ndarray], repeats: int) -> tuple[np.ndarray, f
     return w, min(seconds)
 
 
-def main() -> None:
-    out = argument_parser(__doc__).parse_args().out
+def report_portfolio(out: Path) -> None:
     portfolio = Portfolio(load_returns())
     truth = values(portfolio, return_sweep(portfolio, TRUE_POINTS))
     methods = {
@@ -174,6 +176,21 @@ def main() -> None:
     table += f"\n\nThe best {POINTS} of the {TRUE_POINTS} true points reach {limits}."
     write_report(out, "fronts", {f"{POINTS} points of the mean-variance front": table}, rows)
     save_figure(out, "fronts", figure)
+
+
+def report_nonlinear(out: Path) -> None:
+    table, raw, figure = compare()
+    write_report(out, "nonlinear-fronts", {"Fronts with nonlinear constraints": table}, raw)
+    save_figure(out, "nonlinear-fronts", figure)
+
+
+def main() -> None:
+    parts = {"portfolio": report_portfolio, "nonlinear": report_nonlinear}
+    parser = argument_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        parts[part](arguments.out)
 
 
 if __name__ == "__main__":
