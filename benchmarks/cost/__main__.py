@@ -28,8 +28,6 @@ from benchmarks.cost._models import Case
 from benchmarks.cost._timing import QP_POINTS, time_projections, time_task_gradients, time_training
 
 MODELS, LARGE, TASKS = ["mlp", "cnn", "transformer"], "mlp-x10", [3, 10, 40]
-# Twenty dense rows on the large model's layer are past the size limit of a dense matrix.
-WITHOUT_MATRIX = ["sums", "bounds", "simplex"]
 
 
 class Part(NamedTuple):
@@ -44,9 +42,9 @@ def _cases(model: str, tasks: Sequence[int], kinds: Sequence[str] = ()) -> list[
 
 def _parts(seconds: float) -> dict[str, Part]:
     timed = [case for model in MODELS for case in _cases(model, TASKS, list(KINDS)[1:])]
-    timed += _cases(LARGE, TASKS[:1], WITHOUT_MATRIX)
+    timed += _cases(LARGE, [], ["sums", "bounds"])
     eager = [case for model in MODELS for case in _cases(model, TASKS)]
-    weighed = _cases("mlp", [3, 40], WITHOUT_MATRIX)
+    weighed = _cases("mlp", [3, 40], ["sums", "bounds", "simplex"])
     weighed += [Case("cnn", 40), Case("transformer", 40), Case(LARGE, 10)]
     return {
         "time": Part(timed, lambda case: time_training(case, seconds), _tables.time_table),
@@ -83,7 +81,7 @@ def main() -> None:
     add("--models", nargs="+", choices=[*MODELS, LARGE], help="only the cases of these models")
     add("--tasks", nargs="+", type=int, choices=TASKS, help="only those with these values of m")
     add("--kinds", nargs="+", choices=KINDS, help="only those with these constraints")
-    add("--seconds", type=float, default=2.0, help="the least time of AMPD's settled steps")
+    add("--seconds", type=float, default=1.5, help="the least time of AMPD's settled steps")
     add("--threads", type=int, default=torch.get_num_threads())
     add("--resume", action="store_true", help="keep the cases that are already in --out")
     add("--stop-after", type=float, default=math.inf, help="start no case after these seconds")

@@ -47,8 +47,9 @@ class AMPDStep:
         return self._passes > 1
 
     def settle(self) -> None:
-        """Set the optimizer's count of steps forward, and step to the end of a refresh."""
-        self.optimizer._parts.balancer.schedule.clock = SETTLED_STEPS
+        """Set the optimizer's counts of steps forward, and step to the end of a refresh."""
+        parts = self.optimizer._parts
+        parts.balancer.schedule.clock = parts.reporter._progress._age = SETTLED_STEPS
         self()
         while not self.refreshed:
             self()

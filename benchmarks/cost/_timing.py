@@ -16,7 +16,7 @@ from torch_ampd import project_onto_hull
 FIRST_STEPS = 100
 # A turn is long enough that caches left cold by the last method count for little. It ends after
 # this many steps, and a peer's also ends after this long.
-TURN_STEPS, TURN_SECONDS = 10, 0.15
+TURN_STEPS, TURN_SECONDS = 5, 0.1
 ROUNDS = 3
 QP_PROBLEMS, QP_POINTS, QP_DIMENSION = 100, 3, 20
 
@@ -58,8 +58,9 @@ def time_training(case: Case, seconds: float) -> dict[str, float]:
     first, beside_first, famo_ratios = [], [], []
     for turn in range(FIRST_STEPS // TURN_STEPS):
         first += [_timed(ours) for _ in range(TURN_STEPS)]
-        beside_first.append(fmean(_turn(adam)))
         if turn % 2:
+            beside_first.append(fmean(_turn(adam)))
+        if turn % 4 == 1:
             famo_ratios.append(fmean(_turn(famo)) / beside_first[-1])
 
     ours.settle()

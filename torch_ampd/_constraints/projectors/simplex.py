@@ -87,8 +87,9 @@ class SimplexProjector(SumProjector):
         last = (_SORTS + 1) * _NEWTON_STEPS
         for step in range(first, last + 1):
             excess = self.sum(bounds.clip(z, out=x), (1,)).sub_(values)
-            terms = values if self._nonnegative else self.sum(x.abs(), (1,))
-            wrong = excess.abs() > rounding * terms
+            if step == first or not self._nonnegative:
+                tolerance = rounding * (values if self._nonnegative else self.sum(x.abs(), (1,)))
+            wrong = excess.abs() > tolerance
             free, left = x.eq_(z), int(wrong.sum())
             if not left or step == last:
                 break

@@ -23,13 +23,16 @@ class SumProjector(Projector):
         shape = [1 if dim in axes.dims else size for dim, size in enumerate(axes.shape)]
         self._given = values.view(shape)
         self._values = self._given.to(working_dtype(param)).to(param.device)
+        self._units = self._values.new_full(
+            (), self._unit
+        )  # A number would be converted each time.
 
     def sum(self, x: Tensor, dims: tuple[int, ...]) -> Tensor:
         """The sums of x over `dims`, which are kept. Every sum over the axes goes through here."""
         return x.sum(dims, keepdim=True)
 
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
-        normal = self.sum(gradients[0], self.axes.dims).mul_(self._unit)
+        normal = self.sum(gradients[0], self.axes.dims).mul_(self._units)
         return [torch.sub(gradients[0], normal, alpha=self._unit)], normal
 
     def project_(

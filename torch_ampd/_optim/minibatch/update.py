@@ -140,13 +140,25 @@ def _coupled_velocity(directions: Directions, rate: float, state: State, group: 
     """
     norms, velocities = norms_of(directions), _entries(directions, state, "velocity")
     sizes = [max(norms[b] / math.sqrt(b.size), _TINY) for b in directions for _ in b.params]
-    typical = [u.new_full((), size) for u, size in zip(velocities, sizes, strict=True)]
-    moves = [u.new_zeros(()) for u in velocities]
+    count, beta = len(sizes), float(group["betas"][0])
+    scalars = _scalars(sizes + [0.0] * count + [beta] * count, velocities * 3)
+    typical, moves, betas = (scalars[i * count : (i + 1) * count] for i in range(3))
     _adapt_(moves, typical, directions, rate, state, group)
-    torch._foreach_mul_(velocities, float(group["betas"][0]))
-    vectors = [g for own in directions.values() for g in own]
     torch._foreach_div_(moves, typical)
-    torch._foreach_addcmul_(velocities, vectors, moves)
+    torch._foreach_mul_(velocities, betas)
+    torch._foreach_addcmul_(velocities, [g for own in directions.values() for g in own], moves)
+
+
+def _scalars(numbers: list[float], like: list[Tensor]) -> list[Tensor]:
+    """Each number as a tensor with the dtype and device of its counterpart."""
+    if _alike_on_cpu(like):
+        return list(like[0].new_tensor(numbers).unbind())
+    return [t.new_full((), x) for t, x in zip(like, numbers, strict=True)]
+
+
+def _alike_on_cpu(tensors: list[Tensor]) -> bool:
+    dtype = tensors[0].dtype
+    return all(t.is_cpu and t.dtype is dtype for t in tensors)
 
 
 def _entries(blocks: Iterable[ParameterBlock], state: State, key: str) -> list[Tensor]:
@@ -180,8 +192,7 @@ def _adapt_(
         "amsgrad": False,
         "maximize": False,
     }
-    dtype = velocities[0].dtype
-    if all(u.is_cpu and u.dtype is dtype for u in velocities):
+    if _alike_on_cpu(velocities):
         fused_adamw_(velocities, vectors, vectors, moments, steps, **settings)
     else:
         fused = _APPLE_GPU_FUSES or not any(u.is_mps for u in velocities)
