@@ -182,7 +182,7 @@ def test_most_steps_take_one_backward_pass():
     train(model, optimizer, range(20))
     assert len(passes) == 3 * 20
     train(model, optimizer, range(20, 120))
-    assert len(passes) == 3 * 20 + 100 + 2 * 5
+    assert 0 <= len(passes) - (3 * 20 + 100 + 2 * 5) <= 2  # A surprising norm is probed again.
 
 
 def test_memory_is_two_tensors_a_parameter():

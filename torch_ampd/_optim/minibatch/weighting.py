@@ -29,12 +29,13 @@ def qp_weights(gramian: Tensor, push: Tensor, pull: float) -> Tensor:
     """The weights λ `(m,)` on the simplex, from the Gramian G P Gᵀ `(m, m)` and G p `(m,)`.
 
     They minimise ‖Gᵀλ − p‖² in the metric P, which is the paper's QP, plus a pull toward equal
-    weights.
+    weights. The pull also damps the momentum term p, which swings from step to step.
     """
     m, trace = len(push), gramian.trace().item()
     if math.isinf(pull) or not 0 < trace < math.inf or not push.isfinite().all():
         return torch.full_like(push, 1 / m)
-    return solve_simplex_qp(gramian + torch.full_like(push, pull * trace / m).diag(), push)
+    ridge = torch.full_like(push, pull * trace / m).diag()
+    return solve_simplex_qp(gramian + ridge, push / (1 + pull))
 
 
 def qp_terms(
