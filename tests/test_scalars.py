@@ -76,8 +76,8 @@ def test_a_limit_shows_its_worst_group(groups):
     """Group 0 is too low. The others are larger, and inside or absent."""
     x = torch.zeros(groups, requires_grad=True)
     offsets = torch.tensor([-2.0, math.nan, *[4.0] * 9][:groups])
-    optimizer = AMPD([x], lr=0.0, constraints=[Limit("gap", -1.0, 5.0)])
-    for _ in range(5):
+    optimizer = AMPD([x], lr=1e-12, constraints=[Limit("gap", -1.0, 5.0)])
+    for _ in range(12):
         optimizer.step(lambda: {"task": x.sum(), "gap": (x + offsets).squeeze()})
     found = optimizer.diagnostics.scalars()
     assert found["limits/gap"] == -2

@@ -148,15 +148,14 @@ def _clear_level(square: Tensor, mean_square: Tensor, batches: float) -> Tensor:
 
 
 def gradient_unit(balancer: Balancer, weights: Weights) -> float:
-    """How long `.grad` would be with these factors, had no loss's gradient shrunk from its peak.
+    """How long the tasks' gradient would be with these factors, had none shrunk from its peak.
 
-    Shrinkage is averaged over the losses, so that one finished task does not hide the others.
+    Shrinkage is averaged over the tasks, so that one finished task does not hide the others.
     """
-    factors = weights.tasks | {name: own.norm().item() for name, own in weights.limits.items()}
     lengths = [
-        (factors[name] * own.scale.value * own.spread, own.scale.value / own.scale.peak)
+        (weights.tasks[name] * own.scale.value * own.spread, own.scale.value / own.scale.peak)
         for name, own in balancer.history.losses.items()
-        if name in factors and own.scale.samples
+        if name in weights.tasks and own.scale.samples
     ]
     shrunk = sum(length * share for length, share in lengths)
     return sum(length for length, _ in lengths) ** 2 / shrunk if shrunk else 1.0
