@@ -25,6 +25,10 @@ _IGNORED = 100.0
 _ROUNDS = 2
 # Each round picks its references from this many times as many candidates.
 _CANDIDATES = 20
+# The midpoints between each point and this many neighbours are candidates too. They are found for
+# this many points at a time, to bound the memory.
+_NEIGHBOURS = 6
+_BLOCK = 256
 # Two objectives need no second round if all gaps are at least this share of their mean.
 _EVEN = 0.5
 # Two objectives whose best points are within this share of the ranges have one end between them.
@@ -83,10 +87,17 @@ def _holes(
     """Starts and references on chords between known points, as far as can be from those tried."""
     draws = _quasi_random(_CANDIDATES * count, 3, seed, pool.x)
     first, second = (draws[:, :2] * len(pool.x)).long().T
-    aims = pool.values[first].lerp(pool.values[second], draws[:, 2:])
-    known = torch.cat([pool.values, tried])
-    best = _farthest(_across(aims, scale), _across(known, scale), count)
-    return pool.x[first[best]].lerp(pool.x[second[best]], draws[best, 2:]), aims[best]
+    # Long chords leave a curved front, and few reach into its tips. So neighbours are joined too.
+    places = _across(pool.values, scale)
+    nearest = min(_NEIGHBOURS + 1, len(places))
+    blocks = (torch.cdist(block, places) for block in places.split(_BLOCK))
+    others = torch.cat([block.topk(nearest, largest=False).indices for block in blocks])
+    first = torch.cat([first, torch.arange(len(places), device=first.device).repeat(nearest)])
+    second = torch.cat([second, others.T.flatten()])
+    shares = torch.cat([draws[:, 2:], draws.new_full((others.numel(), 1), 0.5)])
+    aims = pool.values[first].lerp(pool.values[second], shares)
+    best = _farthest(_across(aims, scale), torch.cat([places, _across(tried, scale)]), count)
+    return pool.x[first[best]].lerp(pool.x[second[best]], shares[best]), aims[best]
 
 
 def _thin(search: Search, pool: Finish, scale: Scale, points: int) -> Finish:
