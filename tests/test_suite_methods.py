@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_ampd.suite import Problem, Trial, _alamo, alamo, get_problem, run
+from torch_ampd.suite import Problem, Trial, alamo, get_problem, run
+from torch_ampd.suite._methods import alamo as _alamo
 from torch_ampd.suite._methods.builtin import ampd_qp, paper_start
 
 TOL = 1e-3
