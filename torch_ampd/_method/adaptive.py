@@ -156,6 +156,9 @@ def advance(
         finite=trial.finite,
         evaluations=state.evaluations + 1,
     )
+    m = state.merit.L.shape[1]
+    if (stale := accepted & curvature.outdated(state.here, m, state.metric.moves)).any():
+        state = choose(stale, _restart(state, problem, reference), state)
     if not (anew := accepted | changed).any():
         return state
     pairs = zip(_plan(state, problem, reference), state, strict=True)
@@ -176,6 +179,16 @@ def shift_rows(state: State, problem: Problem, change: Tensor) -> State | None:
         ceiling=line_search.levels(values, problem.sides, None),
     )
     return _plan(state, problem, None)
+
+
+def _restart(state: State, problem: Problem, reference: Tensor | None) -> State:
+    """Begin again at the same point. Only the counts and the distance travelled are kept."""
+    here, old = state.here, state.metric
+    L = curvature.guess(here, state.merit.L.shape[1], problem.units_at(here.point))
+    new = begin(problem, here, L, state.singular, state.regular, reference)
+    empty = torch.zeros_like(old.moves)
+    blank = new.metric._replace(moves=empty, changes=empty, travel=old.travel)
+    return new._replace(metric=blank, finite=state.finite, evaluations=state.evaluations)
 
 
 def _no_singular_bounds(x: Tensor) -> Tensor:

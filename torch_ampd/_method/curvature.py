@@ -21,6 +21,11 @@ _GROWTH = 1e4
 _REACH = 10.0
 # The latter limit before the constraints hold it back, which loses digits in proportion.
 _REACH_OFF_FACE = 1e5
+# A value this large, which a relative move would change this many times over, is that of an
+# exponential or a high power. Its curvature then holds for only this many moves.
+_HUGE = 1e16
+_STEEP = 20.0
+_STEEP_PAIRS = 6
 # One move shows the curvature in one direction only, so L_j keeps this share of its value.
 _FALL = 0.5
 # A linear objective has no L_j. It falls until the slope is this many times those of the others.
@@ -68,6 +73,15 @@ def pair(
     visible &= seen.abs().maximum(expected) > problem.eps * work
     visible &= (dot(s, y) > RANGE[0] ** 2) & dot(y, y).isfinite()
     return Pair(s, y, share * step.move, slopes), visible
+
+
+def outdated(here: Sample, m: int, moves: Tensor) -> Tensor:
+    """Whether `moves` `(B, pairs, n)` reach too far back, on ground as steep as an exponential."""
+    size = here.values[:, :m].abs()
+    if not (size > _HUGE).any():
+        return size[:, 0] < 0
+    steep = dot(here.gradients[:, :m].abs(), here.point.abs()[:, None]) > _STEEP * size
+    return (steep & (size > _HUGE)).any(1) & ((moves != 0).any(2).sum(1) >= _STEEP_PAIRS)
 
 
 def too_stiff(problem: Problem, model: Model, pair: Pair) -> Tensor:

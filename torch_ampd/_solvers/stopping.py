@@ -149,7 +149,8 @@ def _relative_residual(old: Watch, state: State, problem: Problem) -> tuple[Tens
     entries = (gradient.abs() / slopes).minimum(held)
     size = x.abs() + travel
     gap = dot(weights[:, m:].abs(), values[:, m:].abs())
-    gap = gap + (xi * region.residual(x)).abs().where(region.inequality & (xi > 0), 0).sum(1)
+    if not region.affine:
+        gap = gap + (xi * region.residual(x)).abs().where(region.inequality & (xi > 0), 0).sum(1)
     misses = problem.sides.violations(values) / old.row_sizes
     parts = torch.cat([entries, (gap / dot(slopes, size))[:, None], misses], 1)
     return slopes, parts.nan_to_num(0.0).amax(1)
