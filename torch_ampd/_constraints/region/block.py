@@ -13,6 +13,9 @@ from torch_ampd._constraints.region.repair import holds, repair
 from torch_ampd._constraints.region.scaling import WIDE_SPAN, equilibrate
 from torch_ampd._constraints.region.sum_axes import SumAxes
 
+# Finding the units of more variables takes seconds, so it waits until a projection has failed.
+_FEW_VARIABLES = 2**16
+
 
 class EmptyRegionError(ValueError):
     """No point satisfies all the constraints."""
@@ -142,7 +145,8 @@ class Block:
             return False  # Contradictory rows have no such basis.
         b = self.working.b
         origin = b.new_zeros(self.tiling.count * self.tiling.width)
-        even = not self._has_units or equilibrate(self.given.A)[1].max() <= WIDE_SPAN
+        even = not self._has_units or len(origin) > _FEW_VARIABLES
+        even = even or bool(equilibrate(self.given.A)[1].max() <= WIDE_SPAN)
         if not even and self.repaired(origin)[1]:
             return False
         found = self.project(origin, b.new_zeros(b.numel()), b.new_zeros(()))

@@ -28,9 +28,11 @@ def repair(rows: Linear, box: Box, x: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns the points, and for each whether that succeeded.
     """
+    succeeded = holds(rows, x)
+    if succeeded.all():
+        return x, succeeded
     factors, units = equilibrate(rows.A)
     scaled = rows.A.rescaled(factors, units)
-    succeeded = holds(rows, x)
     for _ in range(_PASSES):
         violated = _violated(rows, x)
         if not violated.any():
