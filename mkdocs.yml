@@ -2,21 +2,35 @@ site_name: torch_ampd
 theme: readthedocs
 nav:
   - index.md
-  - training.md
-  - constraints.md
-  - frameworks.md
-  - compatibility.md
-  - tensorboard.md
-  - solving.md
-  - fronts.md
-  - method.md
-  - adaptive-method.md
-  - suite.md
-  - validation.md
-  - benchmarks.md
-  - benchmark-tasks.md
-  - api.md
-  - architecture.md
+  - Training:
+      - training.md
+      - limits.md
+      - constraints.md
+      - tensorboard.md
+      - troubleshooting.md
+  - Where it runs:
+      - frameworks.md
+      - hugging-face.md
+      - distributed.md
+      - sparse-embeddings.md
+      - compatibility.md
+  - Solving:
+      - solving.md
+      - solver-inputs.md
+      - fronts.md
+      - suite.md
+  - Measurements:
+      - benchmarks.md
+      - benchmark-tasks.md
+      - cost.md
+      - limit-benchmarks.md
+      - solver-benchmarks.md
+      - validation.md
+  - Reference:
+      - api.md
+      - method.md
+      - adaptive-method.md
+      - architecture.md
 validation:
   omitted_files: warn
   anchors: warn
