@@ -234,7 +234,7 @@ def zero_redundancy():
     return refusal(lambda: ZeroRedundancyOptimizer(Net().parameters(), AMPD))
 
 
-SAVED = [("lazy", False), ("own backward", True)]
+SAVED = [("lazy", False), ("own backward", True), ("full batch", False), ("published", True)]
 
 
 def scenarios(rank, directory):

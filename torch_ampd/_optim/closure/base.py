@@ -1,5 +1,6 @@
 """The base of the optimizers that step on all parameters at once, through a closure."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,6 +29,16 @@ class LimitReport(NamedTuple):
 class ClosureOptimizer(MultiTaskOptimizer):
     """One step size serves every group, so how x is split into groups changes nothing."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "step" in vars(cls):
+            cls.step = _or_fill_state(cls.step)  # type: ignore[method-assign]
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, which no constraint may touch."""
+        super().add_param_group(param_group)
+        self.param_groups[0].setdefault("start", None)  # For distributed checkpoints to restore.
+
     def backward(self, losses: Any) -> None:
         """Not available: this optimizer chooses where the losses are evaluated."""
         raise self._needs_closure("backward")
@@ -52,6 +63,10 @@ class ClosureOptimizer(MultiTaskOptimizer):
                     f"{self._name} takes one step for all parameters, so a group cannot set "
                     f"{key}={group[key]!r}. For settings by group, use AMPD."
                 )
+
+    def _fill_state(self) -> None:
+        for p in self._layout().params:
+            self.state[p]["v"] = p.detach().to(state_dtype(p), copy=True)
 
     def _usable(self, found: Evaluation) -> bool:
         """Whether a step can be taken from this evaluation. Warns if not."""
@@ -122,3 +137,17 @@ class ClosureOptimizer(MultiTaskOptimizer):
             )
 
         self._run.report = report
+
+
+def _or_fill_state(step: Callable[..., Any]) -> Any:
+    """A `step` that knows how distributed checkpoints ask a new optimizer for its state's keys."""
+
+    @functools.wraps(step)
+    def answering(self: ClosureOptimizer, *args: Any, **kwargs: Any) -> Any:
+        if not (args or self.state) and kwargs == {"closure": None}:
+            gradients = [p.grad for p in self._params() if p.requires_grad]
+            if all(g is not None and not g.any() for g in gradients):
+                return self._fill_state()
+        return step(self, *args, **kwargs)
+
+    return answering
