@@ -81,6 +81,7 @@ class ShardedProber(Prober):
         width: int,
     ) -> Measurement:
         blocks = self._sharded
-        own = super()._reduce(directions, seed, value, {*private, *blocks.copies}, width)
+        left_out = {b.index for b in blocks if b.index in private or b.index in blocks.copies}
+        own = super()._reduce(directions, seed, value, left_out, width)
         (pushes,) = blocks.total(own.pushes)
         return own._replace(pushes=pushes, sketch=blocks.ranks.sum(own.sketch))
