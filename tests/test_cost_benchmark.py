@@ -39,6 +39,7 @@ def test_a_resumed_benchmark_measures_only_what_is_missing(tmp_path, monkeypatch
         return dict.fromkeys(["adam", "settled", "ordinary", "first", "famo"], 1.0)
 
     monkeypatch.setattr(cost, "time_training", measure)
+    monkeypatch.setattr(cost, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(cost, "save_figure", lambda *_: None)
     common = [
         "cost",

@@ -149,6 +149,22 @@ def test_long_rows_of_equal_terms_stay_accurate_and_a_normal_gradient_vanishes(n
         assert projector.violation() < 8 * torch.finfo(x.dtype).eps * n * value
 
 
+@pytest.mark.parametrize("kind", ["box", "sums", "simplex", "ragged"])
+def test_kept_scratch_memory_changes_no_result(kind, monkeypatch):
+    results = []
+    for many in (2**18, 1):
+        monkeypatch.setattr("torch_ampd._constraints.projectors.base._MANY_ENTRIES", many)
+        torch.manual_seed(0)
+        projector, layout = build(kind, (3, 4, 2, 5), (1, 2, 3), torch.float64)
+        for _ in range(2):
+            velocity, gradient = torch.randn(2, 3, 4, 2, 5, dtype=torch.float64)
+            projector.params[0].add_(velocity, alpha=0.1)
+            along, _ = projector.split([gradient])
+            allowed = projector.project_([velocity], along).allowed
+        results.append([layout.read(), velocity, along, allowed])
+    torch.testing.assert_close(*results)
+
+
 def test_a_settled_simplex_never_sorts(monkeypatch):
     projector, _ = build("simplex", (300, 128), 1, torch.float32, 0.01)
     start(projector)

@@ -25,7 +25,13 @@ from benchmarks.cost import _tables
 from benchmarks.cost._constraints import KINDS
 from benchmarks.cost._memory import peak_megabytes
 from benchmarks.cost._models import Case
-from benchmarks.cost._timing import QP_POINTS, time_projections, time_task_gradients, time_training
+from benchmarks.cost._timing import (
+    QP_POINTS,
+    keep_freed_memory,
+    time_projections,
+    time_task_gradients,
+    time_training,
+)
 
 MODELS, LARGE, TASKS = ["mlp", "cnn", "transformer"], "mlp-x10", [3, 10, 40]
 
@@ -90,6 +96,7 @@ def main() -> None:
         parser.error("--threads must be at least 1, and --seconds a positive number")
 
     torch.set_num_threads(args.threads)
+    keep_freed_memory()
     deadline, parts = time.monotonic() + args.stop_after, _parts(args.seconds)
     for name in args.parts:
         if results := _run(name, parts[name], args, deadline):

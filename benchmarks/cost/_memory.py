@@ -16,7 +16,7 @@ from benchmarks.cost._models import Case, Cell
 # The second step is the first to begin with all of an optimizer's state in place. For AMPD it is
 # also a refresh, which is when it needs most.
 STEPS = 2
-M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
 
 def peak_megabytes(case: Case) -> dict[str, float]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import platform
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,6 +11,7 @@ from statistics import fmean, median
 
 import torch
 
+from benchmarks.cost._memory import M_MMAP_THRESHOLD, M_TRIM_THRESHOLD
 from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, EAGER, FAMO, METHODS, AMPDStep
 from benchmarks.cost._models import Case, Cell
 from torch_ampd import project_onto_hull
@@ -21,6 +24,16 @@ ROUNDS = 3
 QP_PROBLEMS, QP_POINTS, QP_DIMENSION = 100, 3, 20
 
 Call = Callable[[], object]
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning freed gradients to the system, and faulting them in again.
+
+    Whether it does so depends on the heap's layout, and adds up to a fifth to any method's step.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in [(M_MMAP_THRESHOLD, 2**25), (M_TRIM_THRESHOLD, 2**30)]:
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def _timed(call: Call) -> float:

@@ -1,5 +1,6 @@
 """What `AMPD` asks of the constraints on one block of parameters."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch_ampd._core.checks import require_finite
 # A point whose distance from the set is this many roundings of its own size is feasible: those of
 # storing it, or those of the projection's arithmetic.
 _STORED_ROUNDINGS, _COMPUTED_ROUNDINGS = 2.0, 8.0
-# From this size, sharing a norm among a CPU's cores is worth one more call.
+# From this size, sharing a norm among a CPU's cores is worth one more call, and so is `scratch`.
 _MANY_ENTRIES = 2**18
 
 
@@ -38,7 +39,8 @@ class Projector:
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         """The part of a gradient that the equalities allow, and a tensor with the rest's norm.
 
-        The gradient is in at least float32, and is left as it was.
+        The gradient is in at least float32, and is left as it was. The next call may overwrite
+        the result.
         """
         return list(gradients), None
 
@@ -91,6 +93,15 @@ class Projector:
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """The dtype of arithmetic on some tensors: the widest of theirs, and at least float32."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def scratch(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor | None:
+    """Memory for a result that every step makes anew, or `None` if that is as cheap without.
+
+    A CPU's allocator gives large blocks back to the system, and then pays for each page again.
+    """
+    large = device.type == "cpu" and math.prod(shape) >= _MANY_ENTRIES
+    return torch.empty(tuple(shape), dtype=dtype, device=device) if large else None
 
 
 def widened(tensor: Tensor) -> Tensor:

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, Projector, joint_norm, widened
+from torch_ampd._constraints.projectors.base import (
+    Projected,
+    Projector,
+    joint_norm,
+    scratch,
+    widened,
+)
 from torch_ampd._constraints.region import Box, round_inward
 from torch_ampd._core.checks import exact, require_finite
 
@@ -70,6 +76,7 @@ class BoxProjector(Projector):
         super().__init__([param])
         self.inner = EntryBounds.like(param, interior(box, param.dtype), param.dtype)
         self._given = EntryBounds.like(param, round_inward(box, param.dtype), param.dtype)
+        self._allowed = scratch(param.shape, param.dtype, param.device)
         self._open: list[float] | None = None  # The open interval that holds just `inner`.
         if self.inner.uniform:
             sides = torch.tensor(
@@ -91,7 +98,10 @@ class BoxProjector(Projector):
             for velocity in velocities:
                 inside.grad_input(velocity, param, *self._open, grad_input=velocity)
             for vector in direction:
-                allowed = joint_norm([inside.default(vector, param, *self._open)])
+                out = torch.empty_like(vector) if self._allowed is None else self._allowed
+                allowed = joint_norm(
+                    [inside.grad_input(vector, param, *self._open, grad_input=out)]
+                )
         elif velocities:
             free = self.inner.clip(param).eq_(param)
             velocities[0].mul_(free)

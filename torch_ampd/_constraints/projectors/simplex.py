@@ -10,7 +10,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, joint_norm, widened, working_dtype
+from torch_ampd._constraints.projectors.base import (
+    Projected,
+    joint_norm,
+    scratch,
+    widened,
+    working_dtype,
+)
 from torch_ampd._constraints.projectors.box import BoxProjector, EntryBounds
 from torch_ampd._constraints.projectors.sums import SumProjector
 from torch_ampd._constraints.region import Box
@@ -38,6 +44,7 @@ class SimplexProjector(SumProjector):
         self.iterates = param.is_cpu
         self._box = BoxProjector(param, box)
         self._bounds = EntryBounds.like(param, box, working_dtype(param)).map(self._rows)
+        self._free = scratch((axes.count, axes.width), working_dtype(param), param.device)
         self._nonnegative = bool((box.lower >= 0).all())
 
     def project_(
@@ -68,8 +75,12 @@ class SimplexProjector(SumProjector):
         for velocity in velocities:
             self._store(self._along_face_(self._rows(velocity).mul_(free), free, count), velocity)
         for vector in direction:
-            along = self._along_face_(self._rows(vector) * free, free, count)
-            allowed = joint_norm([along])
+            if self._free is None:
+                allowed = joint_norm([self._along_face_(self._rows(vector) * free, free, count)])
+            else:  # With no copy, at the price of half the digits of a nearly blocked direction.
+                along = free.mul_(self._rows(vector))
+                blocked = self.sum(along, (1,)).square_().div_(count).sum()
+                allowed = joint_norm([along]).square_().sub_(blocked).relu_().sqrt_()
         return Projected(dual, allowed)
 
     def violation(self) -> Tensor:
@@ -82,7 +93,8 @@ class SimplexProjector(SumProjector):
         self, z: Tensor, values: Tensor, bounds: EntryBounds, first: int = 1
     ) -> tuple[Tensor, Tensor]:
         """Subtract each row's threshold from z. Returns it, and 1 where z is within bounds."""
-        shift, x = torch.zeros_like(values), torch.empty_like(z)
+        shift = torch.zeros_like(values)
+        x = self._free if first == 1 and self._free is not None else torch.empty_like(z)
         rounding = _SUM_ROUNDINGS * torch.finfo(z.dtype).eps
         last = (_SORTS + 1) * _NEWTON_STEPS
         for step in range(first, last + 1):

@@ -6,7 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projected, Projector, widened, working_dtype
+from torch_ampd._constraints.projectors.base import (
+    Projected,
+    Projector,
+    scratch,
+    widened,
+    working_dtype,
+)
 from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._core.checks import exact
 
@@ -26,6 +32,7 @@ class SumProjector(Projector):
         self._units = self._values.new_full(
             (), self._unit
         )  # A number would be converted each time.
+        self._along = scratch(param.shape, working_dtype(param), param.device)
 
     def sum(self, x: Tensor, dims: tuple[int, ...]) -> Tensor:
         """The sums of x over `dims`, which are kept. Every sum over the axes goes through here."""
@@ -33,7 +40,7 @@ class SumProjector(Projector):
 
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
         normal = self.sum(gradients[0], self.axes.dims).mul_(self._units)
-        return [torch.sub(gradients[0], normal, alpha=self._unit)], normal
+        return [torch.sub(gradients[0], normal, alpha=self._unit, out=self._along)], normal
 
     def project_(
         self,
