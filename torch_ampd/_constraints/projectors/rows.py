@@ -18,8 +18,9 @@ _CHUNK = 512
 # A few random combinations of the rows tell whether any row needs correcting. The chance that they
 # all miss a residual a hundred times the tolerance is about one in a million.
 _WITNESSES = 3
-# The tolerance, in roundings of a typical entry. Storing the parameters leaves about two.
-_RESIDUAL_ROUNDINGS = 8.0
+# The tolerance, in roundings of a typical entry. Spread over many entries, a smaller correction is
+# mostly lost when they are stored. All rows together never get more than one rounding of x.
+_RESIDUAL_ROUNDINGS = 32.0
 # With fewer entries in the rows than this, correcting them costs no more than asking whether to.
 _FEW_ENTRIES = 2**18
 
@@ -90,7 +91,8 @@ class RowProjector(Projector):
         rows, values = self._witnesses
         residual = _times(rows, x).sub_(values).abs_().max().item()
         typical = joint_norm([x]).item() / math.sqrt(self._size)
-        return residual < _RESIDUAL_ROUNDINGS * torch.finfo(x.dtype).eps * typical < math.inf
+        roundings = min(_RESIDUAL_ROUNDINGS, math.sqrt(self._size / len(self._values)))
+        return residual < roundings * torch.finfo(x.dtype).eps * typical < math.inf
 
     def _chunked(self, rows: Tensor) -> Tensor:
         """A matrix as `(chunks, rows, width)`, in the working dtype and on the device."""
