@@ -103,6 +103,14 @@ def test_a_value_may_start_with_no_gradient(lower, upper, norm):
     assert fit.run(400, decay=True).square().sum().item() == pytest.approx(norm, rel=0.02)
 
 
+def test_a_value_may_fall_by_orders_of_magnitude():
+    def losses(x, _):
+        return {"task": bowl(x), "c": (4 * x).exp().mean()}
+
+    x = Fit(losses, Limit("c", upper=1.0), start=4.0, lr=0.05).run(500, decay=True)
+    assert (4 * x).exp().mean().item() == pytest.approx(1, rel=0.05)
+
+
 @pytest.mark.parametrize("groups", [4, 1000])
 def test_groups_have_their_own_sides_and_scales_and_may_be_absent(groups):
     scales = 10 ** torch.linspace(-4, 4, groups)

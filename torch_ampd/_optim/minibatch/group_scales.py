@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from torch_ampd._optim.minibatch.scales import RunningScale
+from torch_ampd._optim.minibatch.scales import JUMP, RunningScale
 
 Vector = npt.NDArray[np.float64]
 Mask = npt.NDArray[np.bool_]
@@ -21,6 +21,8 @@ _BAND_RATIO = 10.0
 _MOST_BANDS = 8
 # The weight of a measurement. It is low, since a jitter in the scale is one in the multiplier.
 _RATE = 0.15
+# The weight when the latest norms are all below this share of the scale, which has fallen behind.
+_CATCHING_UP, _BEHIND = 0.8, 0.6
 # After this many probes that found no gradient, the limit waits for the next refresh.
 _PATIENCE = 2
 
@@ -66,8 +68,7 @@ class GroupScales:
     def observe(self, norms: Vector, clock: int) -> "GroupScales":
         """The scales after a probe, whose norms are 0 where it found no gradient."""
         pairs = list(zip(self._scales, norms.tolist(), strict=True))
-        # A group that changes bands may change its units, as a loss that has jumped does.
-        new = {(s, n): s.observe(n, _RATE, jumped=True) if n else s for s, n in set(pairs)}
+        new = {(s, n): _observed(s, n) if n else s for s, n in set(pairs)}
         missed = self._unsure and not any(norm and scale.unsure for scale, norm in new)
         return GroupScales([new[pair] for pair in pairs], clock, (self._misses + 1) * missed)
 
@@ -79,3 +80,11 @@ class GroupScales:
     def loaded(saved: dict[str, Any]) -> "GroupScales":
         scales = [RunningScale.loaded(own) for own in saved["groups"]]
         return GroupScales(scales, saved["probed_at"], saved["misses"])
+
+
+def _observed(scale: RunningScale, norm: float) -> RunningScale:
+    behind = max((*scale.recent[1:], norm)) < _BEHIND * scale.value
+    # A task's scale stays near its peak once it has finished, but a limit is never finished.
+    scale = scale._replace(peak=min(scale.peak, JUMP * scale.value))
+    # A group that changes bands may change its units, as a loss that has jumped does.
+    return scale.observe(norm, _CATCHING_UP if behind else _RATE, jumped=True)

@@ -23,6 +23,8 @@ _PROPORTIONAL, _INTEGRAL = 0.6, 0.03
 _PACE_POWER = 0.25
 # After about this many steps the integral starts to average the noise over longer times.
 _YOUTH = 1000
+# A group that few steps have takes larger steps in its integral, down to this share of them.
+_RARE = 0.04
 # One value moves the integral by at most this many times its gain.
 _MOST_SIGNAL = 30.0
 # Below the knee a multiplier grows by additions, and above it by factors.
@@ -96,7 +98,8 @@ class Multipliers:
         )
         error = np.where(np.isfinite(values) & (value.count > 0), _OUTWARD * (values - aims), 0)
         signal = error / np.maximum(divisor, np.abs(error) / _MOST_SIGNAL)
-        self._integral = self._pushed(_INTEGRAL * pace.share**_PACE_POWER * signal)
+        gain = _INTEGRAL * pace.share**_PACE_POWER / np.sqrt(np.maximum(value.presence, _RARE))
+        self._integral = self._pushed(gain * signal)
 
         value.observe(values, pace.lr * self.scales.values, clock)
         if self.watch.add(value, np.isfinite(values), pace):
