@@ -88,7 +88,7 @@ class Limit(Constraint):
         return Box(*(side.expand(groups) for side in self._box))
 
     def side_array(self, groups: int) -> npt.NDArray[np.float64]:
-        """The same as one array `(2, groups)`, which is kept until the sides change."""
+        # For the optimizer: `sides` as one array (2, groups), which is kept until they change.
         if self._array.shape[1] != groups:
             self._array = torch.stack(tuple(self.sides(groups))).numpy()
         return self._array

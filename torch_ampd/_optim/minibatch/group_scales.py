@@ -23,6 +23,8 @@ _MOST_BANDS = 8
 _RATE = 0.15
 # The weight when the latest norms are all below this share of the scale, which has fallen behind.
 _CATCHING_UP, _BEHIND = 0.8, 0.6
+# A norm below this share of the scale is checked in the next step.
+_SUSPECT = 0.3
 # After this many probes that found no gradient, the limit waits for the next refresh.
 _PATIENCE = 2
 
@@ -55,7 +57,7 @@ class GroupScales:
         self._scales, self.probed_at, self._misses = scales, probed_at, misses
         self.values = np.array([scale.value for scale in scales])
         self.peaks = np.array([scale.peak for scale in scales])
-        self._unsure = any(scale.unsure for scale in set(scales))
+        self._unsure = any(map(_unsure, set(scales)))
 
     @staticmethod
     def empty(groups: int) -> "GroupScales":
@@ -69,7 +71,7 @@ class GroupScales:
         """The scales after a probe, whose norms are 0 where it found no gradient."""
         pairs = list(zip(self._scales, norms.tolist(), strict=True))
         new = {(s, n): _observed(s, n) if n else s for s, n in set(pairs)}
-        missed = self._unsure and not any(norm and scale.unsure for scale, norm in new)
+        missed = self._unsure and not any(norm and _unsure(scale) for scale, norm in new)
         return GroupScales([new[pair] for pair in pairs], clock, (self._misses + 1) * missed)
 
     def saved(self) -> dict[str, Any]:
@@ -80,6 +82,10 @@ class GroupScales:
     def loaded(saved: dict[str, Any]) -> "GroupScales":
         scales = [RunningScale.loaded(own) for own in saved["groups"]]
         return GroupScales(scales, saved["probed_at"], saved["misses"])
+
+
+def _unsure(scale: RunningScale) -> bool:
+    return scale.unsure or scale.recent[-1] < _SUSPECT * scale.value
 
 
 def _observed(scale: RunningScale, norm: float) -> RunningScale:

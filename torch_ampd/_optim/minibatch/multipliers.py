@@ -33,6 +33,8 @@ _KNEE, _LARGEST = 0.2, 1000.0
 _MARGIN, _MOST_MARGIN = 3.0, 0.25
 # An error of this share of the side is tolerated, and needs no margin.
 _TOLERATED = 0.025
+# A scale stops falling where its gradient would need this many steps to close the gap.
+_HORIZON = 300
 # Stands for an open side, so that no formula meets an infinity.
 _FAR = 1e100
 # Arrays `(2, groups)` have a row for the lower side and one for the upper side.
@@ -79,9 +81,13 @@ class Multipliers:
         """Take in a step's values, with NaN for absent groups, and any `norms` that it probed."""
         if not self.groups:
             self._start(len(values))
-        if norms is not None:
-            self.scales = self.scales.observe(norms, clock)
         value, sides = self.value, self._sides()
+        if norms is not None:
+            # Near a minimum outside the sides the gradient vanishes. A scale that followed it
+            # would blow up every small step away from there.
+            needed = outside(value.smooth, sides) / (_HORIZON * pace.mean + 1 / _FAR)
+            least = np.minimum(self.scales.values, needed) * (norms > 0)
+            self.scales = self.scales.observe(np.maximum(norms, least), clock)
         if not np.array_equal(sides, self._last_sides):
             # What built up against a side that was far off says nothing about a much looser one.
             before, now = (outside(value.mean, own) for own in (self._last_sides, sides))
