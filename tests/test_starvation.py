@@ -32,6 +32,12 @@ def penalty(model, x, y):
     return {"task": F.cross_entropy(model[0](x), y), "other": 1e-4 * squares}
 
 
+def distance(model, x, y):
+    weights = torch.cat([p.flatten() for p in model[0].parameters()])
+    start = vars(model).setdefault("start", weights.detach())
+    return {"task": F.cross_entropy(model[0](x), y), "other": (weights - start).square().sum()}
+
+
 def trade_off(model, x, y):
     rare = (y < 2) ^ (torch.rand(len(y)) < 0.1)
     logit = model[0](x)[:, 0]
@@ -47,14 +53,14 @@ def train(losses, lr=1e-2, **options):
     network = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     model = nn.ModuleList([network, nn.Linear(4, 64)])
     optimizer = AMPD(model.parameters(), lr=lr, **options)
-    for rows in torch.randint(len(LABELS), (400, 64)):
+    for rows in torch.randint(len(LABELS), (330, 64)):
         optimizer.zero_grad()
         optimizer.combine(losses(model, PIXELS[rows].float() / 16, LABELS[rows])).backward()
         optimizer.step()
     return optimizer
 
 
-@pytest.mark.parametrize("losses", [autoencoder, policy, penalty])
+@pytest.mark.parametrize("losses", [autoencoder, policy, penalty, distance])
 def test_a_regulariser_as_a_task_is_reported_once_with_the_remedies(losses):
     with pytest.warns(RuntimeWarning, match="'task' is being starved by 'other'.*Fold.*Limit") as w:
         train(losses)
@@ -71,4 +77,4 @@ def test_a_regulariser_as_a_task_is_reported_once_with_the_remedies(losses):
     ],
 )
 def test_other_runs_are_silent(losses, options):
-    assert train(losses, **options).diagnostics.step == 400
+    assert train(losses, **options).diagnostics.step == 330

@@ -150,7 +150,7 @@ class Balancer:
         for name, own in self.history.losses.items():
             value = losses.get(name, math.nan)
             own.record(value)
-            if own.active(value):
+            if own.active(value) or (value == 0 and not clock):  # A distance starts at 0.
                 active[name] = value
         self.pace = self.pace.after(self.pace.lr if probes.lr is None else probes.lr)
         if self.normalize and self.pace.lr and len(self.tasks) > 1:
