@@ -196,14 +196,17 @@ class Ranks:
     def _learn_names(self, own: dict[str, Tensor | None], device: torch.device) -> None:
         sizes = {name: 0 if loss is None else loss.numel() for name, loss in own.items()}
         everyone = [json.loads(text) for text in self._gather_text(json.dumps(sizes), device)]
-        for name in (name for theirs in sorted(everyone, key=len)[::-1] for name in theirs):
+        names = [name for theirs in sorted(everyone, key=len)[::-1] for name in theirs]
+        # In the order of the fullest batch, as one process would have them.
+        self._sizes = dict.fromkeys(names, 1) | self._sizes
+        for name in names:
             found = {theirs.get(name, 0) for theirs in everyone} - {0}
             if len(found) > 1:
                 raise ValueError(
                     f"The entry {name!r} must have the same number of values on every rank, got "
                     f"{sorted(found)}. Give every group, with NaN for an absent one."
                 )
-            self._sizes[name] = found.pop() if found else self._sizes.get(name, 1)
+            self._sizes[name] = found.pop() if found else self._sizes[name]
 
     def _gather_text(self, text: str, device: torch.device) -> list[str]:
         longest = torch.tensor(len(text), device=device)
