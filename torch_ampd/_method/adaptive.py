@@ -4,19 +4,18 @@
 lies in the region. docs/adaptive-method.md has the rules.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot
+from torch_ampd._core.batch import choose
 from torch_ampd._method import curvature, line_search, metric, singular_bounds
 from torch_ampd._method.kkt import Residual, full_residual
+from torch_ampd._method.learning import learn
 from torch_ampd._method.line_search import Merit
-from torch_ampd._method.metric import Metric
-from torch_ampd._method.model import Model, Step, no_step
+from torch_ampd._method.model import no_step
 from torch_ampd._method.problem import Oracle, Problem, Sample
-from torch_ampd._method.propose import build_model, penalties, propose
+from torch_ampd._method.propose import penalties, propose
+from torch_ampd._method.state import State, model_of
 
 # No trial lies farther from its point than this many times the point's length.
 _FARTHEST = 100.0
@@ -24,31 +23,6 @@ _FARTHEST = 100.0
 _GUESSED_REJECTIONS = 2
 # A side's move relieves a row that was missed by this share of it, and keeps less of that miss.
 _RELIEF = 0.1
-
-
-class State(NamedTuple):
-    """Everything the iteration knows. Each tensor has the batch as its first dimension."""
-
-    here: Sample  # The last accepted point, exactly as it was evaluated.
-    residual: Residual  # Its residual, with `weights` and `multipliers`.
-    weights: Tensor  # (B, m + k): λ, and then the multipliers of the nonlinear rows.
-    multipliers: Tensor  # (B, rows): ξ, on the user's linear rows.
-    step: Step  # The step proposed from it.
-    share: Tensor  # (B,): how much of the step the next trial takes.
-    rejections: Tensor  # (B,): the trials since it was accepted.
-    wall: Tensor  # (B, n): see `curvature.wall`. Zero if there were none.
-    merit: Merit
-    ceiling: Tensor  # (B, m + k): see `line_search.judge`.
-    metric: Metric
-    guessed: Tensor  # (B,): whether the metric has yet to see a move.
-    singular: Tensor  # (B, 2, n): the lower and upper bounds to keep off.
-    regular: Tensor  # (B, 2): whether some lower, some upper bound has been harmless.
-    finite: Tensor  # (B,): whether the last evaluation was.
-    evaluations: Tensor  # (B,)
-
-    @property
-    def kkt(self) -> Tensor:
-        return self.residual.kkt
 
 
 def start(
@@ -136,7 +110,7 @@ def advance(
     )
     singular, regular = singular_bounds.learn(problem.region, trial, state.singular, state.regular)
     if accepted.any():
-        state = _learn(state, problem, choose(accepted, trial, here), accepted, reference)
+        state = learn(state, problem, choose(accepted, trial, here), accepted, reference)
     wall = torch.zeros_like(state.wall)
     if not accepted.all():
         change = (trial.gradients - here.gradients).take_along_dim(culprit[:, None, None], dim=1)
@@ -201,45 +175,9 @@ def _evaluate(oracle: Oracle, problem: Problem, x: Tensor, singular: Tensor) -> 
     return Sample(x, *oracle(x))
 
 
-def _model(state: State, problem: Problem, reference: Tensor | None) -> Model:
-    return build_model(problem, state.here, state.merit, state.metric, state.singular, reference)
-
-
-def _learn(
-    state: State, problem: Problem, new: Sample, accepted: Tensor, reference: Tensor | None
-) -> State:
-    """Move to `new`, and update the metric and the objectives' scales."""
-    model, step, L = _model(state, problem, reference), state.step, state.merit.L
-    pair, useful = curvature.pair(problem, model, step, state.share[:, None], new, L, state.wall)
-    useful &= accepted
-    if reference is None and L.shape[1] > 1:
-        balanced = curvature.balance(L, model, step.weights, new, dot(*pair[:2]), state.guessed)
-        L = choose(useful, balanced, L)
-    learned = state.metric
-    if (idle := accepted & ~useful).any():
-        # A step that is lost in rounding teaches nothing, so the metric must give way.
-        stiff = idle[:, None] & curvature.too_stiff(problem, model, pair)
-        learned = metric.soften(metric.forget(learned, idle), stiff)
-    if state.singular.any():
-        mobility = singular_bounds.mobility(problem.region, new.point, state.singular)
-        stretch = singular_bounds.mean_mobility(model.stretch.square(), mobility).sqrt()
-        pair = pair.stretched(stretch)
-    learned, merit = metric.learn(learned, useful, pair), state.merit._replace(L=L)
-    if ((factor := metric.drift(learned)) != 1).any():
-        # Only the products of L and the metric matter, and L has the wider range.
-        learned, merit = metric.divide(learned, factor), Merit(L * factor, merit.penalties / factor)
-        step = choose(
-            factor[:, 0] == 1,
-            step,
-            no_step(new.point, L.shape[1], len(problem.sides), problem.region),
-        )
-    guessed = state.guessed & ~useful
-    return state._replace(here=new, step=step, merit=merit, metric=learned, guessed=guessed)
-
-
 def _plan(state: State, problem: Problem, reference: Tensor | None) -> State:
     """Propose a step from `here`, whose multipliers also certify that point."""
-    model, L = _model(state, problem, reference), state.merit.L
+    model, L = model_of(state, problem, reference), state.merit.L
     step, m = propose(problem, model, state.step), L.shape[1]
     weights = torch.cat([step.certificate[:, :m] / L, step.certificate[:, m:]], 1)
     total = weights[:, :m].sum(1, keepdim=True)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_ampd._core.batch import join, select
 from torch_ampd._method import adaptive, line_search
-from torch_ampd._method.adaptive import State
 from torch_ampd._method.problem import Oracle, Problem
+from torch_ampd._method.state import State
 from torch_ampd._solvers import stopping
 from torch_ampd._solvers.stopping import Status, Watch
 

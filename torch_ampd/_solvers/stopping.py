@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_ampd._core.batch import dot
 from torch_ampd._core.hull import combine
-from torch_ampd._method.adaptive import State
 from torch_ampd._method.problem import Problem
+from torch_ampd._method.state import State
 
 # A point this many times longer than its start is running away.
 _RUNAWAY = 1e13

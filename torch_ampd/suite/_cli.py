@@ -23,7 +23,7 @@ _DEFAULT_PROBLEMS = ("Example1", "BK1", "SPb1")
 _METHOD_NOTES = {
     "ampd-qp": "Algorithm 1 of arXiv 2511.02751, as published",
     "alamo": "the paper's baseline, an augmented Lagrangian method",
-    "adaptive": "torch_ampd.solve: the implicit step, with backtracking and restarts",
+    "adaptive": "torch_ampd.solve: the implicit step in a learned quasi-Newton metric",
 }
 # Bad arguments get argparse's code 2. A shell gives 130 for Ctrl-C.
 _FAILED, _INTERRUPTED = 1, 130

@@ -15,6 +15,7 @@ from torch_ampd._constraints.protocol import Constraint, limits_of
 from torch_ampd._core.checks import number
 from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._method.state import State
 from torch_ampd._method.step import THETA_FLOOR, Iterate
 from torch_ampd._optim.closure import saved_search
 from torch_ampd._optim.closure.base import ClosureOptimizer
@@ -27,7 +28,7 @@ _TRIALS = 20
 _SAME_PROBLEM = 1000
 
 # The state after a step, and the share of the proposed step that was taken.
-_Outcome = tuple[adaptive.State, Tensor]
+_Outcome = tuple[State, Tensor]
 
 
 class FullBatchAMPD(ClosureOptimizer):
@@ -130,9 +131,7 @@ class FullBatchAMPD(ClosureOptimizer):
         state = adaptive.start(answer, problem, x[None], L=self.param_groups[0]["L"])
         return self._line_search(state, problem, oracle) if state.finite else None
 
-    def _line_search(
-        self, state: adaptive.State, problem: Problem, oracle: ClosureOracle
-    ) -> _Outcome:
+    def _line_search(self, state: State, problem: Problem, oracle: ClosureOracle) -> _Outcome:
         """Advance until a point is accepted."""
         verified = None
         for _ in range(_TRIALS):
@@ -151,7 +150,7 @@ class FullBatchAMPD(ClosureOptimizer):
         oracle.last = verified
         return state, state.share
 
-    def _resume(self, oracle: ClosureOracle) -> tuple[adaptive.State, Problem] | None:
+    def _resume(self, oracle: ClosureOracle) -> tuple[State, Problem] | None:
         """The last step's state, unless the parameters have been changed since."""
         saved, layout = self._search, oracle.layout
         if saved.get("trainable") != [p.requires_grad for p in self._params()]:
@@ -164,7 +163,7 @@ class FullBatchAMPD(ClosureOptimizer):
         state = saved_search.restore(saved, problem)
         return None if state is None else (state, problem)
 
-    def _commit(self, state: adaptive.State, share: Tensor, oracle: ClosureOracle) -> None:
+    def _commit(self, state: State, share: Tensor, oracle: ClosureOracle) -> None:
         self._search.update(
             tasks=oracle.tasks,
             trainable=[p.requires_grad for p in self._params()],

@@ -8,7 +8,7 @@ The optimizer's own entry is empty before the first step, and then has these key
     sides       the limits' rows, as (entry, sign, equality, side) in a tensor (4, k)
     state       tensors by name, each with a leading dimension of 1
 
-The names are the paths of the fields of `adaptive.State`, such as "here.point". A state migrated
+The names are the paths of the fields of `State`, such as "here.point". A state migrated
 from format 1 has only those in `_SEEDS`, and its metric is learned afresh.
 """
 
@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample, Sides
+from torch_ampd._method.state import State
 
 # What `adaptive.begin` needs, and the name of each in format 1.
 _SEEDS = {
@@ -55,7 +56,7 @@ def flatten(record: Any, prefix: str = "") -> dict[str, Tensor]:
     return {name: tensor for part in parts for name, tensor in part.items()}
 
 
-def restore(saved: dict[str, Any], problem: Problem) -> adaptive.State | None:
+def restore(saved: dict[str, Any], problem: Problem) -> State | None:
     """The state, under the limits' present sides. `None` if it does not carry over."""
     sides = describe(problem.sides)
     old = saved["sides"].to(sides.device)
@@ -65,7 +66,7 @@ def restore(saved: dict[str, Any], problem: Problem) -> adaptive.State | None:
     if tensors.keys() == _SEEDS.keys():
         point, values, gradients, *rest = (tensors[name] for name in _SEEDS)
         return adaptive.begin(problem, Sample(point, values, gradients), *rest)
-    state = _unflatten(adaptive.State, tensors, "")
+    state = _unflatten(State, tensors, "")
     if torch.equal(old, sides):
         return state
     return adaptive.shift_rows(state, problem, problem.sides.sign * (old[3] - sides[3]))
