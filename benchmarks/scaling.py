@@ -1,7 +1,7 @@
 """Time and peak memory of `solve` as the number of variables n grows, at 50 dense constraints.
 
 Three quadratics of condition number 10 are solved from one start, each size in a new process.
-Memory is read from /proc, so this needs Linux. At n = 1e6 it takes about 2 GB.
+Memory is read from /proc, so this needs Linux. At n = 1e6 it takes about 2.6 GB.
 """
 
 from __future__ import annotations

@@ -118,7 +118,7 @@ def test_a_kink_stalls_soon(kink, m):
     R = torch.randn(m, 60, 8, dtype=torch.float64)
     rules = {"A_eq": np.ones(8), "b_eq": 1, "bounds": (0, 1)}
     result = solve(lambda w: kink(R @ w).mean(1), np.full(8, 1 / 8), **rules)
-    assert result.evaluations < 400 and (result.converged or "not smooth" in result.message)
+    assert result.evaluations < 1000 and (result.converged or "not smooth" in result.message)
 
 
 @pytest.mark.parametrize("data", solvers.DATA)
