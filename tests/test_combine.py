@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from training import STEPS, Net, batch, build, flat, same, train
 
-from torch_ampd import AMPD
+from torch_ampd import AMPD, Limit
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -211,3 +211,18 @@ def test_a_copy_made_between_steps_shares_no_state():
     other = copy.deepcopy((model, optimizer))
     other[1].preference["a"] = 5
     assert optimizer.preference == {"a": 1, "b": 2}
+
+
+def test_the_fresh_kkt_residual_counts_a_limit():
+    x = torch.tensor([1.0, 0.0], dtype=torch.float64, requires_grad=True)
+    limit = Limit("size", upper=1.0)
+    optimizer = AMPD([x], constraints=[limit])
+
+    def losses():
+        return {"near": (x[0] - 2) ** 2 + x[1] ** 2, "size": x @ x}
+
+    assert optimizer.kkt_residual(losses) < 1e-9  # Its multiplier cancels the task's gradient.
+    limit.upper = 100.0
+    assert optimizer.kkt_residual(losses) == pytest.approx(2)
+    limit.upper = 0.5
+    assert optimizer.kkt_residual(losses) >= 0.5

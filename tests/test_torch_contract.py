@@ -95,7 +95,7 @@ def test_a_lazy_module_may_run_after_the_optimizer_is_built(kind):
         Bounds(nn.LazyLinear(2).weight, 0)
 
 
-@pytest.mark.parametrize("kind", MINIBATCH)
+@every_optimizer
 def test_a_resized_parameter_trains_on(kind):
     x = nn.Parameter(torch.zeros(3))
     optimizer = optimizer_for(kind, [x])

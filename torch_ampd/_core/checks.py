@@ -83,6 +83,8 @@ def real_tensor(name: str, value: Any) -> Tensor:
                 f"{name} must be a tensor, an array or a rectangular list of real numbers, "
                 f"got {reprlib.repr(value)}."
             ) from error
+    if hasattr(value, "full_tensor"):  # A sharded tensor.
+        value = value.full_tensor()
     if value.is_complex():
         raise TypeError(f"{name} must be real, got dtype {value.dtype}.")
     return value if value.is_floating_point() else value.to(exact_device(value.device)).double()

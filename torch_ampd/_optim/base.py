@@ -13,13 +13,16 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.running_statistics import unrecorded
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
+from torch_ampd._method import adaptive
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import kkt_residual
+from torch_ampd._method.problem import Sample
 from torch_ampd._optim import checkpoint, shards
 from torch_ampd._optim.devices import require_usable_devices
 from torch_ampd._optim.diagnostics import Diagnostics
-from torch_ampd._optim.evaluation import Closure, evaluate
+from torch_ampd._optim.evaluation import Closure
 from torch_ampd._optim.flat_parameters import FlatParameters, linked, signature
+from torch_ampd._optim.oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.ranks import Ranks
 
 # Options of torch's optimizers that would change the result, and that these lack.
@@ -73,7 +76,7 @@ class MultiTaskOptimizer(Optimizer):
         return self._run.report
 
     def kkt_residual(self, closure: Closure) -> float:
-        """Evaluate the paper's KKT residual afresh at the current parameters.
+        """Evaluate the paper's KKT residual afresh at the current parameters, limits included.
 
         `AMPDQP` uses its own ξ, as published; the others use the multipliers that best certify
         the point. Gradients, running statistics and random generators are left as they were.
@@ -82,16 +85,22 @@ class MultiTaskOptimizer(Optimizer):
         Args:
             closure: Returns the losses, and calls no `backward`.
         """
-        layout = self._layout()
+        oracle = self._oracle(closure)
+        layout = oracle.layout
         accelerator = next((p.device for p in layout.params if p.device.type != "cpu"), None)
         devices, kind = ([accelerator], accelerator.type) if accelerator else ([], "cuda")
         with torch.random.fork_rng(devices, device_type=kind), unrecorded():
-            found = evaluate(closure, layout, self._ranks, self._limit_names())
-        if not found.present:
-            raise ValueError("closure must return a loss that depends on the parameters, got none.")
-        if found.not_finite:
+            try:
+                here = Sample(layout.read()[None], *oracle.evaluate())
+            except ProblemChanged:
+                raise ValueError(
+                    "closure must return a loss that depends on the parameters, got none."
+                ) from None
+        if not here.finite:
             return math.nan
-        x, G = layout.read(), found.gradients
+        if len(oracle.sides):
+            return adaptive.certify(oracle.problem(), here).kkt.item()
+        x, G = here.point[0], here.gradients[0]
         weights, xi = self._multipliers(layout, x, G)
         return kkt_residual(layout.region, x, G, xi, weights).kkt.item()
 
@@ -197,6 +206,9 @@ class MultiTaskOptimizer(Optimizer):
 
     def _limit_names(self) -> list[str]:
         return [limit.name for limit in limits_of(self._constraints)]
+
+    def _oracle(self, closure: Closure | None) -> ClosureOracle:
+        return ClosureOracle(closure, self._layout(), self._ranks, limits_of(self._constraints))
 
     def _multipliers(
         self, layout: FlatParameters, x: Tensor, G: Tensor

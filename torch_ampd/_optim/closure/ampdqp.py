@@ -84,6 +84,8 @@ class AMPDQP(ClosureOptimizer):
             closure: Returns the losses, and calls no `backward`. It is called once, with the
                 parameters moved to y.
         """
+        if self._asks_for_state(closure):
+            return self._fill_state()
         layout, group = self._layout(), self.param_groups[0]
         region, state = layout.region, self._iterate(layout)
         alpha = explicit_alpha(state, group["L"], region)
@@ -116,7 +118,8 @@ class AMPDQP(ClosureOptimizer):
                 "or use FullBatchAMPD."
             )
         x, first = layout.read(), self.param_groups[0]
-        v = layout.read(self.state.get(p, {}).get("v", p) for p in layout.params)
+        kept = ((p, self.state.get(p, {}).get("v", p)) for p in layout.params)
+        v = layout.read(v if v.shape == p.shape else p for p, v in kept)
         xi = x.new_zeros(layout.region.rows)
         for group in self.param_groups:
             rows = layout.rows_of(group["params"])

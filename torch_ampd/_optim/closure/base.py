@@ -1,9 +1,8 @@
 """The base of the optimizers that step on all parameters at once, through a closure."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -15,24 +14,11 @@ from torch_ampd._optim.closure import progress
 from torch_ampd._optim.diagnostics import Diagnostics, spread, spread_pairs
 from torch_ampd._optim.evaluation import Evaluation
 from torch_ampd._optim.flat_parameters import FlatParameters
-
-
-class LimitReport(NamedTuple):
-    """What a step knows of its limits."""
-
-    multipliers: dict[str, Tensor]
-    sides: dict[str, tuple[Tensor, Tensor]]
-    force: Tensor  # (n,): their gradients times their multipliers.
-    miss: float  # The largest violation, as a share of the larger of its value and its side.
+from torch_ampd._optim.oracle import LimitReport
 
 
 class ClosureOptimizer(MultiTaskOptimizer):
     """One step size serves every group, so how x is split into groups changes nothing."""
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "step" in vars(cls):
-            cls.step = _or_fill_state(cls.step)  # type: ignore[method-assign]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which no constraint may touch."""
@@ -67,6 +53,12 @@ class ClosureOptimizer(MultiTaskOptimizer):
     def _fill_state(self) -> None:
         for p in self._layout().params:
             self.state[p]["v"] = p.detach().to(state_dtype(p), copy=True)
+
+    def _asks_for_state(self, closure: Any) -> bool:
+        """Whether this step is how distributed checkpoints ask a new optimizer for its keys."""
+        gradients = [p.grad for p in self._params() if p.requires_grad]
+        fresh = closure is None and not self.state
+        return fresh and all(g is not None and not g.any() for g in gradients)
 
     def _usable(self, found: Evaluation) -> bool:
         """Whether a step can be taken from this evaluation. Warns if not."""
@@ -137,17 +129,3 @@ class ClosureOptimizer(MultiTaskOptimizer):
             )
 
         self._run.report = report
-
-
-def _or_fill_state(step: Callable[..., Any]) -> Any:
-    """A `step` that knows how distributed checkpoints ask a new optimizer for its state's keys."""
-
-    @functools.wraps(step)
-    def answering(self: ClosureOptimizer, *args: Any, **kwargs: Any) -> Any:
-        if not (args or self.state) and kwargs == {"closure": None}:
-            gradients = [p.grad for p in self._params() if p.requires_grad]
-            if all(g is not None and not g.any() for g in gradients):
-                return self._fill_state()
-        return step(self, *args, **kwargs)
-
-    return answering

@@ -1,7 +1,6 @@
 """The adaptive iteration as an optimizer."""
 
 import contextlib
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,8 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_ampd._autograd.losses import warn_not_finite
-from torch_ampd._autograd.running_statistics import unrecorded
-from torch_ampd._constraints.protocol import Constraint, limits_of
+from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.checks import number
 from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample
@@ -19,8 +17,8 @@ from torch_ampd._method.state import State
 from torch_ampd._method.step import THETA_FLOOR, Iterate
 from torch_ampd._optim.closure import saved_search
 from torch_ampd._optim.closure.base import ClosureOptimizer
-from torch_ampd._optim.closure.oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.evaluation import Closure
+from torch_ampd._optim.oracle import ClosureOracle, ProblemChanged
 
 # Rejected trial points in one step. Each is nearer, and the next step goes on from there.
 _TRIALS = 20
@@ -71,6 +69,8 @@ class FullBatchAMPD(ClosureOptimizer):
             closure: Returns the losses, and calls no `backward`. It is called once in most
                 steps, and more often in the first or when the line search rejects a point.
         """
+        if self._asks_for_state(closure):
+            return self._fill_state()
         oracle = self._oracle(closure)
         x, outcome = oracle.layout.read(), None
         try:
@@ -95,30 +95,6 @@ class FullBatchAMPD(ClosureOptimizer):
                 "but they changed within one step. For minibatches or dropout, use AMPD."
             )
         return oracle.last.returned
-
-    def kkt_residual(self, closure: Closure) -> float:
-        """Evaluate the KKT residual afresh at the current parameters, with that of each limit.
-
-        Gradients, running statistics and random generators are left as they were. In a
-        distributed run every rank must call it.
-
-        Args:
-            closure: Returns the losses, and calls no `backward`.
-        """
-        if not self._limit_names():
-            return super().kkt_residual(closure)
-        oracle = self._oracle(closure)
-        x, device = oracle.layout.read()[None], oracle.layout.params[0].device
-        devices, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
-        with torch.random.fork_rng(devices, device_type=kind), unrecorded():
-            try:
-                here = Sample(x, *oracle.evaluate())
-            except ProblemChanged:
-                raise ValueError("closure must return a task besides its limits.") from None
-        return adaptive.certify(oracle.problem(), here).kkt.item() if here.finite else math.nan
-
-    def _oracle(self, closure: Closure | None) -> ClosureOracle:
-        return ClosureOracle(closure, self._layout(), self._ranks, limits_of(self._constraints))
 
     def _begin(self, x: Tensor, oracle: ClosureOracle) -> _Outcome | None:
         oracle.tasks = None
@@ -155,7 +131,10 @@ class FullBatchAMPD(ClosureOptimizer):
         saved, layout = self._search, oracle.layout
         if saved.get("trainable") != [p.requires_grad for p in self._params()]:
             return None
-        expected = zip(layout.split(saved["state"]["here.point"][0]), layout.params, strict=True)
+        point = saved["state"]["here.point"][0]
+        if len(point) != layout.region.size:
+            return None
+        expected = zip(layout.split(point), layout.params, strict=True)
         if not all(torch.equal(t.to(p.dtype).to(p.device), p) for t, p in expected):
             return None
         oracle.expect(saved["tasks"], saved["groups"])

@@ -1,7 +1,6 @@
 """The optimizer for minibatch training."""
 
 import functools
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,9 +18,9 @@ from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
 from torch_ampd._optim.base import MultiTaskOptimizer
 from torch_ampd._optim.flat_parameters import can_move, signature
-from torch_ampd._optim.minibatch import combination, migration, own_backward, update
+from torch_ampd._optim.minibatch import combination, migration, own_backward, plain_gradient, update
 from torch_ampd._optim.minibatch.accumulation import Accumulation, Batch, stamps, written
-from torch_ampd._optim.minibatch.balancer import Balancer, Probes
+from torch_ampd._optim.minibatch.balancer import Balancer
 from torch_ampd._optim.minibatch.blocks import (
     Directions,
     ParameterBlock,
@@ -37,9 +36,6 @@ from torch_ampd._optim.minibatch.settings import read_settings
 from torch_ampd._optim.minibatch.sharded import ShardedBlocks, ShardedProber
 from torch_ampd._optim.minibatch.stepping import take_step
 from torch_ampd._optim.ranks import Ranks, local_entries
-
-# The task that a plain `loss.backward()` counts as.
-_PLAIN = "loss"
 
 
 @dataclass
@@ -279,26 +275,8 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             elif directions:
                 self._fill_state()
             return False
-        remedy = "Call optimizer.backward(losses), or take the loss from optimizer.combine(losses)."
-        if balancer.preference is not None or balancer.limits or set(balancer.tasks) - {_PLAIN}:
-            raise ValueError(
-                f"These gradients come from a loss that has already mixed the tasks. {remedy}"
-            )
-        if not balancer.tasks:
-            warn(f"These gradients come from a plain loss, so they count as one task. {remedy}")
-        found, preference = self._prober(None, ()).measure(directions, 1.0), {_PLAIN: 1.0}
-        probes = (
-            Probes(True, {_PLAIN: found})
-            if math.isfinite(found.norm)
-            else Probes(not_finite=[_PLAIN])
-        )
-        weights = balancer.weigh({_PLAIN: 1}, preference, probes)
-        for block, own in directions.items():
-            directions[block] = [weights.tasks[_PLAIN] * vector for vector in own]
-        clock = balancer.schedule.clock
-        accumulation.batches.append(
-            Batch(clock, preference, {_PLAIN: 1}, torch.ones(1), probes, weights, "plain")
-        )
+        prober = functools.partial(self._prober, None, ())
+        accumulation.batches.append(plain_gradient.adopt(directions, balancer, prober))
         return True
 
     def _notice_grad_scaler(self) -> None:

@@ -1,6 +1,7 @@
 """A closure as a function of one flat vector, with the limits as its nonlinear rows."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,13 +9,21 @@ from torch import Tensor
 from torch_ampd._autograd.running_statistics import SavedStatistics, unrecorded
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._method.problem import Problem, Sample, Sides
-from torch_ampd._optim.closure.base import LimitReport
 from torch_ampd._optim.evaluation import Closure, Evaluation, evaluate
 from torch_ampd._optim.flat_parameters import FlatParameters
 from torch_ampd._optim.ranks import Ranks
 
 # Training may be stopped at any step, so its points stay nearer to the limits than `solve`'s.
 _PENALTY_MEMORY = 0.9
+
+
+class LimitReport(NamedTuple):
+    """What a step knows of its limits."""
+
+    multipliers: dict[str, Tensor]
+    sides: dict[str, tuple[Tensor, Tensor]]
+    force: Tensor  # (n,): their gradients times their multipliers.
+    miss: float  # The largest violation, as a share of the larger of its value and its side.
 
 
 class ProblemChanged(Exception):
