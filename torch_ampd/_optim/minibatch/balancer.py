@@ -93,7 +93,7 @@ class Balancer:
         if not requests and not self.limits:
             return probes
         instrument = prober()
-        probes.lr = max(float(group["lr"]) for group in instrument._groups)
+        probes.lr = instrument.largest_rate()
         if requests:
             count = len(self.history.losses.keys() | entries.keys() - self.limits.keys())
             for name, found in instrument.probe(requests, count).items():
@@ -216,7 +216,7 @@ class Balancer:
         if not probes.found:
             return _Estimate(self.history, {}, {})
         clock, before = self.schedule.clock, self.history.losses
-        history = self.history.observe(probes.found, self.limits, clock)
+        history = self.history.observe(probes.found, clock)
         divisors = {
             name: max(own.scale.value, own.scale.recent[-1] / SPIKE)
             for name, found in probes.found.items()

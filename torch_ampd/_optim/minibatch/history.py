@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,7 +27,7 @@ _ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
 @dataclass
 class LossHistory:
-    """Running statistics of one task's loss, or of one limit's value."""
+    """Running statistics of one task's loss."""
 
     scale: RunningScale = field(default_factory=RunningScale)  # On the shared blocks, if any.
     spread: float = 1.0  # Its gradient's whole norm, as a multiple of that.
@@ -128,13 +127,10 @@ class History:
     def shared_norm(self, found: Measurement) -> float:
         return math.hypot(*(n for b, n in found.norms.items() if self.owners[b] is SHARED))
 
-    def observe(
-        self, measurements: dict[str, Measurement], limits: Collection[str], clock: int
-    ) -> "History":
+    def observe(self, measurements: dict[str, Measurement], clock: int) -> "History":
         """A new history that has taken in some measurements. This one is unchanged."""
         new = History(dict(self.losses), dict(self.owners))
-        tasks = {name: found for name, found in measurements.items() if name not in limits}
-        for name, found in tasks.items():
+        for name, found in measurements.items():
             for block in found.norms:
                 new.owners[block] = name if new.owners.get(block, name) == name else SHARED
         rates = {}
@@ -144,7 +140,7 @@ class History:
                 _observe_no_gradient(own, found.value)
                 continue
             rates[name] = max(own.rate(clock), 1 / (own.scale.samples + 1))
-            shared = new.shared_norm(found) if name in tasks else 0.0
+            shared = new.shared_norm(found)
             _observe_gradient(own, found, shared, rates[name], clock)
         new._observe_conflicts(rates)
         return new

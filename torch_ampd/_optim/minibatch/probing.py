@@ -101,6 +101,10 @@ class Prober:
             for b in self._blocks
         }
 
+    def largest_rate(self) -> float:
+        """The largest of the groups' learning rates."""
+        return max(float(group["lr"]) for group in self._groups)
+
     def _side_passes(self, losses: Sequence[Tensor]) -> AbstractContextManager[None]:
         return graph.side_passes(losses, self._params)
 
@@ -161,8 +165,8 @@ class Prober:
         return Measurement(value, reached, pushes, sketch(parts, width) / seed)
 
     def _speeds(self) -> list[float]:
-        rates = [float(group["lr"]) for group in self._groups]
-        return [rate / max(rates) if max(rates) else 1.0 for rate in rates]
+        largest = self.largest_rate()
+        return [float(group["lr"]) / largest if largest else 1.0 for group in self._groups]
 
 
 def _power_of_two(seed: float, entry: Entry) -> float:
