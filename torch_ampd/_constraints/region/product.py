@@ -105,7 +105,7 @@ class Region:
         rows. In the paper's symbols, dual = s ξ and softness = θ / (α s).
 
         A `metric` W, shaped like z, multiplies Ãᵀ dual⁺, so distance is measured by W⁻¹. It is at
-        most 1, and 1 on entries with no bound. `near` has a likely active set, for speed.
+        most 1. `near` has a likely active set, for speed.
         """
         batch = z.shape[:-1]
         dual = z.new_zeros(*batch, self.duals) if dual is None else dual.expand(*batch, -1)
