@@ -8,7 +8,7 @@ import pytest
 import torch
 from training import KINDS, STEPS, Net, build, constraint, flat, optimizer_for, same, train
 
-from torch_ampd import AMPD, Bounds, FixedSum, LinearEquality, LinearInequality
+from torch_ampd import AMPD, Bounds, FixedSum, Limit, LinearEquality, LinearInequality
 
 FIXTURES = Path(__file__).parent / "fixtures"
 every_optimizer = pytest.mark.parametrize("kind", KINDS)
@@ -20,8 +20,12 @@ def through_a_file(value):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
-def constrained(kind, model):
-    constraints = [constraint(model)]
+def with_limit(losses, _):
+    return losses | {"caps": torch.stack([losses["a"] + losses["b"], losses["b"]])}
+
+
+def constrained(kind, model, limited=False):
+    constraints = [constraint(model), *[Limit("caps", upper=[5.0, 0.3])] * limited]
     if kind != "published":
         head = model.heads["a"].weight
         constraints += [
@@ -139,12 +143,13 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
     """Each file holds a run of `constrained` after 23 steps, and its parameters after 26."""
     saved, model = torch.load(path, weights_only=True), Net()
     model.load_state_dict(saved["model"])
-    optimizer = constrained(saved["kind"], model)
+    optimizer = constrained(saved["kind"], model, saved.get("limited", False))
     optimizer.load_state_dict(saved["optimizer"])
     for index, own in saved["optimizer"]["state"].items():
         for key in own.keys() & {"velocity", "v", "step"}:
             same(optimizer.state[list(model.parameters())[index]][key], own[key])
-    before, later = flat(model), train(model, optimizer, range(23, 26))
+    edit = with_limit if saved.get("limited") else lambda losses, _: losses
+    before, later = flat(model), train(model, optimizer, range(23, 26), edit)
     if path.stem == "AMPD-1":  # Its third step chooses the weights anew, by today's rule.
         assert (later - saved["later"]).norm() < 0.05 * (later - before).norm()
     elif path.stem != "FullBatchAMPD-1":  # It goes on in a learned metric: see test_full_batch.
@@ -154,4 +159,4 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
 
 def test_every_optimizer_has_a_released_checkpoint():
     names = {path.stem for path in FIXTURES.glob("*.pt")}
-    assert names >= {"AMPD-1", "AMPDQP-1", "FullBatchAMPD-1"}
+    assert names >= {f"{name}-{v}" for name in ("AMPD", "AMPDQP", "FullBatchAMPD") for v in (1, 2)}
