@@ -114,7 +114,7 @@ def test_groups_have_their_own_rate_and_decoupled_decay():
     same(a - c, torch.full_like(a, 0.1 * 0.5), 1e-12)
 
 
-@both_paths
+@pytest.mark.parametrize("kind", ["eager", "lazy"])
 def test_preference_chooses_the_trade_off(kind):
     def distance_to_first(preference):
         x = torch.tensor([0.0, 3.0], requires_grad=True)
@@ -149,7 +149,7 @@ def test_a_zero_gradient_sits_out(kind):
     same(zero, train(*build(kind), edit=sometimes(lambda losses: {"a": losses["a"]})), 1e-12)
 
 
-@both_paths
+@pytest.mark.parametrize("kind", ["eager", "lazy"])
 def test_a_task_that_reaches_zero_neither_stalls_nor_disturbs_the_others(kind):
     x = torch.tensor([1.0, 0.0], requires_grad=True)
     optimizer = AMPD([x], 0.02, refresh_every=1 if kind == "eager" else 5)
@@ -305,3 +305,11 @@ def test_a_task_on_its_own_parameters_takes_no_weight_from_the_others():
         optimizer.step(lambda: [-shared[0], -shared[1], (own - 1).square().sum()])
     assert shared.min() > 1
     assert optimizer.diagnostics.weights[2].item() == pytest.approx(1 / 3)
+
+
+def test_a_step_at_an_exact_solution_is_counted():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = AMPD([x])
+    for _ in range(30):
+        optimizer.step(lambda: [(x - 1).square(), (x + 1).square()])
+    assert (x.item(), optimizer.diagnostics.step, optimizer.diagnostics.kkt) == (0, 30, 0)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import KINDS, STEPS, Net, build, constraint, flat, optimizer_for, same, train
+from training import STEP_KINDS, STEPS, Net, build, constraint, flat, optimizer_for, same, train
 
 from torch_ampd import AMPD, Bounds, FixedSum, Limit, LinearEquality, LinearInequality
 
 FIXTURES = Path(__file__).parent / "fixtures"
-every_optimizer = pytest.mark.parametrize("kind", KINDS)
+every_optimizer = pytest.mark.parametrize("kind", STEP_KINDS)
 
 
 def through_a_file(value):

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from training import KINDS, optimizer_for, same
+from training import STEP_KINDS, optimizer_for, same
 
 from torch_ampd import AMPD, Bounds, FixedSum, LinearEquality, LinearInequality
 
-FEASIBLE = KINDS[:3]  # These keep every iterate on the constraints.
+FEASIBLE = STEP_KINDS[:3]  # These keep every iterate on the constraints.
 A = np.array([[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 1, -2, 0]])
 B = np.array([1.0, -2])
 CENTRES = torch.tensor([[3.0, -1, 2, 0, 1, -2], [1, 2, -2, 1, 0, 3]]).double()
@@ -21,7 +21,7 @@ def run(kind, make, steps=25, shape=(2, 3)):
     return x.detach()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", STEP_KINDS)
 @pytest.mark.parametrize(
     ("matrix", "rhs"),
     [
@@ -53,13 +53,13 @@ def test_a_row_made_redundant_in_float32_adds_no_constraint():
     same(run("eager", lambda x: [LinearEquality(x, more, more @ point)]), clean, 1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", STEP_KINDS)
 def test_several_constraints_on_a_tensor_act_together(kind):
     separate = run(kind, lambda x: [LinearEquality(x, a, b) for a, b in zip(A, B, strict=True)])
     same(separate, run(kind, lambda x: [LinearEquality(x, A, B)]), 1e-9)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", STEP_KINDS)
 @pytest.mark.parametrize("dim", [None, 0, -1, (0, 2)])
 def test_fixed_sum_equals_its_matrix(kind, dim):
     shape = (2, 1, 3)

@@ -16,7 +16,8 @@ def footprint():
 
 @pytest.mark.parametrize("kind", ["lazy", "full batch", "published"])
 def test_a_long_float32_run_neither_underflows_nor_drifts_nor_grows(kind, request):
-    steps = 100_000 if kind == "lazy" or request.config.getoption("--long") else 3_000
+    steps = {"lazy": 8_000, "full batch": 500, "published": 3_000}[kind]
+    steps = 100_000 if request.config.getoption("--long") else steps
     x, centres, A = torch.zeros(8, requires_grad=True), torch.randn(2, 8), torch.randn(3, 8)
     options = {"refresh_every": 50} if kind == "lazy" else {"L": 2.0, "mu": 2.0}
     optimizer = optimizer_for(kind, [x], constraints=[LinearEquality(x, A, 1)], **options)

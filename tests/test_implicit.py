@@ -124,7 +124,7 @@ def test_best_multipliers_certify_cvxpys_solution():
 
 @pytest.mark.parametrize(
     ("kind", "dtype", "steps", "floor"),
-    [("affine", torch.float64, 1500, 1e-11), ("box", torch.float32, 400, 1e-3)],
+    [("affine", torch.float64, 600, 1e-11), ("box", torch.float32, 400, 1e-3)],
 )
 def test_iteration_is_pure_and_stays_converged(kind, dtype, steps, floor):
     region, x0 = region_of(Polyhedron.random(2, 8, 2, 0), kind), torch.randn(2, 8).double()

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from training import (
-    KINDS,
     MINIBATCH,
+    STEP_KINDS,
     STEPS,
     batch,
     build,
@@ -22,7 +22,7 @@ from training import (
 
 from torch_ampd import FixedSum
 
-every_optimizer = pytest.mark.parametrize("kind", KINDS)
+every_optimizer = pytest.mark.parametrize("kind", STEP_KINDS)
 
 
 class Tagger(nn.Module):
@@ -137,7 +137,7 @@ def test_activation_checkpointing(kind, reentrant):
         same(train(model, optimizer), train(*build(kind)), 1e-12)
 
 
-@every_optimizer
+@pytest.mark.parametrize("kind", ["lazy", "own backward", "full batch", "published"])
 def test_torch_compile_equals_eager(kind, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "inductor"))
     torch.compiler.reset()

@@ -8,12 +8,22 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch import nn
-from training import KINDS, MINIBATCH, batch, build, flat, optimizer_for, same, take_step, train
+from training import (
+    MINIBATCH,
+    STEP_KINDS,
+    batch,
+    build,
+    flat,
+    optimizer_for,
+    same,
+    take_step,
+    train,
+)
 
 from torch_ampd import AMPD, Bounds, FixedSum
 from torch_ampd._constraints.protocol import Constraint
 
-every_optimizer = pytest.mark.parametrize("kind", KINDS)
+every_optimizer = pytest.mark.parametrize("kind", STEP_KINDS)
 
 
 def test_a_tensor_rate_can_be_changed_in_place():

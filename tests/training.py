@@ -9,6 +9,8 @@ from torch_ampd import AMPD, AMPDQP, FullBatchAMPD, LinearEquality
 # "own backward" is the same through `optimizer.backward`, where the others use `combine`.
 KINDS = ["eager", "lazy", "own backward", "full batch", "published"]
 MINIBATCH = KINDS[:3]
+# For tests of the step itself, which `backward` shares with `combine`.
+STEP_KINDS = [kind for kind in KINDS if kind != "own backward"]
 # Enough to pass the warm-up and several refreshes.
 STEPS = 36
 

@@ -44,6 +44,8 @@ class RunningScale(NamedTuple):
             value = statistics.median(recent)
             if jumped and not 1 / JUMP < value / self.value < JUMP:
                 early, peak = (size * value / self.value for size in (early, peak))
+        elif norm > JUMP * self.value:  # Unless the next ones confirm it, it says nothing.
+            value = self.value
         else:
             ratio, rate = min(norm / self.value, SPIKE), max(rate, 1 / count)
             value = self.value * math.sqrt(1 - rate + rate * ratio**2)

@@ -30,7 +30,7 @@ def take_step(
     state: update.State,
     groups: Sequence[update.Group],
 ) -> Step | None:
-    """Move the parameters and learn from the batches. Returns `None` if nothing moved.
+    """Move the parameters and learn from the batches. Returns `None` if there was no step.
 
     The host waits for the device once, to read the gradient's norms and the losses.
     """
@@ -74,6 +74,10 @@ def take_step(
     preference = {name: x for batch in batches for name, x in batch.preference.items()}
     balancer.commit(preference, probes, losses, limits)
     balancer.schedule.requested |= factor < 1
+    known = balancer.history.losses
+    cancelled = any(
+        own.scale.samples and own.active(losses.get(name, math.nan)) for name, own in known.items()
+    )
     if batches[-1].source == "plain":
         losses = {}
     elif batches[-1].source == "backward":  # Its caller divides the losses, so they add up.
@@ -81,7 +85,8 @@ def take_step(
     step = Step(
         count, blocks, directions, norms, allowed, losses, limits, probes, _weights(batches)
     )
-    return step if moving else None
+    # Gradients that cancel exactly mark a solution, which is a step like any other.
+    return step if moving or cancelled else None
 
 
 def _weights(batches: Sequence[Batch]) -> Weights:
