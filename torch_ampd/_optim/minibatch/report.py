@@ -122,4 +122,4 @@ def _trunk(norms: dict[ParameterBlock, float], history: History, tasks: int) -> 
     if not (size := sum(block.size for block in trunk)):
         return math.nan, math.nan
     alive = sum(block.size for block, norm in trunk.items() if norm)
-    return math.hypot(*trunk.values()) / math.hypot(*norms.values()), alive / size
+    return math.hypot(*trunk.values()) / (math.hypot(*norms.values()) or 1.0), alive / size

@@ -91,4 +91,5 @@ class SpikeGuard:
             return 1.0
         ratio = norm / self.typical
         self.typical *= math.sqrt(1 - self._RATE + self._RATE * min(ratio, self._MOST) ** 2)
-        return min(1.0, self._MOST / ratio)
+        # A wild one is mostly a single task's, so even at the cap it would swamp that task's head.
+        return 1 / ratio if ratio > JUMP else min(1.0, self._MOST / ratio)
