@@ -150,3 +150,25 @@ def test_weights_that_overflow_after_a_jump_do_not_stop_the_run():
     with pytest.warns(RuntimeWarning, match="Skipped a step"):
         train(model, optimizer, range(25, 45), lambda x, _: x | {"b": 1e30 * x["b"]})
     assert optimizer.diagnostics.step >= 40
+
+
+def test_a_rare_task_is_learnt_as_well_as_by_adam_beside_an_easy_one():
+    def error(make):
+        torch.manual_seed(0)
+        trunk = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh())
+        easy, rare = nn.Linear(32, 1), nn.Linear(32, 1)
+        optimizer = make(nn.ModuleList([trunk, easy, rare]).parameters(), lr=1e-2)
+        mix = getattr(optimizer, "combine", sum)
+
+        def losses(x):
+            targets = (x[:, :1] + x[:, 1:2]).sin(), x[:, 2:3] * x[:, 3:4]
+            return list(map(nn.functional.mse_loss, (easy(z := trunk(x)), rare(z)), targets))
+
+        for i in range(600):
+            optimizer.param_groups[0]["lr"] = 1e-2 * min(1, 3 * (1 - i / 600))
+            optimizer.zero_grad()
+            mix(losses(torch.randn(64, 8))[: 2 if i % 10 == 1 else 1]).backward()
+            optimizer.step()
+        return losses(torch.randn(4000, 8))[1]
+
+    assert error(AMPD) < 1.25 * error(torch.optim.Adam)

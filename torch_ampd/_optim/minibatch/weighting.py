@@ -20,7 +20,7 @@ _CHANCE, _HEAD_ON = 0.15, 0.5
 # How far a conflict may move a task's weight, either way.
 _MOST_RESTORING = math.log(30)
 # A task is weighted by its noise to minus this power, and by at most this factor either way.
-_NOISE_POWER, _MOST_FOR_NOISE = 0.6, math.log(3)
+_NOISE_POWER, _MOST_FOR_NOISE = 0.6, math.log(1.5)
 # Adam's metric undoes a small weight on a task's own parameters, but not a zero one.
 _LEAST_SHARE = 1e-4
 
@@ -100,9 +100,10 @@ def _adjustments(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
     away would let the smallest tilt run to the end of the front, so the growth is given back.
 
     Without one, a task counts for more if its gradient is steep beside its loss's noise, since a
-    step then buys a gain that can be told from chance. That holds for tasks with heads of their
-    own. Losses on one output, as in a physics-informed network, are terms of a single problem,
-    and favouring the easy ones leads to its trivial solution.
+    step then buys a gain that can be told from chance. Noise that has only shrunk along with the
+    gradient earns nothing, or a nearly finished task would starve the rest. This holds for tasks
+    with heads of their own. Losses on one output, as in a physics-informed network, are terms of a
+    single problem, and favouring the easy ones leads to its trivial solution.
     """
     opposed = {
         name: min(max((own.conflict - _CHANCE) / (_HEAD_ON - _CHANCE), 0.0), 1.0)
@@ -110,12 +111,14 @@ def _adjustments(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
     }
     growth = {name: math.log(own.scale.value / own.scale.early) for name, own in tasks.items()}
     clarity = {
-        name: -_NOISE_POWER * math.log(own.noise)
+        name: _NOISE_POWER * (min(growth[name], 0.0) - math.log(own.noise))
         for name, own in tasks.items()
         if own.changes >= SETTLED and own.has_head
     }
     restoring = _centred(growth, opposed, _MOST_RESTORING)
-    clear = _centred(clarity, {name: 1 - opposed[name] for name in clarity}, _MOST_FOR_NOISE)
+    # A rare task is short of data, and must not lose weight for being noisy.
+    say = {name: (1 - opposed[name]) * tasks[name].presence for name in clarity}
+    clear = _centred(clarity, say, _MOST_FOR_NOISE)
     return {name: math.exp(restoring[name] + clear.get(name, 0.0)) for name in tasks}
 
 
