@@ -20,7 +20,7 @@ from torch.optim import Optimizer
 from torch.utils.tensorboard import SummaryWriter
 
 from benchmarks._report import argument_parser, markdown_table, write_report
-from benchmarks.cost._models import Cell
+from benchmarks.cost._models import Case, Cell
 from torch_ampd import AMPD, AMPDQP, Bounds, FixedSum, FullBatchAMPD, TensorBoardLogger
 from torch_ampd._optim.minibatch.report import Reporter
 
@@ -32,7 +32,7 @@ Run = tuple[Optimizer, Callable[[], object]]
 
 
 def minibatch(model: str) -> Run:
-    cell = Cell(model, TASKS)
+    cell = Cell(Case(model, TASKS))
     optimizer = AMPD(cell.model.parameters(), refresh_every=10**9)
 
     def step() -> None:
