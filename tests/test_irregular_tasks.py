@@ -92,7 +92,7 @@ def test_an_idle_task_is_not_probed_in_every_step(idle):
     train(model, optimizer, range(30), edit)
     model.trunk[0].weight.register_hook(lambda g: passes.append(1))
     train(model, optimizer, range(30, 70), edit)
-    assert len(passes) == 40 + 4 * 3
+    assert 0 <= len(passes) - (40 + 4 * 3) <= 2  # A surprising norm is probed again.
 
 
 def test_an_idle_task_that_wakes_is_balanced_at_once():
