@@ -39,4 +39,4 @@ python="$("${PYTHON:-python3}" -c 'import sys; print(*sys.version_info[:2], sep=
 activate "${VENVS:-$PWD}/.venv-torch-$torch-python-$python-numpy-$numpy" install
 python -V
 python -m pip freeze | grep -E '^(torch|numpy|cvxpylayers|lightning|accelerate|transformers|peft)=='
-pytest -q -rfEs -p tests.missing_libraries --numprocesses 2 --dist loadfile "$@"
+PYTHONPATH=tests pytest -q -rfEs -p missing_libraries --numprocesses 2 --dist loadfile "$@"
