@@ -16,7 +16,7 @@ class Quadratics:
     def __init__(self, seed, m=3, n=6, r=2, mu=0.0):
         rng = np.random.default_rng(seed)
         roots = rng.normal(size=(m, n, n - 1)) / math.sqrt(n)
-        self.Q, self.c = roots @ roots.mT + mu * np.eye(n), rng.normal(size=(m, n))
+        self.Q, self.c = roots @ roots.swapaxes(-1, -2) + mu * np.eye(n), rng.normal(size=(m, n))
         self.A, self.b = rng.normal(size=(r, n)), rng.normal(size=r)
         self.L, self.mu, self.x0 = np.linalg.eigvalsh(self.Q).max(), mu, rng.normal(size=n)
 

@@ -36,7 +36,8 @@ def test_the_readme_links_to_every_page():
 def test_every_row_of_the_compatibility_table_names_a_test():
     tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/test_*.py"))
     page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
-    rows = [line for line in page.splitlines() if line.startswith("| ")][1:]
+    features = page.split("## Features")[1]
+    rows = [line for line in features.splitlines() if line.startswith("| ")][1:]
     names = [row.split("|")[-2].strip(" `") for row in rows]
     assert names
     assert [name for name in names if f"def {name}(" not in tests] == []

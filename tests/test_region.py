@@ -36,7 +36,8 @@ def random_polytope(rng, n, equalities, inequalities, degenerate):
 
 def cvxpy_distance(z, A_eq, b_eq, A_ub, b_ub, bounds):
     x = cp.Variable(len(z), bounds=list(bounds))
-    rows = [A_eq @ x == b_eq] * (A_eq.shape[0] > 0) + [A_ub @ x <= b_ub] * (A_ub.shape[0] > 0)
+    rows = [A_eq @ x == b_eq] if A_eq.shape[0] else []
+    rows += [A_ub @ x <= b_ub] if A_ub.shape[0] else []
     cp.Problem(cp.Minimize(cp.sum_squares(x - z)), rows).solve(solver="CLARABEL")
     return np.linalg.norm(x.value - z)
 

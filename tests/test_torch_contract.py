@@ -1,5 +1,6 @@
 """What torch promises of any optimizer, and what an optimizer owes the process around it."""
 
+import contextlib
 import copy
 import subprocess
 import sys
@@ -149,7 +150,8 @@ def test_nothing_is_changed_for_the_whole_process():
 import warnings, torch, torch._dynamo, torch._functorch.config as config
 torch.optim.Adam([torch.ones(1)])
 def settings():
-    return list(warnings.filters), config.donated_buffer, torch.get_rng_state().tolist()
+    donated = getattr(config, "donated_buffer", None)
+    return list(warnings.filters), donated, torch.get_rng_state().tolist()
 before = settings()
 from torch_ampd import AMPD, FullBatchAMPD
 x = torch.ones(2, requires_grad=True)
@@ -163,6 +165,8 @@ assert settings() == before
 @every_optimizer
 @pytest.mark.parametrize("setting", ["dtype", "device", "deterministic"])
 def test_torchs_defaults_do_not_change_the_result(kind, setting):
+    defaults = contextlib.ExitStack()
+
     def run(change=lambda: None):
         model, optimizer = build(kind, torch.float32)
         batches = [batch(optimizer, i, torch.float32) for i in range(24)]
@@ -175,12 +179,12 @@ def test_torchs_defaults_do_not_change_the_result(kind, setting):
             return flat(model), weights
         finally:
             torch.set_default_dtype(torch.float32)
-            torch.set_default_device(None)
+            defaults.close()
             torch.use_deterministic_algorithms(False)
 
     changes = {
         "dtype": lambda: torch.set_default_dtype(torch.float64),
-        "device": lambda: torch.set_default_device("meta"),
+        "device": lambda: defaults.enter_context(torch.device("meta")),
         "deterministic": lambda: torch.use_deterministic_algorithms(True),
     }
     same(run(changes[setting]), run(), 1e-6)
