@@ -22,7 +22,7 @@ from torch.utils.tensorboard import SummaryWriter
 from benchmarks._report import argument_parser, markdown_table, write_report
 from benchmarks.cost._models import Case, Cell
 from torch_ampd import AMPD, AMPDQP, Bounds, FixedSum, FullBatchAMPD, TensorBoardLogger
-from torch_ampd._optim.minibatch.report import Reporter
+from torch_ampd._monitoring.reporter import Reporter
 
 TASKS, EVERY, STEPS = 3, 10, 120
 # The relative residual is sampled ever more rarely until about this step.
@@ -78,17 +78,17 @@ def measure(run: Run, steps: int) -> dict[str, float]:
 
     with tempfile.TemporaryDirectory() as directory, SummaryWriter(directory) as writer:
 
-        def after_logging(*_: Any) -> None:
-            if (len(after) + 1) % EVERY == 0:
+        def after_logging(steps: int) -> None:
+            if steps % EVERY == 0:
                 writer.flush()
             after.append(time.perf_counter())
 
-        optimizer.register_step_post_hook(lambda *_: before.append(time.perf_counter()))
+        optimizer._log.listen(lambda _: before.append(time.perf_counter()))
         with (
             TensorBoardLogger(optimizer, writer, every=EVERY),
             mock.patch.object(Reporter, "record", timed_record),
         ):
-            optimizer.register_step_post_hook(after_logging)
+            optimizer._log.listen(after_logging)
             for _ in range(steps):
                 step()
     logging = [end - start for start, end in zip(before, after, strict=True)]

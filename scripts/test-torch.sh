@@ -2,7 +2,7 @@
 # Runs the tests on another torch, in an environment of its own (about 6 GB with a CUDA build).
 #
 #     scripts/test-torch.sh newest
-#     PYTHON=python3.10 NUMPY=1.26 scripts/test-torch.sh 2.4 tests/test_contract.py
+#     PYTHON=python3.10 NUMPY=1.26 scripts/test-torch.sh 2.4 tests/optim/test_contract.py
 #
 # The first argument is a version of torch, or `newest`. The rest go to pytest. The environment is
 # kept in the directory VENVS, or else in the checkout. Delete it to look for newer releases.

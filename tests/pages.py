@@ -8,6 +8,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 
 
 def python_blocks(page):

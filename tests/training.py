@@ -1,5 +1,7 @@
 """A small two-task model and the loops that the optimizer tests share."""
 
+import io
+
 import torch
 from torch import nn
 
@@ -89,3 +91,9 @@ def flat(model):
 
 def same(first, second, tolerance=0.0):
     torch.testing.assert_close(first, second, atol=tolerance, rtol=0)
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)

@@ -2,9 +2,11 @@
 
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._constraints.linear import Bounds, FixedSum, LinearEquality, LinearInequality
+from torch_ampd._core import pickling
 from torch_ampd._core.hull import project_onto_hull
-from torch_ampd._logging.tensorboard import TensorBoardLogger
-from torch_ampd._optim import AMPD, AMPDQP, Diagnostics, FullBatchAMPD
+from torch_ampd._monitoring.diagnostics import Diagnostics
+from torch_ampd._monitoring.tensorboard import TensorBoardLogger
+from torch_ampd._optim import AMPD, AMPDQP, FullBatchAMPD
 from torch_ampd._solvers import SolveResult, solve
 from torch_ampd._solvers.front import ParetoFront, pareto_front
 
@@ -25,3 +27,5 @@ __all__ = [
     "project_onto_hull",
     "solve",
 ]
+
+pickling.publish(__name__, __all__)

@@ -48,8 +48,8 @@ class AMPDStep:
 
     def settle(self) -> None:
         """Set the optimizer's counts of steps forward, and step to the end of a refresh."""
-        parts = self.optimizer._parts
-        parts.balancer.schedule.clock = parts.reporter._progress._age = SETTLED_STEPS
+        residual = self.optimizer._stepper._reporter._residual
+        self.optimizer._core.schedule.clock = residual._age = SETTLED_STEPS
         self()
         while not self.refreshed:
             self()

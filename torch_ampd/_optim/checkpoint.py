@@ -29,7 +29,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._optim import shards
+from torch_ampd._parameters import shards
 
 KEY = "torch_ampd"
 FORMAT = 2
@@ -175,9 +175,8 @@ def _check(saved: Header, expected: Header) -> None:
 
 def _kind(constraint: Constraint) -> str:
     """The name of the public class, also for a user's subclass of it."""
-    return next(
-        c.__name__ for c in type(constraint).__mro__ if c.__module__.startswith("torch_ampd.")
-    )
+    ours = (c for c in type(constraint).__mro__ if c.__module__.split(".")[0] == "torch_ampd")
+    return next(ours).__name__
 
 
 def _close(old: Tensor, new: Tensor) -> bool:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, read_losses
 from torch_ampd._core.checks import exact
-from torch_ampd._optim.flat_parameters import FlatParameters
-from torch_ampd._optim.ranks import Ranks
+from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._parameters.ranks import Ranks
 
 Closure = Callable[[], Losses]
 

@@ -1,11 +1,12 @@
 """The validation suite: the problems and experiments of arXiv 2511.02751, and a runner for more."""
 
+from torch_ampd._core import pickling
 from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.flow import Trajectory, integrate_flow
 from torch_ampd.suite._methods.gap import objective_gap
 from torch_ampd.suite._methods.trial import Outcome, Trial
 from torch_ampd.suite._problems.catalogue import get_problem, problem_names
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.files import load_results
 from torch_ampd.suite._reports.results import Result, Summary
 from torch_ampd.suite._running.runner import run
@@ -25,3 +26,5 @@ __all__ = [
     "problem_names",
     "run",
 ]
+
+pickling.publish(__name__, __all__)

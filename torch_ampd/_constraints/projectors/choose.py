@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.projectors.base import Projector
-from torch_ampd._constraints.projectors.box import BoxProjector
-from torch_ampd._constraints.projectors.simplex import SimplexProjector
+from torch_ampd._constraints.projectors.bounded_sums import SimplexProjector
+from torch_ampd._constraints.projectors.bounds import BoxProjector
 from torch_ampd._constraints.projectors.sums import SumProjector
 from torch_ampd._constraints.protocol import Constraint, systems_of
 from torch_ampd._constraints.region import Box, require_ordered

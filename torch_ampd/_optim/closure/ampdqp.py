@@ -12,9 +12,9 @@ from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.checks import exact, number, real_tensor, require_finite, require_mu_within
 from torch_ampd._method.kkt import Residual, kkt_residual
 from torch_ampd._method.step import THETA_FLOOR, Iterate, average, explicit_alpha, explicit_step
-from torch_ampd._optim.closure.base import ClosureOptimizer
+from torch_ampd._optim.closure.closure_optimizer import ClosureOptimizer
 from torch_ampd._optim.evaluation import Closure, evaluate
-from torch_ampd._optim.flat_parameters import FlatParameters
+from torch_ampd._parameters.flat_parameters import FlatParameters
 
 
 class AMPDQP(ClosureOptimizer):
@@ -66,7 +66,7 @@ class AMPDQP(ClosureOptimizer):
                     f"AMPDQP is the published method, which has only equalities, got {c}. "
                     "Use FullBatchAMPD, or AMPD for minibatches."
                 )
-        layout = self._layout()
+        layout = self._flat()
         for part in layout.region.parts:
             part.block.require_nonempty()
         xi = _flat("xi0", 0.0 if xi0 is None else xi0, layout.region.rows, "constraint row")
@@ -86,7 +86,7 @@ class AMPDQP(ClosureOptimizer):
         """
         if self._asks_for_state(closure):
             return self._fill_state()
-        layout, group = self._layout(), self.param_groups[0]
+        layout, group = self._flat(), self.param_groups[0]
         region, state = layout.region, self._iterate(layout)
         alpha = explicit_alpha(state, group["L"], region)
         usable = False

@@ -16,9 +16,9 @@ from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State
 from torch_ampd._method.step import THETA_FLOOR, Iterate
 from torch_ampd._optim.closure import saved_search
-from torch_ampd._optim.closure.base import ClosureOptimizer
+from torch_ampd._optim.closure.closure_optimizer import ClosureOptimizer
+from torch_ampd._optim.closure_oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.evaluation import Closure
-from torch_ampd._optim.oracle import ClosureOracle, ProblemChanged
 
 # Rejected trial points in one step. Each is nearer, and the next step goes on from there.
 _TRIALS = 20
@@ -58,7 +58,7 @@ class FullBatchAMPD(ClosureOptimizer):
         # The iteration's state, and the problem that it belongs to: see `saved_search`.
         self._search: dict[str, Any] = {}
         super().__init__(params, defaults, constraints, process_group)
-        layout = self._layout()
+        layout = self._flat()
         if (x := layout.feasible()) is not None:
             layout.write(x)
 

@@ -10,7 +10,7 @@ from torch_ampd._method.problem import Problem
 from torch_ampd._solvers.arguments import read_starts
 from torch_ampd._solvers.constraints import read_problem
 from torch_ampd._solvers.front.ends import FAILURES, find_ends
-from torch_ampd._solvers.front.result import ParetoFront
+from torch_ampd._solvers.front.front_result import ParetoFront
 from torch_ampd._solvers.front.search import Search
 from torch_ampd._solvers.front.spread import spread
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.batch import join, select
-from torch_ampd._solvers.front.result import nondominated
+from torch_ampd._solvers.front.front_result import nondominated
 from torch_ampd._solvers.front.search import Scale, Search
 from torch_ampd._solvers.run import Finish, Goal
 from torch_ampd._solvers.stopping import Status

@@ -17,7 +17,7 @@ from torch_ampd._core.checks import number
 from torch_ampd._core.hull import combine, hull_weights
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd.suite._methods.trial import Outcome, Trial
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 
 # The paper's settings: α, σ and ℓ_max in its section 6.2.
 _PENALTY_GROWTH = 2.0

@@ -10,7 +10,7 @@ from torch_ampd._method.step import Iterate
 from torch_ampd._solvers import solve
 from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.trial import Method, Outcome, Trial
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._problems.random import Stream, uniform
 
 # The paper draws γ₀ and θ₀ from (0, 10].

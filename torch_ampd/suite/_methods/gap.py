@@ -12,7 +12,7 @@ from torch_ampd._core.checks import number, real_tensor
 from torch_ampd._method import problem as inner
 from torch_ampd._solvers.run import Goal, run
 from torch_ampd._solvers.stopping import Status
-from torch_ampd.suite._problems.problem import Problem, check_problem
+from torch_ampd.suite._problems.definition import Problem, check_problem
 
 _MAX_ITERATIONS = 20_000
 

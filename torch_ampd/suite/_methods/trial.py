@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 
 
 def _ignore(iteration: int, x: Tensor, multipliers: Tensor | None) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_ampd._core.extras import require
 from torch_ampd.suite._names import choose
+from torch_ampd.suite._problems.definition import Problem, check_seed
 from torch_ampd.suite._problems.objectives import (
     Dent,
     LeastSquares,
@@ -19,7 +20,6 @@ from torch_ampd.suite._problems.objectives import (
     LogSumExp,
     SquaredDistances,
 )
-from torch_ampd.suite._problems.problem import Problem, check_seed
 from torch_ampd.suite._problems.random import Stream, uniform
 
 _Fields = dict[str, Any]

@@ -12,7 +12,7 @@ from torch_ampd.suite._methods.builtin import ampd_qp
 from torch_ampd.suite._methods.flow import Trajectory, integrate_flow
 from torch_ampd.suite._methods.gap import objective_gap
 from torch_ampd.suite._methods.trial import Trial
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.judge import residual_at
 
 # Points on a curve of residuals. Each costs one inner solve a start, for the gap.

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_ampd.suite._problems.problem import Problem
+from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.judge import residual_at
 
 # Each logged iteration is this much later than the last, which draws a curve in about 200 points.

@@ -19,7 +19,7 @@ from torch_ampd.suite._methods.builtin import METHODS, ampd_qp
 from torch_ampd.suite._methods.trial import Method, Trial
 from torch_ampd.suite._names import check_name, choose, for_path
 from torch_ampd.suite._problems.catalogue import get_problem
-from torch_ampd.suite._problems.problem import Problem, check_problem, check_seed
+from torch_ampd.suite._problems.definition import Problem, check_problem, check_seed
 from torch_ampd.suite._reports.figures import can_draw, draw_fronts
 from torch_ampd.suite._reports.files import make_directory, prepare_directory, write_results
 from torch_ampd.suite._reports.judge import judge

@@ -1,0 +1,43 @@
+import re
+import subprocess
+import sys
+
+import pytest
+from pages import ROOT, python_blocks, run_page
+
+import torch_ampd
+import torch_ampd.suite
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    defined = [v for name, v in run_page(page).items() if not name.startswith("__")]
+    assert any("torch_ampd" in str(getattr(value, "__module__", "")) for value in defined)
+
+
+def test_the_manual_builds_and_covers_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--quiet", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = (tmp_path / "api/index.html").read_text(encoding="utf-8")
+    for module in (torch_ampd, torch_ampd.suite):
+        assert [n for n in module.__all__ if f'id="{module.__name__}.{n}"' not in reference] == []
+
+
+def test_the_readme_links_to_every_page():
+    links = set(re.findall(r"\]\((docs/[^)#]+)", PAGES[0].read_text(encoding="utf-8")))
+    assert all((ROOT / link).exists() for link in links)
+    assert links >= {f"docs/{page.name}" for page in PAGES[1:]}
+
+
+def test_every_row_of_the_compatibility_table_names_a_test():
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
+    features = page.split("## Features")[1]
+    rows = [line for line in features.splitlines() if line.startswith("| ")][1:]
+    names = [row.split("|")[-2].strip(" `") for row in rows]
+    assert names
+    assert [name for name in names if f"def {name}(" not in tests] == []

@@ -1,0 +1,160 @@
+"""The manual's recipe in the real `Trainer`, offline. As a script, this is one of two ranks."""
+
+import copy
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from pages import ROOT, page_names
+from training import flat, same
+from transformers import TrainingArguments
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+PAGE = ROOT / "docs/hugging-face.md"
+# Past the first 20 steps, which all measure the tasks.
+STEPS = 22
+# transformers has renamed this argument.
+CHECKPOINTING = next(
+    name
+    for name in ("activation_checkpointing", "gradient_checkpointing")
+    if hasattr(TrainingArguments, name)
+)
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    return page_names(PAGE, tmp_path_factory.mktemp("page"))
+
+
+def new_model(page, lora=False, dtype=torch.float64):
+    torch.manual_seed(0)
+    config = copy.deepcopy(page.config)
+    config.hidden_dropout_prob = config.attention_probs_dropout_prob = 0.0
+    config.initializer_range = 0.3  # So that the limit is broken from the start.
+    model = page.BertForSequenceClassification(config)
+    return (page.with_lora(model) if lora else model).to(dtype)
+
+
+def trainer_for(page, model, directory, **options):
+    defaults = {
+        "max_steps": STEPS,
+        "lr_scheduler_type": "constant",
+        "train_sampling_strategy": "sequential",
+        "save_strategy": "no",
+        "use_cpu": True,
+        "disable_tqdm": True,
+    }
+    arguments = TrainingArguments(directory, **defaults | options)
+    return page.MultiTaskTrainer(
+        model,
+        arguments,
+        train_dataset=page.data,
+        eval_dataset=page.data,
+        optimizers=(page.make_optimizer(model), None),
+    )
+
+
+def losses(page, model, rows=slice(None)):
+    return page.losses_of(model(page.tokens[rows]).logits, page.labels[rows])
+
+
+def plain_loop(page, model, accumulate=1, clip=1.0):
+    """The parameters at the end, and the mean over the steps of the tasks' summed losses."""
+    optimizer, total = page.make_optimizer(model), 0.0
+    for i in range(STEPS * accumulate):
+        own = losses(page, model, slice(8 * (i % 8), 8 * (i % 8 + 1)))
+        (optimizer.combine(own) / accumulate).backward()
+        total += (own["class"] + own["score"]).item()
+        if (i + 1) % accumulate == 0:
+            torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
+            optimizer.step()
+            optimizer.zero_grad()
+    return flat(model), total / (STEPS * accumulate)
+
+
+def test_trainer_accumulates_and_clips_as_the_plain_loop(page, tmp_path):
+    model = new_model(page)
+    options = {"gradient_accumulation_steps": 2, "max_grad_norm": 0.2}
+    logged = trainer_for(page, model, tmp_path, **options).train().training_loss
+    expected, loss = plain_loop(page, new_model(page), accumulate=2, clip=0.2)
+    same(flat(model), expected, 1e-8)
+    assert logged == pytest.approx(loss, rel=1e-4)
+    assert (plain_loop(page, new_model(page), accumulate=2)[0] - expected).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_trainer_with_lora_and_gradient_checkpointing(page, lora, tmp_path):
+    model = new_model(page, lora)
+    before, passes = [p.detach().clone() for p in model.parameters()], []
+    model.bert.encoder.layer[0].attention.register_forward_hook(lambda *_: passes.append(1))
+    trainer_for(page, model, tmp_path, **{CHECKPOINTING: True}).train()
+    assert len(passes) >= 2 * STEPS
+    same(flat(model), plain_loop(page, new_model(page, lora))[0], 1e-8)
+    for (name, p), start in zip(model.named_parameters(), before, strict=True):
+        assert torch.equal(p, start) != p.requires_grad or name.endswith("key.bias")
+
+
+def test_trainer_refuses_reentrant_checkpointing(page, tmp_path):
+    options = {CHECKPOINTING: True, f"{CHECKPOINTING}_kwargs": {"use_reentrant": True}}
+    trainer = trainer_for(page, new_model(page), tmp_path, **options)
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        trainer.train()
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_trainer_evaluates_and_resumes_exactly(page, lora, tmp_path):
+    model, resumed = (new_model(page, lora, torch.float32) for _ in range(2))
+    options = {"lr_scheduler_type": "linear", "warmup_steps": 4, "max_steps": STEPS + 4}
+    saving = {"save_strategy": "steps", "save_steps": STEPS, "eval_strategy": "epoch"}
+    trainer_for(page, model, tmp_path, **options, **saving).train()
+    trainer = trainer_for(page, resumed, tmp_path, **options)
+    own = losses(page, resumed)
+    assert trainer.evaluate()["eval_loss"] == pytest.approx(
+        (own["class"] + own["score"]).item(), 1e-5
+    )
+    trainer.train(resume_from_checkpoint=str(tmp_path / f"checkpoint-{STEPS}"))
+    same(flat(resumed), flat(model))
+
+
+def test_trainer_learns_within_a_limit_in_bf16(page, tmp_path):
+    model, dtypes = new_model(page, dtype=torch.float32), set()
+    model.classifier.register_forward_hook(lambda _, __, logits: dtypes.add(logits.dtype))
+    options = {"lr_scheduler_type": "linear", "max_steps": 200, "per_device_train_batch_size": 32}
+    trainer_for(page, model, tmp_path, bf16=True, **options).train()
+    assert dtypes == {torch.bfloat16}
+    own = losses(page, model)
+    # Within the limit, the best logits are ±1, with a class loss of 0.313.
+    assert own["confidence"].item() == pytest.approx(1.0, abs=0.15)
+    assert own["class"] < 0.36 and own["score"] < 0.02
+
+
+def train_in_parts(page, directory, batch_size):
+    model = new_model(page)
+    options = {"gradient_accumulation_steps": 2, CHECKPOINTING: True}
+    options |= {"per_device_train_batch_size": batch_size, "eval_strategy": "epoch"}
+    trainer = trainer_for(page, model, directory, **options)
+    trainer.train()
+    return flat(model), trainer.args.world_size
+
+
+def test_trainer_on_two_processes_equals_one(page, tmp_path):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    options = ["--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment = (
+        os.environ | loopback | {"ACCELERATE_USE_CPU": "1", "PYTHONPATH": str(ROOT / "tests")}
+    )
+    subprocess.run([*torchrun, *options, __file__], cwd=tmp_path, env=environment, check=True)
+    (first, ranks), (second, _) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert ranks == 2
+    same(first, second)
+    same(first, train_in_parts(page, tmp_path, 8)[0], 1e-6)
+
+
+if __name__ == "__main__":
+    result = train_in_parts(page_names(PAGE, "."), "out", 4)
+    torch.save(result, f"{torch.distributed.get_rank()}.pt")
+    torch.distributed.barrier()
+    os._exit(0)  # The trainers keep the group alive, and gloo's threads can abort an orderly exit.

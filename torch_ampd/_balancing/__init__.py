@@ -1,0 +1,1 @@
+"""The core of `AMPD` and `Balancer`: from losses to one scalar. It knows no update."""

@@ -1,0 +1,90 @@
+"""The batches whose gradients are in `.grad`, waiting for a step."""
+
+import functools
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torch_ampd._autograd.stamps import Stamps, nonzero, stamps
+from torch_ampd._autograd.torch_private import backward_pass, fsdp_holds_gradients, version
+from torch_ampd._balancing.records import Batch
+from torch_ampd._measuring.measurement import Probes
+
+# After this many lost steps in a row, the weights themselves may be what overflows.
+_LOST_STEPS = 2
+
+
+class Accumulation:
+    """A batch joins when its backward pass runs, so one that is only evaluated leaves no mark.
+
+    The methods' `params` are those whose `.grad` shows whether the batches are still there. With
+    none, a batch stays until the next step.
+
+    Attributes:
+        lost: How many times since the last step the batches have been dropped.
+        scaler_acted: Whether a `GradScaler` is known to have handled these batches.
+    """
+
+    def __init__(self) -> None:
+        self.batches: list[Batch] = []
+        self.lost, self.scaler_acted = 0, False
+        self._pass = -1
+        self._first_gradient: Stamps = {}  # As it was before the latest pass.
+
+    def current(self, params: Sequence[Tensor]) -> list[Batch]:
+        """The batches, unless `.grad` has been cleared since, or a scaler skipped their step."""
+        if self.batches and (self.scaler_acted or self._cleared(params)):
+            self.drop()
+        return self.batches
+
+    def add(self, batch: Batch, params: Sequence[Tensor]) -> None:
+        """Note a batch whose backward pass is about to write to `.grad`."""
+        # One pass may bring several batches before it has written anything, and `AMPD.backward`
+        # adds its batch just ahead of the pass.
+        if self.scaler_acted or (backward_pass() not in (self._pass, -1) and self._pass != -1):
+            self.current(params)
+        if batch not in self.batches:
+            self.batches.append(batch)
+        self._pass, self.scaler_acted = backward_pass(), False
+        self._first_gradient = stamps(_first_with_gradient(params))
+
+    def probes(self, clock: int) -> Probes:
+        """All that has been measured for the step at `clock`."""
+        own = [batch.probes for batch in self.batches if batch.clock == clock]
+        return functools.reduce(Probes.merged, own, Probes(refresh=self.lost >= _LOST_STEPS))
+
+    def drop(self) -> None:
+        """Forget batches that no step has used."""
+        self.lost += bool(self.batches)
+        self.batches, self.scaler_acted = [], False
+
+    def close(self, *, stepped: bool) -> None:
+        """End a step."""
+        self.drop()
+        self.lost *= not stepped
+
+    def _cleared(self, params: Sequence[Tensor]) -> bool:
+        first = _first_with_gradient(params)
+        empty = self._zeroed(first[0], params) if first else bool(params)
+        return empty and not fsdp_holds_gradients(params)
+
+    def _zeroed(self, first: Tensor, params: Sequence[Tensor]) -> bool:
+        """Whether `zero_grad(set_to_none=False)` has been called.
+
+        Values are read only if `.grad` has been written more often than the last pass explains.
+        A zero gradient proves nothing where the batches had no task, and ranks that measure
+        together might not all find one.
+        """
+        assert first.grad is not None
+        known, count = self._first_gradient.get(id(first), (lambda: None, 0))
+        if version(first.grad) <= (count + 1 if known() is first.grad else 0):
+            return False
+        conclusive = any(
+            batch.averaging.ranks is None and batch.sizes.keys() & batch.preference.keys()
+            for batch in self.batches
+        )
+        return conclusive and not any(nonzero(p.grad) for p in params if p.grad is not None)
+
+
+def _first_with_gradient(params: Sequence[Tensor]) -> list[Tensor]:
+    return next(([p] for p in params if p.grad is not None), [])

@@ -1,0 +1,158 @@
+"""Choosing the factor on each loss of a batch, and learning from the steps that were taken."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_ampd._balancing.accumulation import Accumulation
+from torch_ampd._balancing.records import Reading, Step, Weights, group_means, mean
+from torch_ampd._constraints.limit import Limit
+from torch_ampd._core.checks import flag, integer, number
+from torch_ampd._core.notices import warn
+from torch_ampd._limits.limit_set import LimitSet
+from torch_ampd._measuring.measurement import Prober, Probes
+from torch_ampd._measuring.schedule import RefreshSchedule
+from torch_ampd._parameters.blocks import Directions
+from torch_ampd._parameters.layout import Layout
+from torch_ampd._parameters.ranks import Entry
+from torch_ampd._weighting.gradient_size import GradientSize
+from torch_ampd._weighting.preference import read_preference
+from torch_ampd._weighting.task_weights import TaskWeights
+
+
+class Core:
+    """Owns all that decides the factors. `probe`, `weigh` and `read` change none of it.
+
+    Its owner moves the parameters between `read` and `commit`, in whatever way it likes.
+    """
+
+    def __init__(
+        self, tasks: TaskWeights, limits: LimitSet, schedule: RefreshSchedule, size: GradientSize
+    ) -> None:
+        self.tasks, self.limits, self.schedule, self._size = tasks, limits, schedule, size
+        self.accumulation = Accumulation()
+        self._layout: Layout | None = None
+        self._warned = False
+
+    @staticmethod
+    def start(
+        limits: Sequence[Limit],
+        size: GradientSize,
+        preference: Any,
+        pull: Any,
+        normalize: Any,
+        refresh_every: Any,
+    ) -> "Core":
+        """The core of a new run. It checks the user's settings."""
+        every = None if refresh_every is None else integer("refresh_every", refresh_every)
+        tasks = TaskWeights(
+            read_preference(preference),
+            number("pull", pull, finite=False),
+            flag("normalize", normalize),
+        )
+        return Core(tasks, LimitSet(limits), RefreshSchedule(every), size)
+
+    def follow(self, layout: Layout) -> bool:
+        """Take note of the parameters' present layout, and say whether it is a new one."""
+        if layout is self._layout:
+            return False
+        # Parameters that have been thawed, added or resized change the tasks' gradients.
+        self.schedule.requested |= self._layout is not None
+        self._layout = layout
+        return True
+
+    def preferences(self, names: Sequence[str]) -> dict[str, float]:
+        """The preference for each task so far, and for each among a batch's entries."""
+        return self.tasks.preferences([n for n in names if n not in self.limits.by_name])
+
+    def probe(
+        self,
+        entries: dict[str, Entry],
+        preference: dict[str, float],
+        earlier: Probes,
+        prober: Callable[[], Prober],
+    ) -> Probes:
+        """Measure those of a batch's entries that need it, after the step's `earlier` probes."""
+        known = self.tasks.history.losses
+        refresh = earlier.refresh or self.schedule.due(len(known))
+        probes = Probes(refresh)
+        if self._nothing_to_balance(preference):
+            return probes
+        tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
+        if requests := self.tasks.requests(tasks, earlier, refresh, self.schedule.last):
+            instrument = prober()
+            for name, found in instrument.probe(requests, len(known.keys() | tasks.keys())).items():
+                if math.isfinite(found.norm) and not math.isinf(found.value):
+                    probes.tasks[name] = found
+                else:
+                    probes.not_finite.append(name)
+            probes.metric = instrument.metric()
+        limits = self.limits.probe(entries, earlier, refresh, self.schedule, prober)
+        for name, norms in limits.items():
+            if np.isfinite(norms).all():
+                probes.limits[name] = norms
+            else:
+                probes.not_finite.append(name)
+        return probes
+
+    def weigh(self, sizes: dict[str, int], preference: dict[str, float], probes: Probes) -> Weights:
+        """The weights of a batch whose entries have these numbers of values."""
+        if self._nothing_to_balance(preference):
+            return Weights(dict.fromkeys(preference, 1.0), dict.fromkeys(preference, 1.0), {})
+        tasks = self.tasks.weigh(sizes, preference, probes, self.schedule.clock, self._size)
+        total, limits = self.limits.weigh(sizes, probes.limits, tasks)
+        return Weights(tasks.shares, {n: f / total for n, f in tasks.factors.items()}, limits)
+
+    def read(self, layout: Layout, directions: Directions) -> Reading:
+        """The waiting batches and the norms of their gradient. The host waits here, once."""
+        batches = self.accumulation.batches
+        norms, numbers = layout.read_norms(directions, [batch.values for batch in batches])
+        return Reading(batches, self.accumulation.probes(self.schedule.clock), numbers, norms)
+
+    def commit(self, reading: Reading, step_size: float) -> Step:
+        """Learn from a step, in which an entry of the parameters moved by about `step_size`."""
+        values, probes, clock = reading.values(), reading.probes, self.schedule.clock
+        # The tasks' values stay plain numbers: a tensor each would cost more than a small update.
+        given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
+        losses = {name: mean(own) for name, own in given.items()}
+        limits = {name: group_means(values[name]) for name in self.limits.by_name if name in values}
+        preference = {name: x for batch in reading.batches for name, x in batch.preference.items()}
+        new = self.tasks.commit(preference, probes, losses, clock, moved=step_size > 0)
+        self.limits.commit(limits, probes.limits, step_size, clock, new)
+        self.schedule.tick(probes.refresh)
+        self._report_unconnected(reading)
+
+        known, logged = self.tasks.history.losses, reading.batches[-1].logged
+        active = any(
+            own.scale.samples and own.active(losses.get(name, math.nan))
+            for name, own in known.items()
+        )
+        losses = {name: logged(own) for name, own in given.items()} if logged else {}
+        return Step(reading.norms, losses, limits, probes, reading.weights(), active)
+
+    def saved(self) -> dict[str, Any]:
+        return self.tasks.saved() | self.limits.saved() | {"schedule": self.schedule.saved()}
+
+    @staticmethod
+    def loaded(saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize) -> "Core":
+        schedule = RefreshSchedule.loaded(saved["schedule"])
+        return Core(TaskWeights.loaded(saved), LimitSet.loaded(saved, limits), schedule, size)
+
+    def _nothing_to_balance(self, preference: dict[str, float]) -> bool:
+        return self._size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
+
+    def _report_unconnected(self, reading: Reading) -> None:
+        """Warn once of a gradient that was put on tensors which no loss leads to."""
+        found, history = reading.probes.tasks.values(), self.tasks.history
+        if self._warned or not found or history.owners or not reading.norm:
+            return
+        limited = any(own.scales.values.any() for own in self.limits.by_name.values())
+        if not limited and not any(own.connected for own in found):
+            self._warned = True
+            warn(
+                "The optimizer's tensors have a gradient, but no loss depends on them, so nothing "
+                "is balanced or limited. If they are master copies, as under DeepSpeed, name the "
+                "model's own: Balancer(optimizer, params=model.parameters())."
+            )

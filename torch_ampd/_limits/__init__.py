@@ -1,0 +1,1 @@
+"""Limits that are known only through minibatches: multipliers, running values and warnings."""

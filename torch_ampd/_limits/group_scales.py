@@ -1,0 +1,96 @@
+"""The length of each group's gradient, for a limit with too many groups to probe one by one.
+
+A sum of gradients with random signs is on average as long as the root of the sum of their
+squares. So one backward pass measures a whole band of groups whose values move by like amounts.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from torch_ampd._weighting.scales import JUMP, RunningScale
+
+Vector = npt.NDArray[np.float64]
+Mask = npt.NDArray[np.bool_]
+
+# A multiplier soon makes up for this ratio between two groups of one band.
+_BAND_RATIO = 10.0
+# Each band costs a backward pass in a refresh.
+_MOST_BANDS = 8
+# The weight of a measurement. It is low, since a jitter in the scale is one in the multiplier.
+_RATE = 0.15
+# The weight when the latest norms are all below this share of the scale, which has fallen behind.
+_CATCHING_UP, _BEHIND = 0.8, 0.6
+# A norm below this share of the scale is checked in the next step.
+_SUSPECT = 0.3
+# After this many probes that found no gradient, the limit waits for the next refresh.
+_PATIENCE = 2
+
+
+def bands(movement: Vector) -> tuple[list[Mask], Vector]:
+    """Sort the groups by how much their values move. One that has not moved counts as typical.
+
+    Also returns a guess at each gradient's length beside the others in its band. Movement is only
+    a hint of that, so the guess goes half way.
+    """
+    moving = movement > 0
+    if moving.sum() < 2:
+        return [np.ones_like(moving)], np.ones_like(movement)
+    logs = np.log(np.where(moving, movement, np.median(movement[moving])))
+    logs -= logs.min()
+    index, within = np.divmod(logs, max(math.log(_BAND_RATIO), logs.max() / (_MOST_BANDS - 0.5)))
+    return [index == band for band in np.unique(index)], np.exp(within / 2)
+
+
+def random_mix(members: Mask, seed: int) -> Vector:
+    """Coefficients that combine these groups into one with a gradient as long as one of theirs."""
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(members))
+    return signs * members / math.sqrt(members.sum())
+
+
+class GroupScales:
+    """A running scale for each group. `values` is 0 for a group with no gradient so far."""
+
+    def __init__(self, scales: list[RunningScale], probed_at: int = -1, misses: int = 0) -> None:
+        self._scales, self.probed_at, self._misses = scales, probed_at, misses
+        self.values = np.array([scale.value for scale in scales])
+        self.peaks = np.array([scale.peak for scale in scales])
+        self._unsure = any(map(_unsure, set(scales)))
+
+    @staticmethod
+    def empty(groups: int) -> "GroupScales":
+        return GroupScales([RunningScale()] * groups)
+
+    def wants_probe(self, last_refresh: int) -> bool:
+        """Whether to probe the limit between refreshes, if the batch has it."""
+        return self.probed_at < max(last_refresh, 0) or (self._unsure and self._misses < _PATIENCE)
+
+    def observe(self, norms: Vector, clock: int) -> "GroupScales":
+        """The scales after a probe, whose norms are 0 where it found no gradient."""
+        pairs = list(zip(self._scales, norms.tolist(), strict=True))
+        new = {(s, n): _observed(s, n) if n else s for s, n in set(pairs)}
+        missed = self._unsure and not any(norm and _unsure(scale) for scale, norm in new)
+        return GroupScales([new[pair] for pair in pairs], clock, (self._misses + 1) * missed)
+
+    def saved(self) -> dict[str, Any]:
+        groups = [scale.saved() for scale in self._scales]
+        return {"groups": groups, "probed_at": self.probed_at, "misses": self._misses}
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "GroupScales":
+        scales = [RunningScale.loaded(own) for own in saved["groups"]]
+        return GroupScales(scales, saved["probed_at"], saved["misses"])
+
+
+def _unsure(scale: RunningScale) -> bool:
+    return scale.unsure or scale.recent[-1] < _SUSPECT * scale.value
+
+
+def _observed(scale: RunningScale, norm: float) -> RunningScale:
+    behind = max((*scale.recent[1:], norm)) < _BEHIND * scale.value
+    # A task's scale stays near its peak once it has finished, but a limit is never finished.
+    scale = scale._replace(peak=min(scale.peak, JUMP * scale.value))
+    # A group that changes bands may change its units, as a loss that has jumped does.
+    return scale.observe(norm, _CATCHING_UP if behind else _RATE, jumped=True)

@@ -1,0 +1,53 @@
+"""Side passes under `fully_shard`, where `autograd.grad` finds nothing."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd import passes, torch_private
+from torch_ampd._measuring.measurement import Request
+from torch_ampd._measuring.meter import Meter
+from torch_ampd._measuring.side_passes import SidePasses
+from torch_ampd._parameters.ranks import Ranks
+
+
+class FsdpSidePasses(SidePasses):
+    """Probes through FSDP's own backward pass, given all of this rank's `losses`.
+
+    Every probe passes through all the losses, with a factor of zero on the others. So the ranks
+    make the same collective calls as for their plain sums, whichever of them have the task.
+    """
+
+    _ranks: Ranks
+
+    def __init__(self, meter: Meter, ranks: Ranks, losses: Collection[Tensor | None]) -> None:
+        super().__init__(meter, ranks)
+        self._losses = [loss for loss in losses if loss is not None and loss.requires_grad]
+
+    def _roots(self, requests: Collection[Request]) -> list[Tensor]:
+        return self._losses
+
+    def _gradients(self, request: Request, seed: float) -> dict[Tensor, Tensor | None]:
+        entry, layout, ranks = request.entry, self._meter.layout, self._ranks
+        with torch.enable_grad():
+            roots = list(self._losses)
+            seeds = [torch.zeros_like(loss) for loss in roots]
+            if entry.loss is not None and entry.loss.requires_grad:
+                # FSDP takes the mean over all ranks, where that over some is wanted.
+                factor = request.mix * entry.share * seed * ranks.count
+                roots.append(entry.loss)
+                seeds.append(passes.seeds_like(entry.loss, factor))
+        sharded = [p for p in self._params if layout.held[p] is not p]
+        whole = [p for p in self._params if layout.held[p] is p]
+        found: dict[Tensor, Tensor | None] = {}
+        if sharded:
+            with torch_private.fsdp_side_pass([layout.held[p] for p in sharded]) as leaves:
+                torch.autograd.backward(roots, seeds, retain_graph=True, inputs=leaves)
+                found |= {p: layout.gradient(p) for p in sharded}
+        if whole:  # In a pass of their own, since DDP may be watching their `.grad`.
+            with torch_private.fsdp_side_pass([]):
+                own = torch.autograd.grad(roots, whole, seeds, retain_graph=True, allow_unused=True)
+            sums = ranks.total([passes.dense(g) for g in own], whole)
+            found |= {p: g / ranks.count for p, g in zip(whole, sums, strict=True) if g is not None}
+        return found

@@ -1,0 +1,1 @@
+"""What a run reports: diagnostics, the relative KKT residual and TensorBoard."""

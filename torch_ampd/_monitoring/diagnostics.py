@@ -1,0 +1,162 @@
+"""What a step reports about itself."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_ampd._core.host import cpu_vector
+
+# Up to these numbers, each pair of tasks and each group of a limit has a curve of its own.
+FEW_TASKS, FEW_GROUPS = 5, 10
+
+
+def _nothing() -> Tensor:
+    return cpu_vector([])
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """A record of one step, made from the gradients that the step already had.
+
+    Its tensors are in float64 on the CPU. NaN stands for what was not measured.
+
+    Attributes:
+        step: How many steps have been taken, this one included.
+        tasks: The task names. Losses given as a list or a tensor are named "0", "1" and so on.
+        losses: One value for each task. NaN for a task that sat out.
+        weights: The task weights λ, which sum to 1. Zero for a task that sat out.
+        feasibility: ‖Ax − b‖ after the step, with any violation of inequalities, bounds
+            and limits.
+        stationarity: ‖Gᵀλ + Aᵀξ‖ where the gradients were taken, with complementarity.
+        alpha: The step size α. Like γ and θ, it is NaN for a `Balancer`.
+        gamma: The primal scaling γ.
+        theta: The dual scaling θ.
+        limits: By name, the values `(groups,)` of each limited entry in this step. NaN for a
+            group that was absent.
+        multipliers: By name, each limit's multipliers `(groups,)`, in the units of the losses:
+            positive at an upper side, negative at a lower one, and zero while it is slack.
+        limit_sides: By name, each limit's lower and upper sides `(groups,)`.
+        relative_kkt: The KKT residual as a share of its early level, from 1 down to 0. It is
+            free of the losses' scales, and the minibatches' noise is averaged out of it.
+        gradient_norms: The norm of each task's gradient, when that was last measured.
+        factors: The number that each task's loss was multiplied by. Zero for one that sat out.
+        cosines: The cosines `(tasks, tasks)` between the gradients, when those were last
+            measured. `AMPD` and `Balancer` take them on the shared parameters.
+        trunk_share: The norm of `.grad` on the shared parameters, as a share of its whole norm.
+            `AMPD` and `Balancer` only.
+        trunk_alive: The share of the shared parameters that lie in a tensor whose `.grad` is not
+            all zero. `AMPD` and `Balancer` only.
+    """
+
+    step: int
+    tasks: tuple[str, ...]
+    losses: Tensor
+    weights: Tensor
+    feasibility: float
+    stationarity: float
+    alpha: float
+    gamma: float
+    theta: float
+    limits: dict[str, Tensor] = field(default_factory=dict)
+    multipliers: dict[str, Tensor] = field(default_factory=dict)
+    limit_sides: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    relative_kkt: float = math.nan
+    gradient_norms: Tensor = field(default_factory=_nothing)
+    factors: Tensor = field(default_factory=_nothing)
+    cosines: Tensor = field(default_factory=_nothing)
+    trunk_share: float = math.nan
+    trunk_alive: float = math.nan
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before a field was added gets that field's default."""
+        made = {
+            f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING
+        }
+        self.__dict__.update(made | state)
+
+    @property
+    def kkt(self) -> float:
+        """The KKT residual: the Euclidean norm of its two parts."""
+        return math.hypot(self.feasibility, self.stationarity)
+
+    def scalars(self) -> dict[str, float]:
+        """The record as plain floats by tag, for `wandb.log`, `mlflow.log_metrics` or `log_dict`.
+
+        These are the numbers that `TensorBoardLogger` writes. What was not measured is left out.
+        """
+        by_task = {
+            "loss": self.losses.tolist(),
+            "weights": self.weights.tolist(),
+            "factors": self.factors.tolist(),
+            "gradient_norm": self.gradient_norms.tolist(),
+        }
+        found = {
+            "kkt/relative": self.relative_kkt,
+            "trunk/gradient_share": self.trunk_share,
+            "trunk/alive": self.trunk_alive,
+            "schedule/alpha": self.alpha,
+            "schedule/gamma": self.gamma,
+            "schedule/theta": self.theta,
+        }
+        for prefix, values in by_task.items():
+            found |= {f"{prefix}/{task}": x for task, x in zip(self.tasks, values, strict=False)}
+        found |= self._conflicts() | self._limits()
+        # These are always measured, so a NaN among them is news.
+        return {tag: x for tag, x in found.items() if not math.isnan(x)} | {
+            "kkt/residual": self.kkt,
+            "kkt/feasibility": self.feasibility,
+            "kkt/stationarity": self.stationarity,
+        }
+
+    def _conflicts(self) -> dict[str, float]:
+        """How directly each task's worst rival opposes it, and the cosines of a few tasks."""
+        if len(self.cosines) < 2:
+            return {}
+        cosines, found = self.cosines.numpy(), {}
+        known = ~np.isnan(cosines)
+        least = cosines.min(1, initial=0.0, where=known).tolist()
+        for task, cosine, count in zip(self.tasks, least, known.sum(1).tolist(), strict=True):
+            found[f"conflict/{task}"] = abs(cosine) if count > 1 else math.nan
+        if len(self.tasks) <= FEW_TASKS:
+            for (i, first), (j, second) in itertools.combinations(enumerate(self.tasks), 2):
+                found[f"cosine/{first} vs {second}"] = cosines.item(i, j)
+        return found
+
+    def _limits(self) -> dict[str, float]:
+        """Each limit's worst value and largest multiplier, and those of each of a few groups."""
+        worst = {}
+        for name, values in self.limits.items():
+            lower, upper = self.limit_sides.get(name, (-math.inf, 0.0))
+            excess = (values - upper).maximum(lower - values).nan_to_num(nan=-math.inf)
+            worst[f"limits/{name}"] = values[excess.argmax()].item()
+        for name, values in self.multipliers.items():
+            worst[f"multipliers/{name}"] = max(values.tolist(), key=abs)
+        groups = {
+            f"{prefix}/{name}/{group}": value
+            for prefix, by_name in (("limits", self.limits), ("multipliers", self.multipliers))
+            for name, values in by_name.items()
+            if 1 < len(values) <= FEW_GROUPS
+            for group, value in enumerate(values.tolist())
+        }
+        return groups | worst
+
+
+def spread(names: Iterable[str], values: dict[str, float], missing: float) -> Tensor:
+    """One entry for each name, for a diagnostics record."""
+    return cpu_vector([values.get(name, missing) for name in names])
+
+
+def spread_pairs(names: Iterable[str], known: Iterable[str], matrix: Tensor) -> Tensor:
+    """A row and a column for each name, from a matrix over the `known` ones. NaN elsewhere."""
+    place = {name: i for i, name in enumerate(known)}
+    rows = [place.get(name, len(place)) for name in names]
+    if rows == list(range(len(place))):
+        return matrix
+    padded = matrix.new_full((len(place) + 1, len(place) + 1), math.nan)
+    padded[:-1, :-1] = matrix
+    return padded[rows][:, rows]

@@ -1,0 +1,60 @@
+"""What the optimizers and `Balancer` have in common for those who watch a run."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from torch_ampd._monitoring.diagnostics import Diagnostics
+from torch_ampd._parameters.parameter_set import ParameterSet
+
+
+class StepLog:
+    """The count of steps, the record of the last one, and who is to hear of the next.
+
+    It is an object of its own because Lightning calls an optimizer's methods on a proxy, where an
+    assignment to `self` would be lost.
+    """
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self._report: Diagnostics | Callable[[], Diagnostics] | None = None
+        self._listeners: OrderedDict[int, Callable[[int], None]] = OrderedDict()
+
+    def add(self, report: Callable[[], Diagnostics]) -> None:
+        """Count a step, whose record `report` makes if someone reads it. Call it last in a step."""
+        self.steps, self._report = self.steps + 1, report
+        for listener in list(self._listeners.values()):
+            listener(self.steps)
+
+    def resume(self, steps: int) -> None:
+        self.steps, self._report = steps, None
+
+    def latest(self) -> Diagnostics | None:
+        if callable(self._report):
+            with torch.no_grad():
+                self._report = self._report()
+        return self._report
+
+    def listen(self, listener: Callable[[int], None]) -> RemovableHandle:
+        """Have a function called with the count after each step."""
+        handle = RemovableHandle(self._listeners)
+        self._listeners[handle.id] = listener
+        return handle
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"steps": self.steps, "_report": self.latest(), "_listeners": OrderedDict()}
+
+
+class Monitored:
+    """Something that `TensorBoardLogger` can follow."""
+
+    _log: StepLog
+    _parameter_set: ParameterSet
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """The record of the last step, or `None` before the first. It is made when it is read."""
+        return self._log.latest()

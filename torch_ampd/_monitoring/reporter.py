@@ -1,0 +1,125 @@
+"""The diagnostics of a minibatch step."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.records import Step
+from torch_ampd._core.host import cpu_vector, floats
+from torch_ampd._measuring.sketch import cosines
+from torch_ampd._monitoring.diagnostics import Diagnostics, spread, spread_pairs
+from torch_ampd._monitoring.relative_residual import RelativeResidual, gradient_unit
+from torch_ampd._parameters.blocks import Norms, ParameterBlock
+from torch_ampd._parameters.layout import Layout
+from torch_ampd._weighting.history import SHARED, History
+
+
+class Reporter:
+    """Makes each step's diagnostics. Reading them needs no other rank."""
+
+    def __init__(self, saved: Mapping[str, Any]) -> None:
+        """Start from what `saved` returned, or afresh from an empty dict."""
+        self._residual = RelativeResidual()
+        # From each loss's latest probe.
+        self._gradient_norms: dict[str, float] = dict(saved.get("gradient_norms", ()))
+        self._cosines: Tensor | None = None  # Kept from a read until the next probe.
+        if saved:
+            self._residual.load(saved["progress"])
+
+    def record(
+        self,
+        count: int,
+        core: Core,
+        step: Step,
+        layout: Layout,
+        allowed: dict[ParameterBlock, Tensor],
+        rates: Sequence[float],
+        observe: Callable[[RelativeResidual, float], None],
+        schedule: tuple[float, float, float] = (math.nan, math.nan, math.nan),
+    ) -> Callable[[], Diagnostics]:
+        """Keep the few numbers that the record needs, and no gradient, until someone reads it.
+
+        Args:
+            count: The step's number.
+            core: The core, which has learned from the step.
+            step: What it returned.
+            layout: The parameters that were stepped.
+            allowed: The norm of a block's direction, where bounds or inequalities block some.
+            rates: The groups' learning rates.
+            observe: Gives the residual the gradient since it last had one, in the given unit.
+            schedule: α, γ and θ, if the step has such.
+        """
+        norms, means, values, probes, weights, _ = step
+        tasks, limited = tuple(core.tasks.names), core.limits.by_name
+        if probes.tasks:
+            self._gradient_norms |= {name: found.norm for name, found in probes.tasks.items()}
+            self._cosines = None
+        if self._residual.tick(rates):
+            self._residual.observe_limits(core.limits, values)
+            observe(self._residual, gradient_unit(core.tasks.history, weights))
+        relative = self._residual.reader()
+
+        def report() -> Diagnostics:
+            history = core.tasks.history
+            read = {name: means[name] for name in tasks if name in means}
+            losses = {n: x for n, x in read.items() if n in weights.shares and history.active(n, x)}
+            present = losses or (weights.shares if not means else {})
+            shares = sum(weights.shares[name] for name in present) or 1.0
+            factors = {name: weights.tasks[name] for name in present}
+            # Dividing by this turns the factors into a convex combination of the raw losses.
+            total = sum(factors.values()) or 1.0
+            parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
+            violations = floats([b.projector.violation() for b in layout.blocks if b.projector])
+            limits = {name: values[name] for name in weights.limits}
+            if self._cosines is None or len(self._cosines) != len(tasks):
+                self._cosines = _cosines(tasks, history)
+            return Diagnostics(
+                count,
+                tasks,
+                spread(tasks, losses, math.nan),
+                spread(tasks, {name: weights.shares[name] / shares for name in present}, 0.0),
+                math.hypot(*violations, *(own.violation() for own in limited.values())),
+                math.hypot(*parts.values()) / total,
+                *schedule,
+                limits,
+                {name: own / total for name, own in weights.limits.items()},
+                {name: limited[name].limit.sides(len(x)) for name, x in limits.items()},
+                relative(),
+                spread(tasks, self._gradient_norms, math.nan),
+                spread(tasks, factors, 0.0),
+                self._cosines.clone(),
+                *_trunk(norms, history, len(tasks)),
+            )
+
+        return report
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "progress": self._residual.saved(),
+            "gradient_norms": [list(pair) for pair in self._gradient_norms.items()],
+        }
+
+
+def _cosines(tasks: Sequence[str], history: History) -> Tensor:
+    """The cosines `(m, m)` between the tasks' latest gradients on the shared blocks."""
+    found = ((name, history.losses[name].direction) for name in tasks if name in history.losses)
+    known = {name: direction for name, direction in found if direction is not None}
+    matrix = cosines(list(known.values())).clamp(-1, 1) if known else cpu_vector([]).view(0, 0)
+    return spread_pairs(tasks, known, matrix)
+
+
+def _trunk(norms: Norms, history: History, tasks: int) -> tuple[float, float]:
+    """The shared blocks' share of the gradient's norm, and the share of them that has any.
+
+    A block that no probe has reached counts as shared, since it may have been dead from the start.
+    A lone task's trunk is the whole model.
+    """
+    owners = history.owners if tasks > 1 else {}
+    trunk = {b: norm for b, norm in norms.items() if owners.get(b.index, SHARED) is SHARED}
+    if not (size := sum(block.size for block in trunk)):
+        return math.nan, math.nan
+    alive = sum(block.size for block, norm in trunk.items() if norm)
+    return math.hypot(*trunk.values()) / (math.hypot(*norms.values()) or 1.0), alive / size

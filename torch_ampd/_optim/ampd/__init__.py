@@ -1,0 +1,1 @@
+"""`AMPD`: the core, with the paper's step."""

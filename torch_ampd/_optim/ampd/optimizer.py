@@ -1,0 +1,258 @@
+"""The optimizer for minibatch training."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_ampd._autograd import graph, torch_private
+from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.stamps import Stamps, stamps, written
+from torch_ampd._autograd.weighted_sum import is_weighted_sum
+from torch_ampd._balancing import combination
+from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.records import Averaging, Batch
+from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
+from torch_ampd._core.notices import warn
+from torch_ampd._method.step import THETA_FLOOR
+from torch_ampd._optim.ampd import migration, own_backward, plain_gradient, update
+from torch_ampd._optim.ampd.idle_watch import IdleWatch
+from torch_ampd._optim.ampd.own_backward import OwnBackward
+from torch_ampd._optim.ampd.settings import read_settings
+from torch_ampd._optim.ampd.step_meter import StepMeter
+from torch_ampd._optim.ampd.stepping import Stepper
+from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
+from torch_ampd._parameters.blocks import Directions
+from torch_ampd._parameters.layout import Layout
+from torch_ampd._weighting.gradient_size import UnitNorm
+from torch_ampd._weighting.preference import Preference, read_preference
+
+
+class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
+    """Multi-task minibatch training under constraints, where one would use Adam.
+
+    Write `loss = optimizer.combine(losses)` in place of the sum of the losses, and train as
+    usual. The scale of a loss has no effect. The parameters are moved onto the linear constraints
+    when the optimizer is built, and satisfy them after every step.
+
+    Args:
+        params: Tensors, or dicts that define groups. A group may set `lr`, `weight_decay`,
+            `betas`, `eps`, `precondition` and `maximize`.
+        lr: About how far an entry moves in a step, as in Adam.
+        constraints: Any constraints: limits on losses, and linear ones on parameters.
+        preference: How much each task matters: a dict by task name, or a list. Unset, equally.
+        weight_decay: Decoupled weight decay, as in AdamW.
+        refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
+            first 20 steps and then in one step out of this many. Unset, the interval grows as
+            the run settles.
+        betas: The momentum, which sets α, and the decay of the second moment.
+        eps: Added to the root of the second moment, as in Adam.
+        pull: How strongly the weights are drawn to the preference. 0 is the paper's QP, and
+            `math.inf` fixes them.
+        normalize: Whether to divide each task's gradient by a running mean of its norm.
+        precondition: Whether to scale each entry by its second moment, as Adam does.
+        maximize: Whether to raise the losses rather than lower them.
+        process_group: The ranks that train this model together. Given one, `combine` measures
+            the losses over all of them; unset, it never communicates, unless `fully_shard` has
+            sharded the parameters. `backward` always averages over these ranks, or over all.
+    """
+
+    _name = "AMPD"
+    _takes_shards = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        constraints: Iterable[Constraint] = (),
+        preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
+        weight_decay: float = 0.0,
+        refresh_every: int | None = None,
+        betas: tuple[float, float] = (0.9, 0.99),
+        eps: float = 1e-8,
+        pull: float = 3.0,
+        normalize: bool = True,
+        precondition: bool = True,
+        maximize: bool = False,
+        process_group: Any = None,
+    ) -> None:
+        constraints = read_constraints(constraints)
+        core = Core.start(
+            limits_of(constraints), UnitNorm(), preference, pull, normalize, refresh_every
+        )
+        self._begin(core, Stepper(), OwnBackward())
+        defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
+        defaults = read_settings(defaults | {"precondition": precondition, "maximize": maximize})
+        super().__init__(params, defaults, constraints, process_group)
+        self._layout().move_onto_constraints()
+
+    @property
+    def preference(self) -> Preference:
+        """How much each task matters. It can be assigned during a run, and acts at once."""
+        return self._core.tasks.preference
+
+    @preference.setter
+    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
+        self._core.tasks.preference = read_preference(value)
+
+    @torch_private.eager
+    def combine(self, losses: Losses) -> Tensor:
+        """One scalar, to use as the sum of the losses would be.
+
+        Its value is the plain sum of the tasks' losses. Its gradient is the balanced one, whose
+        norm is at most about 1. Several calls before one `step` add up. Under `torch.no_grad()`
+        it returns the sum and records nothing.
+
+        Args:
+            losses: A dict by name, a list, or a 1-D tensor. An entry that a `Limit` names is not
+                a task. A task sits this step out if its key is missing, or its loss is `None`,
+                constant, a mean over no labels, or has a zero gradient.
+        """
+        named = read_losses(losses, self._core.limits.by_name)
+        if not torch.is_grad_enabled():
+            return combination.plain_sum(named, self._core.limits.by_name)
+        averaging = combination.averaging_of(self._parameter_set, self.param_groups)
+        return self._combine(named, averaging)[0]
+
+    @torch_private.eager
+    def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
+        """Like `combine(losses).backward()`, for this optimizer's parameters alone.
+
+        It averages the gradients over the ranks itself, so every rank must call it. It needs no
+        `zero_grad` between steps, and accepts losses that a `GradScaler` has scaled.
+
+        Args:
+            losses: As for `combine`.
+            retain_graph: Whether to keep the graph for another backward pass.
+        """
+        if is_weighted_sum(losses):
+            return torch.autograd.backward(losses, retain_graph=retain_graph)  # type: ignore[arg-type]
+        self._refuse_shards("backward", "Call optimizer.combine(losses).backward().")
+        core, params, ranks = self._core, self._params(), self._ranks
+        loss, batch, seed = self._own_backward.combined(losses, core, params, ranks, self._combine)
+        if not core.accumulation.current(params):
+            own_backward.clear(params, written(params, self._spent))
+        try:
+            core.accumulation.add(batch, params)
+            return own_backward.differentiate(loss, batch, seed, params, ranks, retain_graph)
+        except BaseException:
+            self.zero_grad()
+            raise
+
+    @torch_private.eager
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. If the gradient is not finite, warn and change nothing.
+
+        Args:
+            closure: Optional. It returns the losses, or runs the backward pass itself.
+
+        Returns:
+            What the closure returned.
+        """
+        returned = None if closure is None else self._call(closure)
+        core, params, layout = self._core, self._params(), self._layout()
+        accumulation, clock, groups = core.accumulation, core.schedule.clock, self.param_groups
+        with torch.no_grad(), graph.without_autocast(params):
+            directions = layout.directions()
+            if not accumulation.batches and not self._adopt_plain_gradient(directions):
+                return returned
+            reading = core.read(layout, directions)
+            reading, factor = self._own_backward.revised(reading, accumulation.scaler_acted)
+            report = self._stepper.step(
+                self._log.steps + 1, core, layout, directions, reading, factor, self.state, groups
+            )
+        self._own_backward.scaled = accumulation.scaler_acted
+        accumulation.close(stepped=core.schedule.clock > clock)
+        self._idle_watch.after_step(max(update.learning_rates(groups)))
+        self._spent.clear()
+        self._spent.update(stamps(params))
+        if report is not None:
+            self._log.add(report)
+        return returned
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear `.grad`, and forget the batches that went into it."""
+        super().zero_grad(set_to_none)
+        self._core.accumulation.drop()
+
+    def _begin(self, core: Core, stepper: Stepper, backward: OwnBackward) -> None:
+        self._core, self._stepper, self._own_backward = core, stepper, backward
+        self._idle_watch = IdleWatch()
+        self._spent: Stamps = {}  # Each `.grad` as the last step left it.
+
+    def _combine(self, losses: combination.Named, averaging: Averaging) -> tuple[Tensor, Batch]:
+        params, accumulation = self._params(), self._core.accumulation
+        accumulation.current(params)
+        self._idle_watch.check(params, self._constraints, accumulation.lost)
+        combined = combination.combine(self._core, losses, params, self._meter, averaging)
+        # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
+        combined.factors.masked_fill_(combined.entries.detach().isinf(), math.nan)
+        return combined.scalar(params, lambda own: accumulation.add(own, params)), combined.batch
+
+    def _meter(self) -> StepMeter:
+        return StepMeter(self._layout(), self.state, self.param_groups)
+
+    def _call(self, closure: Callable[[], Any]) -> Any:
+        """Run a closure, and `backward` on its losses unless it has run a backward pass."""
+        params, accumulation = self._params(), self._core.accumulation
+        before, batches = stamps(params), list(accumulation.batches)
+        try:
+            with torch.enable_grad():
+                returned = closure()
+        except BaseException:
+            self.zero_grad()
+            raise
+        ran = any(batch not in batches for batch in accumulation.batches)
+        if (
+            returned is not None
+            and not ran
+            and not self._ranks.on_any_shard(written(params, before))
+        ):
+            self.backward(returned)
+        return returned
+
+    def _adopt_plain_gradient(self, directions: Directions) -> bool:
+        """Treat what `loss.backward()` left in `.grad` as one task. Says whether it left any."""
+        if not self._ranks.on_any_shard(written(self._params(), self._spent)):
+            if any(vector.any() for own in directions.values() for vector in own):
+                warn("optimizer.step did nothing: there was no backward call since the last step.")
+            elif directions:
+                self._fill_state()
+            return False
+        batch = plain_gradient.adopt(directions, self._core, self._meter())
+        self._core.accumulation.batches.append(batch)
+        return True
+
+    def _notice_grad_scaler(self) -> None:
+        self._own_backward.scaled = self._core.accumulation.scaler_acted = True
+
+    def _layout(self) -> Layout:
+        layout = self._parameter_set.layout(self.param_groups)
+        if self._core.follow(layout):
+            update.fit_state(layout.blocks, layout.state(self.state))
+        return layout
+
+    def _start_group(self, group: dict[str, Any]) -> None:
+        group.update(read_settings(group))
+        self._core.limits.require_minimising(group)
+        group.update(xi={}, gamma=update.steady_state(group)[1], theta=THETA_FLOOR)
+
+    def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
+        layout = self._layout()
+        found = ((layout.held[p], p, block) for block in layout.blocks for p in block.params)
+        return {key: update.fresh_state(p, b) for key, p, b in found if not self.state.get(key)}
+
+    def _saved_state(self) -> dict[str, Any]:
+        own = {"balancer": self._core.saved(), "scaled": self._own_backward.scaled}
+        return own | self._stepper.saved()
+
+    def _load_state(self, saved: dict[str, Any]) -> None:
+        core = Core.loaded(saved["balancer"], limits_of(self._constraints), UnitNorm())
+        self._begin(core, Stepper(saved), OwnBackward(saved["scaled"]))
+
+    def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
+        migration.from_format_1(state_dict, header)

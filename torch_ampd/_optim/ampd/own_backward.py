@@ -1,0 +1,125 @@
+"""`AMPD.backward`: the combined loss, differentiated for the optimizer's parameters alone."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd import graph, passes
+from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._balancing.combination import Named, give_a_gradient
+from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.records import Averaging, Batch, Reading, mean
+from torch_ampd._core.checks import exact_device
+from torch_ampd._core.host import cpu_vector
+from torch_ampd._core.notices import warn
+from torch_ampd._measuring.measurement import Probes
+from torch_ampd._optim.ampd.foreign_parameters import ForeignParameters
+from torch_ampd._parameters.flat_parameters import can_move
+from torch_ampd._parameters.ranks import Ranks
+
+
+class OwnBackward:
+    """Runs those passes. Their losses may carry a `GradScaler`'s factor, which it takes out.
+
+    Attributes:
+        scaled: Whether a scaler drives the steps. It is unknown before the first.
+    """
+
+    def __init__(self, scaled: bool | None = None) -> None:
+        self.scaled = scaled
+        self._foreign = ForeignParameters()
+        # The latest batch, if a factor was taken out of it that may not be a scaler's.
+        self._guess: tuple[Batch, Tensor] | None = None
+
+    def combined(
+        self,
+        losses: Losses,
+        core: Core,
+        params: Sequence[Tensor],
+        ranks: Ranks,
+        combine: Callable[[Named, Averaging], tuple[Tensor, Batch]],
+    ) -> tuple[Tensor, Batch, Tensor | float]:
+        """The combined loss, its record, and the factor with which its backward pass begins."""
+        with torch.enable_grad():
+            named = read_losses(losses, core.limits.by_name)
+            if (scale := self._loss_scale(named, ranks, params[0].device)) is not None:
+                named = {name: x if x is None else x / scale for name, x in named.items()}
+            loss, batch = combine(named, Averaging(ranks if ranks.count > 1 else None))
+        batch.logged = _total  # The caller divides the losses of a step, so they add up.
+        self._guess = None if self.scaled or scale is None else (batch, scale)
+        self._foreign.watch(loss, params, core.schedule.clock)
+        if scale is not None or not self.scaled:
+            return loss, batch, 1.0 if scale is None else scale
+        # Where a scaler's factor cannot be told from the losses, `.grad` keeps their size.
+        return (
+            loss,
+            batch,
+            sum(own.scale.value for own in core.tasks.history.losses.values()) or 1.0,
+        )
+
+    def revised(self, reading: Reading, scaler_acted: bool) -> tuple[Reading, float]:
+        """A step's reading, and the factor on `.grad`, now that a scaler has acted or not."""
+        guess, self._guess = self._guess, None
+        if scaler_acted or guess is None or guess[0] is not reading.batches[-1]:
+            return reading, 1.0
+        # The first step's common factor was the user's own.
+        numbers = (cpu_vector(reading.numbers) * guess[1].item()).tolist()
+        probes = Probes(not_finite=reading.probes.not_finite)
+        return reading._replace(numbers=numbers, probes=probes), 1 / max(reading.norm, 1.0)
+
+    def _loss_scale(self, losses: Named, ranks: Ranks, device: torch.device) -> Tensor | None:
+        """A scaler's factor. Before the first step, a common factor above 1 is taken for one."""
+        if self.scaled is False:
+            return None
+        own = [x for x in losses.values() if x is not None and x.requires_grad]
+        factor = ranks.common(graph.common_factor(own), exact_device(device), asked=bool(own))
+        return factor if factor is not None and (self.scaled or factor > 1) else None
+
+
+def clear(params: Sequence[Tensor], unused: bool) -> None:
+    """Empty `.grad` for a new step, with a warning if it holds gradients that are `unused`."""
+    if unused:
+        warn(
+            "optimizer.backward is discarding gradients from another backward call. Pass every "
+            "loss to optimizer.backward, and call optimizer.zero_grad() before it."
+        )
+    for p in params:
+        p.grad = None
+
+
+def differentiate(
+    loss: Tensor,
+    batch: Batch,
+    seed: Tensor | float,
+    params: Sequence[Tensor],
+    ranks: Ranks,
+    retain_graph: bool,
+) -> None:
+    """Add `seed` times the loss's gradient, summed over the ranks, to the parameters' `.grad`."""
+    params = [p for p in params if can_move(p)]
+    # Through `autograd.grad`, so that DDP does not reduce it a second time.
+    with graph.side_passes([loss], params):
+        found = passes.gradients(loss, seed, params, free=None if retain_graph else [])
+    storages: set[int] = set()
+    for p, gradient in zip(params, ranks.total(found, params), strict=True):
+        if gradient is not None:
+            _accumulate(p, gradient, storages)
+    if not batch.sizes:
+        give_a_gradient(params)
+
+
+def _total(values: Sequence[float]) -> float:
+    return mean(values) * len(values)  # NaN over none.
+
+
+@torch.no_grad()
+def _accumulate(param: Tensor, gradient: Tensor, storages: set[int]) -> None:
+    if param.grad is not None:
+        param.grad += gradient
+        return
+    # Autograd may return an expanded tensor, or the same one for two parameters.
+    storage = gradient.untyped_storage().data_ptr()
+    own = gradient.stride() == param.stride() and storage not in storages
+    param.grad = gradient if own else torch.empty_like(param).copy_(gradient)
+    storages.add(storage)

@@ -1,0 +1,28 @@
+"""Keeping one huge gradient out of the second moment."""
+
+import math
+
+from torch_ampd._weighting.scales import JUMP
+
+
+class SpikeGuard:
+    """Caps the whole of `.grad`, so that an outlier between refreshes spares the second moment.
+
+    It sees only `.grad`, so it is the same on every rank.
+    """
+
+    _MOST = 10.0  # Times the running root mean square of the norm.
+    _RATE = 0.05
+
+    def __init__(self, typical: float = 0.0) -> None:
+        self.typical = typical
+
+    def factor(self, norm: float) -> float:
+        """Take in the norm of `.grad`, and return what to multiply it by."""
+        if not self.typical or not norm:
+            self.typical = self.typical or norm
+            return 1.0
+        ratio = norm / self.typical
+        self.typical *= math.sqrt(1 - self._RATE + self._RATE * min(ratio, self._MOST) ** 2)
+        # A wild one is mostly a single task's, so even at the cap it would swamp that task's head.
+        return 1 / ratio if ratio > JUMP else min(1.0, self._MOST / ratio)

@@ -1,0 +1,1 @@
+"""`Balancer`: the core, attached to another optimizer through torch's hooks."""

@@ -1,0 +1,130 @@
+"""A closure as a function of one flat vector, with the limits as its nonlinear rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd.running_statistics import SavedStatistics, unrecorded
+from torch_ampd._constraints.limit import Limit
+from torch_ampd._method.problem import Problem, Sample, Sides
+from torch_ampd._optim.evaluation import Closure, Evaluation, evaluate
+from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._parameters.ranks import Ranks
+
+# Training may be stopped at any step, so its points stay nearer to the limits than `solve`'s.
+_PENALTY_MEMORY = 0.9
+
+
+class LimitReport(NamedTuple):
+    """What a step knows of its limits."""
+
+    multipliers: dict[str, Tensor]
+    sides: dict[str, tuple[Tensor, Tensor]]
+    force: Tensor  # (n,): their gradients times their multipliers.
+    miss: float  # The largest violation, as a share of the larger of its value and its side.
+
+
+class ProblemChanged(Exception):
+    """The closure no longer describes the problem that the state belongs to."""
+
+
+class ClosureOracle:
+    """Serves one step. Every call must find the same tasks, and the same groups in each limit.
+
+    Attributes:
+        tasks: The tasks present, or `None` to take them from the next call.
+        groups: For each limit, which of its groups are present.
+        sides: The rows of those groups.
+        last: The latest evaluation.
+    """
+
+    last: Evaluation
+    sides: Sides
+
+    def __init__(
+        self, closure: Closure | None, layout: FlatParameters, ranks: Ranks, limits: Sequence[Limit]
+    ) -> None:
+        self._closure, self.layout, self._ranks, self._limits = closure, layout, ranks, limits
+        self.dtype = max((p.dtype for p in layout.params), key=lambda d: torch.finfo(d).eps)
+        self.tasks: list[str] | None = None
+        self.groups: list[list[bool]] = []
+        self.statistics = SavedStatistics()
+        self._calls = 0
+
+    def expect(self, tasks: list[str], groups: list[list[bool]]) -> None:
+        """Fix the tasks and the groups, and read the limits' sides as they are now."""
+        self.tasks, self.groups = tasks, groups
+        sides = [torch.zeros(2, 0, dtype=torch.float64, device="cpu")]
+        for limit, present in zip(self._limits, groups, strict=True):
+            sides.append(torch.stack(limit.sides(len(present)))[:, present])
+        self.sides = Sides(*torch.cat(sides, 1).to(self.layout.device))
+
+    def problem(self, mu: float = 0.0) -> Problem:
+        return Problem(self.layout.region, self.sides, self.dtype, mu, _PENALTY_MEMORY)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        self.layout.write(x[0])
+        return self.evaluate()
+
+    def evaluate(self) -> tuple[Tensor, Tensor]:
+        """The answer at the parameters as they are."""
+        names = [limit.name for limit in self._limits]
+        # Only a step's first forward pass counts in the running statistics.
+        with unrecorded() if self._calls else self.statistics:
+            found = evaluate(self._closure, self.layout, self._ranks, names, self.tasks or ())
+        self._calls += 1
+        self.last, entries = found, [self._entry(found, limit) for limit in self._limits]
+        # As for a task, a NaN with no gradient is a mean over nothing.
+        groups = [(~values.isnan() | (G != 0).any(1)).tolist() for values, G in entries]
+        if self.tasks is None and found.present:
+            self.expect(found.present, groups)
+        if self.tasks != found.present or not all(map(_within, groups, self.groups)):
+            raise ProblemChanged
+        tasks = found.values[None], found.gradients[None]
+        if not entries:
+            return tasks
+        kept = [flag for present in self.groups for flag in present]
+        values, G = (torch.cat(parts)[kept][None] for parts in zip(*entries, strict=True))
+        return self.sides.append(tasks, (values, G))
+
+    def not_finite(self) -> list[str]:
+        """The tasks at fault in the last evaluation, or else the limits."""
+        limits = []
+        for limit, present in zip(self._limits, self.groups, strict=False):
+            values, G = self.last.limits[limit.name]
+            if len(present) == len(values) and not (values + G.sum(1))[present].isfinite().all():
+                limits.append(limit.name)
+        return self.last.not_finite or limits
+
+    def report(self, here: Sample, nu: Tensor) -> LimitReport | None:
+        """The limits at a point, given the multipliers `(k,)` of their rows."""
+        if not self._limits:
+            return None
+        multipliers: dict[str, Tensor] = {}
+        sides: dict[str, tuple[Tensor, Tensor]] = {}
+        parts = self.sides.multipliers(nu).cpu().split([sum(present) for present in self.groups])
+        for limit, present, part in zip(self._limits, self.groups, parts, strict=True):
+            multipliers.setdefault(limit.name, part.new_zeros(len(present)))[present] += part
+            sides[limit.name] = limit.sides(len(present))
+        rows, side = slice(here.values.shape[1] - len(nu), None), self.sides.side
+        sizes = (self.sides.sign * here.values[0, rows] + side).abs().maximum(side.abs())
+        # Beside a side of zero, the entry's terms show its size.
+        sizes = sizes + here.gradients[0, rows].abs() @ here.point[0].abs() * (side == 0)
+        misses = (self.sides.violations(here.values)[0] / sizes).nan_to_num(0.0).tolist()
+        return LimitReport(multipliers, sides, nu @ here.gradients[0, rows], max(misses, default=0))
+
+    @staticmethod
+    def _entry(found: Evaluation, limit: Limit) -> tuple[Tensor, Tensor]:
+        if limit.name not in found.limits:
+            raise ValueError(
+                f"{limit} needs an entry {limit.name!r} in the closure's losses, which has only "
+                f"the tasks {found.names}. Return it, or correct the limit's name."
+            )
+        return found.limits[limit.name]
+
+
+def _within(now: list[bool], expected: list[bool]) -> bool:
+    """Whether no group is new. One that has turned NaN makes the point not finite."""
+    return len(now) == len(expected) and all(e or not n for n, e in zip(now, expected, strict=True))

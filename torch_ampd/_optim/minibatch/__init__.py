@@ -1,1 +1,0 @@
-"""`AMPD`, the optimizer for minibatches."""

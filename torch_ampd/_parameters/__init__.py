@@ -1,0 +1,1 @@
+"""Parameters as blocks or as one vector, whole or sharded, and the ranks that hold them."""

@@ -1,0 +1,1 @@
+"""The tasks' factors: running scales, the QP and the preference."""

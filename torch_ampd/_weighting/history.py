@@ -1,0 +1,195 @@
+"""What is remembered of each loss: its gradient's size and direction, and when it is there."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ampd._measuring.measurement import Measurement
+from torch_ampd._measuring.sketch import cosines, narrowed
+from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE, RunningScale
+
+# The owner of a block that several tasks reach. No task's name is `None`.
+SHARED = None
+# The decay of the running means, for each step; and the least, for each measurement.
+_DECAY, _LEAST_DECAY = 0.95, 0.7
+_PRESENCE_RATE, _NOISE_RATE = 0.01, 0.03
+# The width of the sketch that is kept between steps. A cosine's error is about 0.04.
+_KEPT_WIDTH = 512
+# After this many probes that found no gradient, a loss waits for the next refresh.
+_PATIENCE = 2
+_MOST_SPREAD = 100.0
+_ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
+
+
+@dataclass
+class LossHistory:
+    """Running statistics of one task's loss."""
+
+    scale: RunningScale = field(default_factory=RunningScale)  # On the shared blocks, if any.
+    spread: float = 1.0  # Its gradient's whole norm, as a multiple of that.
+    correction: float = 1.0  # The QP's weight, as a multiple of an equal share.
+    conflict: float = 0.0  # How directly other tasks oppose it, from 0 to 1.
+    direction: Tensor | None = None  # A sketch of its latest gradient, of unit length.
+    presence: float = 1.0  # The share of steps that have it.
+    age: int = 0  # The steps since it first had a gradient.
+    measured_at: int = -1
+    latest: float = 0.0  # Its latest value.
+    noise: float = 0.0  # The mean change of its value from one batch to the next, over its scale.
+    changes: int = 0  # How many changes that mean has seen.
+    first_level: float = 0.0  # The size of its first value that came with no gradient.
+    jumped: bool = False  # Whether that has jumped since the scale was last confirmed.
+    idle_value: float | None = 0.0  # A value at which it has no gradient.
+    empty_probes: int = 0
+
+    def active(self, value: float) -> bool:
+        """Whether a batch with this value is likely to have a gradient."""
+        return not math.isnan(value) and value != self.idle_value
+
+    @property
+    def has_head(self) -> bool:
+        """Whether it has parameters of its own beside the shared ones."""
+        return self.spread > 1 + _ROUNDING
+
+    def expected_norm(self) -> float:
+        """A guess at its gradient's whole norm, or 0 if there is no telling."""
+        return self.scale.value * self.spread or self.first_level
+
+    def wants_probe(self, last_refresh: int) -> bool:
+        """Whether to probe it between refreshes, if the batch has it."""
+        stale = self.scale.unsure or self.jumped or self.measured_at < last_refresh
+        return stale and self.empty_probes < _PATIENCE
+
+    def rate(self, clock: int) -> float:
+        """The weight of a measurement at this step in the running means."""
+        return 1 - max(_DECAY ** max(clock - self.measured_at, 1), _LEAST_DECAY)
+
+    def record(self, value: float) -> None:
+        """Count a step in which it had this value, or NaN."""
+        active = self.active(value)
+        if self.scale.samples:
+            self.age += 1
+            self.presence += max(1 / self.age, _PRESENCE_RATE) * (active - self.presence)
+        if not active or not value:
+            return
+        if self.latest and not 1 / JUMP < abs(value / self.latest) < JUMP:
+            self.jumped = True
+        elif self.latest not in (0, value) and self.scale.samples and not self.scale.unsure:
+            change, self.changes = abs(value - self.latest) / self.scale.value, self.changes + 1
+            change = min(change, SPIKE * self.noise) if self.changes > SETTLED else change
+            self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
+        self.latest = value
+
+    def saved(self) -> dict[str, Any]:
+        return {"scale": self.scale.saved()} | {k: getattr(self, v) for k, v in _KEYS.items()}
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "LossHistory":
+        fields = {name: saved[key] for key, name in _KEYS.items() if key in saved}
+        return LossHistory(RunningScale.loaded(saved["scale"]), **fields)
+
+
+# A checkpoint's keys, which never change, and the fields that they hold.
+_KEYS = {
+    "spread": "spread",
+    "correction": "correction",
+    "conflict": "conflict",
+    "direction": "direction",
+    "presence": "presence",
+    "age": "age",
+    "measured_at": "measured_at",
+    "latest": "latest",
+    "noise": "noise",
+    "changes": "changes",
+    "first_level": "first_level",
+    "jumped": "jumped",
+    "idle_value": "idle_value",
+    "empty_probes": "empty_probes",
+}
+
+
+@dataclass
+class History:
+    """The statistics of every loss so far, in order, and which task reaches each block."""
+
+    losses: dict[str, LossHistory] = field(default_factory=dict)
+    owners: dict[int, str | None] = field(default_factory=dict)
+
+    def private(self, name: str) -> set[int]:
+        """The blocks that this task alone reaches, if there are shared ones beside them."""
+        if SHARED not in self.owners.values():
+            return set()
+        return {block for block, owner in self.owners.items() if owner == name}
+
+    def active(self, name: str, value: float) -> bool:
+        """Whether a task with this value is likely to have a gradient."""
+        return (self.losses.get(name) or LossHistory()).active(value)
+
+    def shared_norm(self, found: Measurement) -> float:
+        return math.hypot(*(n for b, n in found.norms.items() if self.owners[b] is SHARED))
+
+    def observe(self, measurements: dict[str, Measurement], clock: int) -> "History":
+        """A new history that has taken in some measurements. This one is unchanged."""
+        new = History(dict(self.losses), dict(self.owners))
+        for name, found in measurements.items():
+            for block in found.norms:
+                new.owners[block] = name if new.owners.get(block, name) == name else SHARED
+        rates = {}
+        for name, found in measurements.items():
+            own = new.losses[name] = copy.copy(self.losses.get(name) or LossHistory())
+            if not found.norms:
+                _observe_no_gradient(own, found.value)
+                continue
+            rates[name] = max(own.rate(clock), 1 / (own.scale.samples + 1))
+            shared = new.shared_norm(found)
+            _observe_gradient(own, found, shared, rates[name], clock)
+        new._observe_conflicts(rates)
+        return new
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "losses": [[name, own.saved()] for name, own in self.losses.items()],
+            "owners": [list(pair) for pair in self.owners.items()],
+        }
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "History":
+        losses = {name: LossHistory.loaded(own) for name, own in saved["losses"]}
+        return History(losses, dict(saved["owners"]))
+
+    def _observe_conflicts(self, rates: dict[str, float]) -> None:
+        """A task's conflict is minus its cosine with one other task, or with all together."""
+        known = {n: own.direction for n, own in self.losses.items() if own.direction is not None}
+        if len(known) < 2:
+            return
+        pairs = cosines(list(known.values()))
+        with_rest = pairs.sum(1) - 1
+        rest = (pairs.sum() - 2 * with_rest - 1).clamp(min=torch.finfo(pairs.dtype).eps).sqrt()
+        worst = torch.minimum(pairs.amin(1), with_rest / rest).clamp(min=-1)
+        for name, cosine in zip(known, worst.tolist(), strict=True):
+            if name in rates:
+                own = self.losses[name]
+                own.conflict += rates[name] * (-cosine - own.conflict)
+
+
+def _observe_no_gradient(own: LossHistory, value: float) -> None:
+    if own.active(value):
+        own.idle_value, own.empty_probes = value, own.empty_probes + 1
+        own.first_level = own.first_level or abs(value)
+
+
+def _observe_gradient(
+    own: LossHistory, found: Measurement, shared: float, rate: float, clock: int
+) -> None:
+    norm = shared or found.norm
+    own.scale = own.scale.observe(norm, rate, jumped=own.jumped)
+    own.jumped &= own.scale.unsure
+    own.spread *= (min(found.norm / norm, _MOST_SPREAD) / own.spread) ** rate
+    kept = narrowed(found.sketch, _KEPT_WIDTH)
+    own.direction = (kept / kept.norm()).float() if shared and kept.any() else None
+    own.measured_at, own.empty_probes = clock, 0
+    if found.value == own.idle_value:
+        own.idle_value = None

@@ -1,0 +1,72 @@
+"""A running size of a gradient, which outliers do not corrupt and which follows real changes."""
+
+import math
+import statistics
+from typing import Any, NamedTuple
+
+# A gradient counts as at most this many times its scale, so that one outlier mutes no task.
+SPIKE = 5.0
+# One below this share of the scale is a surprise too.
+DIP = 0.05
+# This many surprises in a row, all on one side, are a real change.
+_CONFIRMATIONS = 3
+# The number of measurements after which the scale is trusted.
+SETTLED = 5
+# A scale stays above this share of its peak, so that a finished task's noise is not blown up.
+_FINISHED = 1e-4
+# A loss that changes by this factor from one batch to the next may have changed its units.
+JUMP = 100.0
+
+
+class RunningScale(NamedTuple):
+    """A robust root mean square of a gradient's norm."""
+
+    value: float = 0.0
+    early: float = 0.0  # What it was once it had settled.
+    peak: float = 0.0
+    samples: int = 0
+    recent: tuple[float, ...] = ()  # The latest norms.
+
+    @property
+    def unsure(self) -> bool:
+        """Whether another measurement is needed soon."""
+        return self.samples < SETTLED or self._surprise(self.recent[-1]) != 0
+
+    def observe(self, norm: float, rate: float, *, jumped: bool = False) -> "RunningScale":
+        """The scale after one more norm. `jumped` says that the loss itself has jumped lately."""
+        recent, count = (*self.recent, norm)[-_CONFIRMATIONS:], self.samples + 1
+        early, peak = self.early, self.peak
+        if count < _CONFIRMATIONS:
+            value = norm
+        elif count == _CONFIRMATIONS:
+            value = statistics.median(recent)
+        elif abs(sum(map(self._surprise, recent))) == _CONFIRMATIONS:
+            value = statistics.median(recent)
+            if jumped and not 1 / JUMP < value / self.value < JUMP:
+                early, peak = (size * value / self.value for size in (early, peak))
+        elif norm > JUMP * self.value:  # Unless the next ones confirm it, it says nothing.
+            value = self.value
+        else:
+            ratio, rate = min(norm / self.value, SPIKE), max(rate, 1 / count)
+            value = self.value * math.sqrt(1 - rate + rate * ratio**2)
+        peak = value if count <= SETTLED else max(peak, value)
+        early = value if count <= SETTLED else early
+        return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent)
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "value": self.value,
+            "early": self.early,
+            "peak": self.peak,
+            "count": self.samples,
+            "recent": list(self.recent),
+        }
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "RunningScale":
+        numbers = (saved[key] for key in ("value", "early", "peak", "count"))
+        return RunningScale._make((*numbers, tuple(saved["recent"])))
+
+    def _surprise(self, norm: float) -> int:
+        low = norm < DIP * self.value and self.value > _FINISHED * self.peak
+        return (norm > SPIKE * self.value) - low
