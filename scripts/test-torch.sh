@@ -22,12 +22,14 @@ install() {
     local pins library
     pins="$(python -m pip freeze | grep -E '^(torch|numpy)==')"
     # Each in the newest release that accepts this torch. Without it, its tests are skipped.
-    for library in "cvxpylayers>=1.2" lightning accelerate "transformers[torch]" peft; do
+    for library in "cvxpylayers>=1.2" lightning accelerate "transformers[torch]" peft \
+        bitsandbytes schedulefree; do
         # shellcheck disable=SC2086  # The pins are two words.
         pip_install $pins "$library" || echo "Going on without $library."
     done
     # Some releases accept a torch on which they cannot be imported.
-    for library in cvxpylayers.torch lightning accelerate transformers.trainer peft; do
+    for library in cvxpylayers.torch lightning accelerate transformers.trainer peft \
+        bitsandbytes schedulefree; do
         if ! python -c "import $library" 2>/dev/null; then
             echo "Going on without ${library%%.*}, which cannot be imported."
             python -m pip uninstall --quiet --yes "${library%%.*}"

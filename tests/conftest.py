@@ -10,6 +10,8 @@ settings.load_profile("seeded")
 # Test processes run side by side, and the tensors are too small to gain from threads.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# bitsandbytes looks for kernels on a hub when it is imported.
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 def pytest_addoption(parser):

@@ -7,7 +7,15 @@ import importlib.util
 
 import pytest
 
-OPTIONAL = ["accelerate", "cvxpylayers", "lightning", "peft", "transformers"]
+OPTIONAL = [
+    "accelerate",
+    "bitsandbytes",
+    "cvxpylayers",
+    "lightning",
+    "peft",
+    "schedulefree",
+    "transformers",
+]
 MISSING = [name for name in OPTIONAL if importlib.util.find_spec(name) is None]
 
 

@@ -6,13 +6,14 @@ from torch_ampd._core import pickling
 from torch_ampd._core.hull import project_onto_hull
 from torch_ampd._monitoring.diagnostics import Diagnostics
 from torch_ampd._monitoring.tensorboard import TensorBoardLogger
-from torch_ampd._optim import AMPD, AMPDQP, FullBatchAMPD
+from torch_ampd._optim import AMPD, AMPDQP, Balancer, FullBatchAMPD
 from torch_ampd._solvers import SolveResult, solve
 from torch_ampd._solvers.front import ParetoFront, pareto_front
 
 __all__ = [
     "AMPD",
     "AMPDQP",
+    "Balancer",
     "Bounds",
     "Diagnostics",
     "FixedSum",

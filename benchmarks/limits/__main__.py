@@ -55,6 +55,7 @@ def compare(name: str, outcomes: Outcomes) -> dict[str, list[Outcome]]:
         f"Cooper's best: rate {best.rate:g}, {rule}": best,
         f"Cooper at rate {RECOMMENDED:g}": Run(name, "Cooper", 0, rate=RECOMMENDED),
         **{f"AMPD, quantity × {scale:g}": Run(name, "AMPD", 0, scale) for scale in SCALES},
+        "Balancer with Adam": Run(name, "Balancer", 0),
         "Adam, no limit": Run(name, "Adam", 0),
     }
     outcomes([run for first in runs.values() for run in seeded(first)])
@@ -88,7 +89,8 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=list(BUILDERS), default=list(BUILDERS))
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--budget", type=float, default=np.inf, help="stop after these seconds")
-    parser.add_argument("--redo", choices=["AMPD", "Cooper", "Adam"], help="forget its runs first")
+    methods = ["AMPD", "Balancer", "Cooper", "Adam"]
+    parser.add_argument("--redo", choices=methods, help="forget its runs first")
     args = parser.parse_args()
 
     cache, deadline = args.out / "limits-cache", time.monotonic() + args.budget

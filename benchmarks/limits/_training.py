@@ -1,4 +1,4 @@
-"""Train one problem with AMPD or with Cooper, and measure the result."""
+"""Train one problem with AMPD, a Balancer or Cooper, and measure the result."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.limits._problems import Problem, load
-from torch_ampd import AMPD, Limit
+from torch_ampd import AMPD, Balancer, Limit
 
 STEPS, LR = 600, 1e-2
 # The sampling error of a quantity comes from its spread over this many parts of the data.
@@ -20,7 +20,7 @@ Side = float | None
 
 
 class Run(NamedTuple):
-    """``method`` is "AMPD", "Cooper" or "Adam", which ignores the limit.
+    """``method`` is "AMPD", "Balancer" (with Adam), "Cooper" or "Adam", which ignores the limit.
 
     The method sees the quantity and its sides multiplied by ``scale``. Cooper's multipliers
     ascend at ``rate``, through nuPI if ``proportional``, its K_p over its K_i, is not 0.
@@ -44,15 +44,20 @@ class Outcome(NamedTuple):
     test_values: list[float]
 
 
-def _ampd(
-    model: nn.Module, forward: Forward, lower: Side, upper: Side, _: Run
+def _ours(
+    model: nn.Module, forward: Forward, lower: Side, upper: Side, run: Run
 ) -> tuple[torch.optim.Optimizer, Callable[[], object]]:
-    optimizer = AMPD(model.parameters(), lr=LR, constraints=[Limit("limited", lower, upper)])
+    limits = [Limit("limited", lower, upper)]
+    if run.method == "AMPD":
+        optimizer = balancer = AMPD(model.parameters(), lr=LR, constraints=limits)
+    else:
+        optimizer = _adam(model, forward)[0]
+        balancer = Balancer(optimizer, constraints=limits)
 
     def step() -> None:
         losses, values = forward()
         optimizer.zero_grad()
-        optimizer.combine({**dict(enumerate(losses)), "limited": values}).backward()
+        balancer.combine({**dict(enumerate(losses)), "limited": values}).backward()
         optimizer.step()
 
     return optimizer, step
@@ -119,7 +124,7 @@ def train(run: Run) -> Outcome:
         return losses, run.scale * values
 
     sides = (side if side is None else run.scale * side for side in (problem.lower, problem.upper))
-    build = {"AMPD": _ampd, "Cooper": _cooper, "Adam": _adam}[run.method]
+    build = {"AMPD": _ours, "Balancer": _ours, "Cooper": _cooper, "Adam": _adam}[run.method]
     optimizer, step = build(model, forward, *sides, run)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for _ in range(STEPS):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ from torch import nn
 from training import STEPS, Net, batch, build, flat, same, train
 
 from torch_ampd import AMPD, Limit
+from torch_ampd._balancing import combination
+from torch_ampd._weighting import qp
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -226,3 +229,19 @@ def test_the_fresh_kkt_residual_counts_a_limit():
     assert optimizer.kkt_residual(losses) == pytest.approx(2)
     limit.upper = 0.5
     assert optimizer.kkt_residual(losses) >= 0.5
+
+
+def test_a_step_solves_its_qp_once_and_a_limit_alone_builds_no_prober(monkeypatch):
+    solved, built = (mock.Mock(wraps=own) for own in (qp.qp_weights, combination.SidePasses))
+    monkeypatch.setattr(qp, "qp_weights", solved)
+    monkeypatch.setattr(combination, "SidePasses", built)
+    model, optimizer = build("lazy", constraints=[Limit("sum", upper=1.0)], refresh_every=100)
+
+    def edit(losses, _):
+        return losses | {"sum": losses["a"] + losses["b"]}
+
+    train(model, optimizer, range(20), edit)
+    assert solved.call_count == 20
+    built.reset_mock()
+    train(model, optimizer, range(20, 30), edit)
+    assert built.call_count == 0

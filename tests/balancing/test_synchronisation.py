@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from torch_ampd import AMPD, Bounds, FixedSum, LinearEquality
+from torch_ampd import AMPD, Balancer, Bounds, FixedSum, LinearEquality
 
 READS = {"item", "tolist", "numpy", "nonzero", "equal", "__bool__", "__int__", "__float__"}
 CONSTRAINTS = {
@@ -46,4 +46,20 @@ def test_an_ordinary_step_synchronises_once(kind, layers):
             optimizer.step()
         counts.append(reads.names)
     assert len(counts[19]) > 1  # The last refresh.
+    assert counts[20:] == [["tolist"]] * 4
+
+
+@pytest.mark.parametrize("kind", ["none", "sums", "bounds", "rows"])
+def test_a_balancer_synchronises_once_too(kind):
+    model, x = nn.Sequential(*(nn.Linear(6, 6) for _ in range(3))), torch.randn(32, 6)
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
+    constraints = [c for layer in model for c in CONSTRAINTS[kind](layer.weight)]
+    balancer, counts = Balancer(optimizer, constraints=constraints, refresh_every=100), []
+    for _ in range(24):
+        with Reads() as reads:
+            optimizer.zero_grad()
+            for part in x.chunk(2):
+                balancer.combine((model(part) - part).square().mean(0)[:3]).backward()
+            optimizer.step()
+        counts.append(reads.names)
     assert counts[20:] == [["tolist"]] * 4

@@ -1,5 +1,6 @@
 """Run the training examples briefly, and check what they print."""
 
+import math
 import os
 import re
 import subprocess
@@ -7,7 +8,7 @@ import sys
 
 import pytest
 
-from examples import distributed, monotone_network, multitask_digits
+from examples import distributed, helmholtz, monotone_network, multitask_digits
 
 
 def numbers_after(label, output):
@@ -27,7 +28,20 @@ def test_digits_are_learned_feasibly_at_either_scale(monkeypatch, capsys, tmp_pa
     assert scaled[1:4] == pytest.approx(plain[1:4], rel=0.05)
     assert numbers_after("Adam on the sum", output)[1][2] < scaled[2] - 10
     assert f"tensorboard --logdir {tmp_path}" in output
-    assert len(list(tmp_path.glob("*/events.out.tfevents.*"))) == 2
+    assert len(list(tmp_path.glob("*/events.out.tfevents.*"))) == 4
+    for _, left, right, _, violation in numbers_after("SGD, Balancer", output):
+        assert min(left, right) > numbers_after("SGD on the sum", output)[1][1] + 10
+        assert violation <= 1e-4
+
+
+def test_the_balancer_meets_the_boundary_that_soap_alone_neglects(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(helmholtz, "WAVES", helmholtz.WAVES.new_tensor([1, 2]) * math.pi)
+    monkeypatch.setattr(sys, "argv", ["example", "--steps", "300", "--out", f"{tmp_path}/u.png"])
+    helmholtz.main()
+    output = capsys.readouterr().out
+    [[balanced]], [[alone]] = (numbers_after(f"SOAP {s}", output) for s in ("with", "on the"))
+    assert balanced < min(5, alone / 3)
+    assert (tmp_path / "u.png").stat().st_size > 10_000
 
 
 def test_only_the_constrained_network_is_monotone(monkeypatch, capsys):

@@ -1,5 +1,7 @@
 """The manual's recipes, in the real frameworks."""
 
+import copy
+
 import lightning as L
 import pytest
 import torch
@@ -9,6 +11,8 @@ from lightning.pytorch.tuner import Tuner
 from pages import ROOT, page_names
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training import flat, optimizer_for, same, take_step
+
+from torch_ampd import Balancer, FixedSum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -197,3 +201,65 @@ def test_accelerate_with_the_optimizers_backward(page):
                 optimizer.step()
                 optimizer.zero_grad()
     same(flat(model), plain_loop(page, 3, accumulate=2), 1e-5)
+
+
+def balanced_loop(page, epochs, accumulate=1, clip=None):
+    model = seeded(page.Model)
+    optimizer, balancer = page.make_balanced(model)
+    for i, batch in enumerate(list(page.loader) * epochs, 1):
+        (balancer.combine(model(batch)) / accumulate).backward()
+        if i % accumulate == 0:
+            if clip:
+                torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
+            optimizer.step()
+            optimizer.zero_grad()
+    return flat(model)
+
+
+def test_a_balancer_in_lightning_resumes_and_equals_the_plain_loop(page, tmp_path):
+    options = {"gradient_clip_val": 0.5, "accumulate_grad_batches": 2}
+    trainer = fit(page, seeded(page.Balanced), tmp_path, 3, **options)
+    resumed = page.Balanced()
+    fit(page, resumed, tmp_path, 4, trainer.checkpoint_callback.best_model_path, **options)
+    same(flat(resumed), balanced_loop(page, 4, accumulate=2, clip=0.5), 1e-6)
+    assert resumed.balancer.diagnostics.step == 32
+    assert copy.deepcopy(resumed).balancer.diagnostics.step == 32  # As weight averaging does.
+
+
+def test_a_balancer_in_lightning_with_a_scaler(page, tmp_path):
+    module, scaler = seeded(page.Balanced), torch.amp.GradScaler("cpu", 2.0**8, growth_interval=8)
+    fit(page, module, tmp_path, 2, plugins=[MixedPrecision("16-mixed", "cpu", scaler)])
+    same(flat(module), balanced_loop(page, 2), 0.02)
+    assert module.balancer.diagnostics.step == 32
+
+
+def test_a_balancer_in_fabric_resumes_and_equals_the_plain_loop(page, tmp_path):
+    fabric, model = L.Fabric(accelerator="cpu"), seeded(page.Model)
+    optimizer, balancer = page.make_balanced(model)
+    model, optimizer = fabric.setup(model, optimizer)
+    for _ in range(2):
+        page.fabric_epoch(fabric, model, optimizer, balancer, page.loader)
+    fabric.save(tmp_path / "run.pt", {"model": model, "optimizer": optimizer})
+
+    model = page.Model()
+    rows = FixedSum(model.trunk.weight, 1, dim=1)
+    model, optimizer = fabric.setup(model, torch.optim.SGD(model.parameters(), lr=1.0))
+    balancer = Balancer(optimizer, constraints=[rows])
+    fabric.load(tmp_path / "run.pt", {"model": model, "optimizer": optimizer})
+    page.fabric_epoch(fabric, model, optimizer, balancer, page.loader)
+    same(flat(model), balanced_loop(page, 3))
+
+
+def test_a_balancer_in_accelerate_resumes_and_equals_the_plain_loop(page, tmp_path):
+    def start(model):
+        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+        optimizer, balancer = page.make_balanced(model)
+        return accelerator, *accelerator.prepare(model, optimizer, page.loader), balancer
+
+    first, second = start(seeded(page.Model)), start(page.Model())
+    for _ in range(3):
+        page.train_epoch(*first)
+    first[0].save_state(tmp_path)
+    second[0].load_state(tmp_path)
+    page.train_epoch(*second)
+    same(flat(second[1]), balanced_loop(page, 4, accumulate=2, clip=1.0), 1e-6)

@@ -11,6 +11,8 @@ from pages import ROOT, page_names
 from training import flat, same
 from transformers import TrainingArguments
 
+from torch_ampd import Balancer, Limit
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PAGE = ROOT / "docs/hugging-face.md"
 # Past the first 20 steps, which all measure the tasks.
@@ -37,7 +39,7 @@ def new_model(page, lora=False, dtype=torch.float64):
     return (page.with_lora(model) if lora else model).to(dtype)
 
 
-def trainer_for(page, model, directory, **options):
+def trainer_for(page, model, directory, balanced=False, **options):
     defaults = {
         "max_steps": STEPS,
         "lr_scheduler_type": "constant",
@@ -47,12 +49,12 @@ def trainer_for(page, model, directory, **options):
         "disable_tqdm": True,
     }
     arguments = TrainingArguments(directory, **defaults | options)
-    return page.MultiTaskTrainer(
+    return (page.BalancedTrainer if balanced else page.MultiTaskTrainer)(
         model,
         arguments,
         train_dataset=page.data,
         eval_dataset=page.data,
-        optimizers=(page.make_optimizer(model), None),
+        optimizers=(None if balanced else page.make_optimizer(model), None),
     )
 
 
@@ -60,12 +62,13 @@ def losses(page, model, rows=slice(None)):
     return page.losses_of(model(page.tokens[rows]).logits, page.labels[rows])
 
 
-def plain_loop(page, model, accumulate=1, clip=1.0):
+def plain_loop(page, model, accumulate=1, clip=1.0, optimizer=None):
     """The parameters at the end, and the mean over the steps of the tasks' summed losses."""
-    optimizer, total = page.make_optimizer(model), 0.0
+    balancer = optimizer and Balancer(optimizer, constraints=[Limit("confidence", upper=1.0)])
+    optimizer, total = optimizer or page.make_optimizer(model), 0.0
     for i in range(STEPS * accumulate):
         own = losses(page, model, slice(8 * (i % 8), 8 * (i % 8 + 1)))
-        (optimizer.combine(own) / accumulate).backward()
+        ((balancer or optimizer).combine(own) / accumulate).backward()
         total += (own["class"] + own["score"]).item()
         if (i + 1) % accumulate == 0:
             torch.nn.utils.clip_grad_norm_(model.parameters(), clip)
@@ -128,6 +131,28 @@ def test_trainer_learns_within_a_limit_in_bf16(page, tmp_path):
     # Within the limit, the best logits are ±1, with a class loss of 0.313.
     assert own["confidence"].item() == pytest.approx(1.0, abs=0.15)
     assert own["class"] < 0.36 and own["score"] < 0.02
+
+
+def test_a_balancer_follows_the_optimizer_and_rate_that_trainer_is_given(page, tmp_path):
+    model, twin = new_model(page), new_model(page)
+    options = {"optim": "sgd", "learning_rate": 0.07, "gradient_accumulation_steps": 2}
+    logged = trainer_for(page, model, tmp_path, balanced=True, **options).train().training_loss
+    expected, loss = plain_loop(page, twin, 2, optimizer=torch.optim.SGD(twin.parameters(), 0.07))
+    same(flat(model), expected, 1e-8)
+    assert logged == pytest.approx(loss, rel=1e-4)
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch_fused", "adafactor"])
+def test_a_balancer_in_trainer_evaluates_and_resumes_exactly(page, optim, tmp_path):
+    model, resumed = (new_model(page, dtype=torch.float32) for _ in range(2))
+    options = {"optim": optim, "learning_rate": 1e-2, "warmup_steps": 4, "max_steps": STEPS + 4}
+    options |= {"lr_scheduler_type": "linear", "weight_decay": 0.1, "balanced": True}
+    trainer_for(page, model, tmp_path, save_strategy="steps", save_steps=STEPS, **options).train()
+    trainer = trainer_for(page, resumed, tmp_path, **options)
+    assert trainer.evaluate()["eval_loss"] > 0
+    trainer.train(resume_from_checkpoint=str(tmp_path / f"checkpoint-{STEPS}"))
+    same(flat(resumed), flat(model))
+    assert trainer.balancer.diagnostics.step == STEPS + 4
 
 
 def train_in_parts(page, directory, batch_size):

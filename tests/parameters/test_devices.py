@@ -6,7 +6,7 @@ from devices import SimulatedDevices
 from torch.utils._pytree import tree_map_only
 from training import MINIBATCH, optimizer_for, same, take_step
 
-from torch_ampd import Bounds, FixedSum, Limit, LinearEquality, LinearInequality
+from torch_ampd import Balancer, Bounds, FixedSum, Limit, LinearEquality, LinearInequality
 
 # The devices of the trunk, and of the two heads.
 PLACEMENTS = {
@@ -47,6 +47,7 @@ class Problem:
             ]
         if self.limited:
             constraints += [Limit("size", upper=0.1), Limit("means", -0.1, [0.1, 0.2])]
+        self.constraints = constraints
         self.optimizer = optimizer_for(kind, self.params, constraints=constraints)
 
     def losses(self):
@@ -125,3 +126,23 @@ def test_the_simulation_refuses_what_the_devices_would():
             send()
     with pytest.raises(RuntimeError, match="same device"):
         x.exp() + torch.ones(2)
+
+
+@pytest.mark.parametrize("make", [torch.optim.SGD, torch.optim.Adam])
+def test_a_balancer_on_simulated_devices_equals_the_cpu(make, request):
+    def result(devices):
+        problem = Problem("lazy", devices)
+        optimizer = make(problem.params, 0.02, foreach=False)
+        balancer = Balancer(optimizer, constraints=problem.constraints)
+        for _ in range(3):
+            optimizer.load_state_dict(optimizer.state_dict())
+            optimizer.zero_grad()
+            balancer.combine(problem.losses()).backward()
+            optimizer.step()
+        record = torch.tensor([balancer.diagnostics.kkt, balancer.diagnostics.relative_kkt])
+        return torch.cat([*(p.detach().cpu().flatten().clone() for p in problem.params), record])
+
+    expected = result(["cpu"] * 3)
+    request.getfixturevalue("_simulated")
+    for devices in PLACEMENTS.values():
+        same(result(devices), expected, 1e-4)

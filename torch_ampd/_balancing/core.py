@@ -26,14 +26,15 @@ class Core:
     """Owns all that decides the factors. `probe`, `weigh` and `read` change none of it.
 
     Its owner moves the parameters between `read` and `commit`, in whatever way it likes.
+
+    Attributes:
+        layout: The parameters that the gradients were last measured on.
     """
 
-    def __init__(
-        self, tasks: TaskWeights, limits: LimitSet, schedule: RefreshSchedule, size: GradientSize
-    ) -> None:
-        self.tasks, self.limits, self.schedule, self._size = tasks, limits, schedule, size
+    def __init__(self, tasks: TaskWeights, limits: LimitSet, schedule: RefreshSchedule) -> None:
+        self.tasks, self.limits, self.schedule = tasks, limits, schedule
         self.accumulation = Accumulation()
-        self._layout: Layout | None = None
+        self.layout: Layout | None = None
         self._warned = False
 
     @staticmethod
@@ -51,16 +52,23 @@ class Core:
             read_preference(preference),
             number("pull", pull, finite=False),
             flag("normalize", normalize),
+            size,
         )
-        return Core(tasks, LimitSet(limits), RefreshSchedule(every), size)
+        return Core(tasks, LimitSet(limits), RefreshSchedule(every))
+
+    def restarted(self) -> "Core":
+        """A core with the same settings, which has learned nothing."""
+        tasks, limits = self.tasks, [own.limit for own in self.limits.by_name.values()]
+        settings = tasks.preference, tasks.pull, tasks.normalize, self.schedule.every
+        return Core.start(limits, tasks.size, *settings)
 
     def follow(self, layout: Layout) -> bool:
         """Take note of the parameters' present layout, and say whether it is a new one."""
-        if layout is self._layout:
+        if layout is self.layout:
             return False
         # Parameters that have been thawed, added or resized change the tasks' gradients.
-        self.schedule.requested |= self._layout is not None
-        self._layout = layout
+        self.schedule.requested |= self.layout is not None
+        self.layout = layout
         return True
 
     def preferences(self, names: Sequence[str]) -> dict[str, float]:
@@ -101,9 +109,10 @@ class Core:
         """The weights of a batch whose entries have these numbers of values."""
         if self._nothing_to_balance(preference):
             return Weights(dict.fromkeys(preference, 1.0), dict.fromkeys(preference, 1.0), {})
-        tasks = self.tasks.weigh(sizes, preference, probes, self.schedule.clock, self._size)
-        total, limits = self.limits.weigh(sizes, probes.limits, tasks)
-        return Weights(tasks.shares, {n: f / total for n, f in tasks.factors.items()}, limits)
+        tasks = self.tasks.weigh(sizes, preference, probes, self.schedule.clock)
+        total, limits = self.limits.weigh(sizes, probes.limits, tasks.length)
+        factors = {name: factor / total for name, factor in tasks.factors.items()}
+        return Weights(tasks.shares, factors, limits, tasks.length)
 
     def read(self, layout: Layout, directions: Directions) -> Reading:
         """The waiting batches and the norms of their gradient. The host waits here, once."""
@@ -112,7 +121,7 @@ class Core:
         return Reading(batches, self.accumulation.probes(self.schedule.clock), numbers, norms)
 
     def commit(self, reading: Reading, step_size: float) -> Step:
-        """Learn from a step, in which an entry of the parameters moved by about `step_size`."""
+        """Learn from a step that has been taken. `step_size` is as in `StepSizes`."""
         values, probes, clock = reading.values(), reading.probes, self.schedule.clock
         # The tasks' values stay plain numbers: a tensor each would cost more than a small update.
         given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
@@ -138,10 +147,12 @@ class Core:
     @staticmethod
     def loaded(saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize) -> "Core":
         schedule = RefreshSchedule.loaded(saved["schedule"])
-        return Core(TaskWeights.loaded(saved), LimitSet.loaded(saved, limits), schedule, size)
+        return Core(TaskWeights.loaded(saved, size), LimitSet.loaded(saved, limits), schedule)
 
     def _nothing_to_balance(self, preference: dict[str, float]) -> bool:
-        return self._size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
+        return (
+            self.tasks.size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
+        )
 
     def _report_unconnected(self, reading: Reading) -> None:
         """Warn once of a gradient that was put on tensors which no loss leads to."""

@@ -24,6 +24,7 @@ class Weights(NamedTuple):
     shares: dict[str, float]  # Of the tasks' normalised gradients.
     tasks: dict[str, float]  # The factors on the losses.
     limits: dict[str, Tensor]  # The factors on the groups' values.
+    length: float = 1.0  # The norm of the tasks' gradient that the multipliers are measured by.
 
 
 class Averaging(NamedTuple):
@@ -85,7 +86,8 @@ class Reading(NamedTuple):
         tasks = {n: x for b in batches for n, x in b.weights.tasks.items() if n in b.sizes}
         limits = {name: x for batch in batches for name, x in batch.weights.limits.items()}
         shares = {name: x for batch in batches for name, x in batch.weights.shares.items()}
-        return Weights(shares, batches[-1].weights.tasks | tasks, limits)
+        last = batches[-1].weights
+        return Weights(shares, last.tasks | tasks, limits, last.length)
 
     def suspects(self, owners: dict[int, str | None]) -> list[str]:
         """The losses that may have spoilt `.grad`, given the task that owns each block."""

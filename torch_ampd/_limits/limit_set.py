@@ -17,7 +17,6 @@ from torch_ampd._limits.unused import report_unused
 from torch_ampd._measuring.measurement import Prober, Probes, Request
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.ranks import Entry
-from torch_ampd._weighting.factors import TaskFactors
 from torch_ampd._weighting.scales import SPIKE
 
 
@@ -55,11 +54,12 @@ class LimitSet:
         return {name: norms for name, norms in found.items() if norms is not None}
 
     def weigh(
-        self, sizes: Mapping[str, int], norms: Mapping[str, Vector], tasks: TaskFactors
+        self, sizes: Mapping[str, int], norms: Mapping[str, Vector], length: float
     ) -> tuple[float, dict[str, Tensor]]:
         """What to divide the tasks' factors by, and the factors on the values of a batch's limits.
 
         `sizes` are the numbers of values in the batch's entries, and `norms` this step's probes.
+        `length` is that of the tasks' combined gradient, which the whole keeps.
         """
         factors = {name: np.zeros(sizes[name]) for name in self.by_name if name in sizes}
         # Limits that this batch lacks count too, or the tasks would win in the batches between.
@@ -69,12 +69,11 @@ class LimitSet:
             if own.groups
         ]
         total = 1 + sum(math.sqrt(xi @ (xi / own.value.presence)) for _, own, xi in weights)
-        total = max(total / tasks.headroom, 1.0)
         for name, own, xi in weights:
             if name in factors:
                 scales = np.maximum(own.scales.values, norms.get(name, 0.0) / SPIKE)
                 scales = scales * own.value.presence
-                np.divide(xi * (tasks.length / total), scales, factors[name], where=xi != 0)
+                np.divide(xi * (length / total), scales, factors[name], where=xi != 0)
         return total, {name: torch.from_numpy(own) for name, own in factors.items()}
 
     def commit(

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 
 class StepSizes(NamedTuple):
-    """About how far an entry moved in the latest step, and the mean of that over the steps so far.
+    """The size of the latest step, and the mean size of the steps so far.
 
-    In `AMPD` it is the largest learning rate.
+    Times the norm of a value's gradient, a size says how much a step can change that value. `AMPD`
+    gives its largest learning rate, and `Balancer` the length of its optimizer's step.
     """
 
     latest: float = 0.0

@@ -30,6 +30,7 @@ class EntrySample:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         members = [(block, p) for block in layout.blocks for p in block.params]
+        self.tensors = [p for _, p in members]
         self._device = members[0][1].device
         sizes = {p: entry_count(layout.held[p]) for _, p in members}
         total = sum(sizes.values())
@@ -46,6 +47,7 @@ class EntrySample:
             own = list(pairs)
             joined = torch.cat([weights(p) for _, p in own]).to(self._device)
             self.groups.append(SampledGroup(position, own, joined))
+        self.weights = torch.cat([group.weights for group in self.groups])
 
     def entries(self, param: Tensor, tensor: Tensor | None) -> Tensor:
         """This rank's sample of a tensor shaped like `param`, of one number, or of zeros.

@@ -29,8 +29,8 @@ class StepLog:
         for listener in list(self._listeners.values()):
             listener(self.steps)
 
-    def resume(self, steps: int) -> None:
-        self.steps, self._report = steps, None
+    def resume(self, steps: int, latest: Diagnostics | None = None) -> None:
+        self.steps, self._report = steps, latest
 
     def latest(self) -> Diagnostics | None:
         if callable(self._report):

@@ -61,6 +61,7 @@ class Reporter:
             self._residual.observe_limits(core.limits, values)
             observe(self._residual, gradient_unit(core.tasks.history, weights))
         relative = self._residual.reader()
+        measured_there = layout is core.layout  # Else there is no telling which blocks are shared.
 
         def report() -> Diagnostics:
             history = core.tasks.history
@@ -91,7 +92,7 @@ class Reporter:
                 spread(tasks, self._gradient_norms, math.nan),
                 spread(tasks, factors, 0.0),
                 self._cosines.clone(),
-                *_trunk(norms, history, len(tasks)),
+                *_trunk(norms if measured_there else {}, history, len(tasks)),
             )
 
         return report

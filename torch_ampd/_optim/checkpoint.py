@@ -4,7 +4,7 @@ Format 2 has torch's two entries, `state` and `param_groups`, since torch's dist
 checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text with these keys:
 
     format       2
-    optimizer    "AMPD", "FullBatchAMPD" or "AMPDQP"
+    optimizer    "AMPD", "FullBatchAMPD", "AMPDQP" or "Balancer"
     shapes       for each group, each parameter's shape; null while a parameter is lazy
     constraints  for each, its "kind", the positions of its "params", its "fingerprint" and
                  the names of its "limits"
@@ -14,12 +14,15 @@ checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text w
     xi           each group's multipliers; the groups' own entries "xi" are None
     state        what the optimizer's `_saved_state` returns
 
+A `Balancer` puts the same text into its first optimizer's checkpoint, without "moved" and "xi".
+
 As text it keeps its numbers in full on a device with no float64, and may be of any length where
 a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, shape, base64]}.
 """
 
 import base64
 import json
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -35,6 +38,7 @@ KEY = "torch_ampd"
 FORMAT = 2
 # A matrix computed again on another machine may differ by rounding, and is still the same.
 _SAME = 1e-5
+_REMEDY = "Build the optimizer as it was saved, or load the model's weights alone."
 
 StateDict = dict[str, Any]
 Header = dict[str, Any]
@@ -61,10 +65,29 @@ def describe(
     }
 
 
+def as_text(header: Header) -> str:
+    return json.dumps(header, default=_encode)
+
+
+def from_text(text: Any, expected: Header, remedy: str) -> Header:
+    """The inverse of `as_text`. Refuses a checkpoint that does not fit `expected`."""
+    try:
+        header = json.loads(text, object_hook=_decode)
+    except (TypeError, ValueError):
+        header = None
+    if not isinstance(header, dict):
+        raise ValueError(
+            f"The checkpoint's entry {KEY!r} must be the text that state_dict() put there, got "
+            f"{reprlib.repr(text)}. {remedy}"
+        )
+    _check(header, expected, remedy)
+    return header
+
+
 def pack(state_dict: StateDict, header: Header) -> None:
     """Put the header, and the groups' multipliers, into what torch has saved."""
     groups = state_dict["param_groups"]
-    groups[0][KEY] = json.dumps(header | {"xi": [g["xi"] for g in groups]}, default=_encode)
+    groups[0][KEY] = as_text(header | {"xi": [g["xi"] for g in groups]})
     for group in groups:
         group["xi"] = None
 
@@ -76,8 +99,7 @@ def unpack(
 
     `migrate` turns the optimizer's own state of format 1 into today's, in place.
     """
-    header = _header(state_dict, expected["optimizer"])
-    _check(header, expected)
+    header = _header(state_dict, expected)
     saved = {
         "state": {i: dict(own) for i, own in state_dict["state"].items()},
         "param_groups": [dict(group) for group in state_dict["param_groups"]],
@@ -109,31 +131,30 @@ def require_states(saved: StateDict, header: Header, params: Sequence[Tensor]) -
             )
 
 
-def _header(state_dict: Any, name: str) -> Header:
+def _header(state_dict: Any, expected: Header) -> Header:
     whole = isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)
     first = state_dict["param_groups"][0] if whole and state_dict["param_groups"] else {}
     if whole and isinstance(state_dict.get(KEY), Mapping):  # Format 1 kept it at the top.
         header = dict(state_dict[KEY])
         header["constraints"] = [c | {"fingerprint": c["sketch"]} for c in header["constraints"]]
-    elif isinstance(first.get(KEY), str):
-        header = json.loads(first[KEY], object_hook=_decode)
-    else:
+        _check(header, expected, _REMEDY)
+        return header
+    if isinstance(first.get(KEY), str):
+        return from_text(first[KEY], expected, _REMEDY)
+    raise ValueError(
+        f"This is not a checkpoint of {expected['optimizer']}: it needs the entries 'state' and "
+        f"'param_groups', with {KEY!r} in the first group. Pass what optimizer.state_dict() "
+        "returned. The state of another optimizer does not carry over: load the model's "
+        "weights alone."
+    )
+
+
+def _check(saved: Header, expected: Header, remedy: str) -> None:
+    if saved.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
-            f"This is not a checkpoint of {name}: it needs the entries 'state' and "
-            f"'param_groups', with {KEY!r} in the first group. Pass what optimizer.state_dict() "
-            "returned. The state of another optimizer does not carry over: load the model's "
-            "weights alone."
-        )
-    if header.get("format") not in range(1, FORMAT + 1):
-        raise ValueError(
-            f"The checkpoint has format version {header.get('format')!r}, and this torch_ampd "
+            f"The checkpoint has format version {saved.get('format')!r}, and this torch_ampd "
             f"reads versions up to {FORMAT}. Upgrade torch_ampd."
         )
-    return header
-
-
-def _check(saved: Header, expected: Header) -> None:
-    remedy = "Build the optimizer as it was saved, or load the model's weights alone."
     if saved["optimizer"] != expected["optimizer"]:
         raise ValueError(
             f"The checkpoint is of {saved['optimizer']}, not {expected['optimizer']}. {remedy}"

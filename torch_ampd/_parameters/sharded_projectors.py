@@ -56,6 +56,9 @@ class ShardProjector(Projector):
     def start(self) -> list[Tensor] | None:
         return self._inner.start()
 
+    def release_scratch(self) -> None:
+        self._inner.release_scratch()
+
     def _part(self, norm: Tensor | None) -> Tensor | None:
         return norm if norm is None or self._share == 1 else self._share * norm
 

@@ -25,7 +25,6 @@ class TaskFactors(NamedTuple):
     shares: dict[str, float]  # The weights of the normalised gradients, which sum to 1.
     factors: dict[str, float]  # On the losses.
     length: float  # About the norm of the gradient that those give.
-    headroom: float = 1.0  # How many times longer the limits may make it.
 
 
 def task_shares(

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -131,8 +132,16 @@ class History:
     def shared_norm(self, found: Measurement) -> float:
         return math.hypot(*(n for b, n in found.norms.items() if self.owners[b] is SHARED))
 
-    def observe(self, measurements: dict[str, Measurement], clock: int) -> "History":
-        """A new history that has taken in some measurements. This one is unchanged."""
+    def observe(
+        self,
+        measurements: dict[str, Measurement],
+        clock: int,
+        anchored: Callable[[LossHistory], bool],
+    ) -> "History":
+        """A new history that has taken in some measurements. This one is unchanged.
+
+        The scale of a task that is `anchored` keeps its early level, and its peak cannot fall.
+        """
         new = History(dict(self.losses), dict(self.owners))
         for name, found in measurements.items():
             for block in found.norms:
@@ -144,8 +153,11 @@ class History:
                 _observe_no_gradient(own, found.value)
                 continue
             rates[name] = max(own.rate(clock), 1 / (own.scale.samples + 1))
-            shared = new.shared_norm(found)
-            _observe_gradient(own, found, shared, rates[name], clock)
+            before = own.scale if own.scale.samples and anchored(own) else None
+            _observe_gradient(own, found, new.shared_norm(found), rates[name], clock)
+            if before is not None:
+                peak = max(before.peak, own.scale.peak)
+                own.scale = own.scale._replace(early=before.early, peak=peak)
         new._observe_conflicts(rates)
         return new
 

@@ -33,8 +33,10 @@ class TaskWeights:
         preference: The user's own dict or list, which they may change in place.
     """
 
-    def __init__(self, preference: Preference, pull: float, normalize: bool) -> None:
-        self.preference, self.pull, self.normalize = preference, pull, normalize
+    def __init__(
+        self, preference: Preference, pull: float, normalize: bool, size: GradientSize
+    ) -> None:
+        self.preference, self.pull, self.normalize, self.size = preference, pull, normalize, size
         self.names: list[str] = []
         self.history, self._starvation = History(), Starvation()
         self._checked: Preference = None
@@ -69,14 +71,9 @@ class TaskWeights:
         return requests
 
     def weigh(
-        self,
-        present: Collection[str],
-        preference: dict[str, float],
-        probes: Probes,
-        clock: int,
-        size: GradientSize,
+        self, present: Collection[str], preference: dict[str, float], probes: Probes, clock: int
     ) -> TaskFactors:
-        """The factors for a batch that has the entries `present`, in a gradient of that size."""
+        """The factors for a batch that has the entries `present`."""
         history, corrections, divisors = self._estimate(probes, preference, clock)
         tasks = {
             n: own for n, own in history.losses.items() if own.scale.samples and n in preference
@@ -86,7 +83,7 @@ class TaskWeights:
         )
         scales = {name: divisors.get(name, own.scale.value) for name, own in tasks.items()}
         unmeasured = [name for name in present if name in preference and name not in tasks]
-        return size.factors(shares, scales, unmeasured, preference, history, self.normalize)
+        return self.size.factors(shares, scales, unmeasured, preference, history, self.normalize)
 
     def commit(
         self,
@@ -122,8 +119,8 @@ class TaskWeights:
         }
 
     @staticmethod
-    def loaded(saved: dict[str, Any]) -> "TaskWeights":
-        new = TaskWeights(saved["preference"], saved["pull"], saved["normalize"])
+    def loaded(saved: dict[str, Any], size: GradientSize) -> "TaskWeights":
+        new = TaskWeights(saved["preference"], saved["pull"], saved["normalize"], size)
         new.names, new.history = saved["tasks"], History.loaded(saved["history"])
         if "starvation" in saved:
             new._starvation = Starvation.loaded(saved["starvation"])
@@ -138,7 +135,8 @@ class TaskWeights:
         return latest[2]
 
     def _solve(self, probes: Probes, preference: dict[str, float], clock: int) -> _Estimate:
-        before, history = self.history.losses, self.history.observe(probes.tasks, clock)
+        before = self.history.losses
+        history = self.history.observe(probes.tasks, clock, self.size.anchored)
         divisors = {
             name: max(own.scale.value, own.scale.recent[-1] / SPIKE)
             for name, found in probes.tasks.items()

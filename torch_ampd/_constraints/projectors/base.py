@@ -85,6 +85,9 @@ class Projector:
             p.copy_(values)
         torch.clear_autocast_cache()
 
+    def release_scratch(self) -> None:
+        """Keep no memory of the tensors' size between calls, at some cost in time."""
+
     def within_bounds(self) -> bool:
         """Whether every entry is strictly inside its bounds, where there is room."""
         return True

@@ -86,6 +86,10 @@ class SimplexProjector(SumProjector):
     def violation(self) -> Tensor:
         return super().violation().hypot(self._box.violation())
 
+    def release_scratch(self) -> None:
+        self._along = self._free = None
+        self._box.release_scratch()
+
     def within_bounds(self) -> bool:
         return self._box.within_bounds()
 

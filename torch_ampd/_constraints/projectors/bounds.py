@@ -118,5 +118,8 @@ class BoxProjector(Projector):
         require_finite("A constrained parameter", self.params[0])
         return None if self.within_bounds() else [self.inner.clip(self.params[0])]
 
+    def release_scratch(self) -> None:
+        self._allowed = None
+
     def within_bounds(self) -> bool:
         return torch.equal(self.inner.clip(self.params[0]), self.params[0])

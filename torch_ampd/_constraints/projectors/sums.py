@@ -53,6 +53,9 @@ class SumProjector(Projector):
         param.sub_(excess, alpha=1 / self._width)
         return Projected()
 
+    def release_scratch(self) -> None:
+        self._along = None
+
     def violation(self) -> Tensor:
         sums = self.sum(exact(self.params[0]), self.axes.dims)
         return torch.linalg.vector_norm(sums - self._given.to(sums.device))

@@ -1,0 +1,221 @@
+"""`AMPD`'s weights and constraints for any torch optimizer."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_ampd._autograd import torch_private
+from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._balancing import combination
+from torch_ampd._balancing.core import Core
+from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
+from torch_ampd._measuring.meter import Meter
+from torch_ampd._monitoring.monitored import Monitored, StepLog
+from torch_ampd._optim import checkpoint
+from torch_ampd._optim.balancer import traits
+from torch_ampd._optim.balancer.attachment import Attachment, Closure
+from torch_ampd._optim.balancer.following import Follower
+from torch_ampd._optim.balancer.held import NAME, Held
+from torch_ampd._optim.balancer.line_search import Evaluations, weighted_value, weighted_value_alone
+from torch_ampd._parameters.blocks import params_of
+from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._weighting.gradient_size import LikeTheSum
+from torch_ampd._weighting.preference import Preference, read_preference
+
+_REMEDY = (
+    "Build the Balancer as it was saved. To start its weights afresh, delete the entry "
+    f"{checkpoint.KEY!r} of the checkpoint's first parameter group."
+)
+
+
+class Balancer(Monitored):
+    """Balanced losses, limits and linear constraints, for the optimizer that you already have.
+
+    Write `loss = balancer.combine(losses)` in place of the sum of the losses, and change nothing
+    else. It has no `step`: it follows the optimizer's, and its state is saved and loaded with the
+    optimizer's `state_dict`. The parameters are moved onto the linear constraints when it is
+    built, and satisfy them after every step.
+
+    Args:
+        optimizer: Any torch optimizer, or a list of those that train one model together.
+        constraints: Any constraints: limits on losses, and linear ones on parameters. A linear
+            one under which the optimizer cannot reach the right point is refused.
+        preference: How much each task matters: a dict by task name, or a list. Unset, equally.
+        params: The model's parameters, if the optimizer holds master copies of them.
+        refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
+            first 20 steps and then in one step out of this many. Unset, the interval grows as
+            the run settles.
+        pull: How strongly the weights are drawn to the preference. `math.inf` fixes them.
+        normalize: Whether to make up for the sizes of the tasks' gradients.
+        process_group: The ranks that train this model together. Given one, `combine` measures
+            the losses over all of them; unset, it never communicates, unless `fully_shard` has
+            sharded the parameters.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer | Sequence[Optimizer],
+        *,
+        constraints: Iterable[Constraint] = (),
+        preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
+        params: Iterable[Tensor] | None = None,
+        refresh_every: int | None = None,
+        pull: float = 3.0,
+        normalize: bool = True,
+        process_group: Any = None,
+    ) -> None:
+        held = Held(optimizer, params, read_constraints(constraints), Ranks(process_group))
+        self._hold(held, StepLog())
+        self._begin(
+            Core.start(self._limits, self._size, preference, pull, normalize, refresh_every)
+        )
+        for group in held.groups():
+            self._core.limits.require_minimising(group)
+        # The optimizer may have loaded a checkpoint already.
+        header = self._open(held.optimizers[0].param_groups[0].get(checkpoint.KEY))
+        held.layout().move_onto_constraints()
+        self._attachment = Attachment(held.optimizers, self)
+        if header is not None:
+            self._load(header)
+
+    @property
+    def preference(self) -> Preference:
+        """How much each task matters. It can be assigned during a run, and acts at once."""
+        return self._core.tasks.preference
+
+    @preference.setter
+    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
+        self._core.tasks.preference = read_preference(value)
+
+    @torch_private.eager
+    def combine(self, losses: Losses) -> Tensor:
+        """One scalar, to use as the sum of the losses would be.
+
+        Its value is the plain sum of the tasks' losses. Its gradient is the balanced one, about
+        as long as that of a sum of losses of like scale; a lone task's is its own. Several calls
+        before one step add up. Under `torch.no_grad()` it records nothing.
+
+        Inside the closure of LBFGS, the value is that of the weighted sum, whose factors stay
+        fixed throughout the step.
+
+        Args:
+            losses: A dict by name, a list, or a 1-D tensor. An entry that a `Limit` names is not
+                a task. A task sits this step out if its key is missing, or its loss is `None`,
+                constant, a mean over no labels, or has a zero gradient.
+        """
+        core, held, evaluations = self._core, self._held, self._evaluations
+        named = read_losses(losses, core.limits.by_name)
+        first = evaluations.repeated() if evaluations else None
+        if not torch.is_grad_enabled():
+            if evaluations and evaluations.weighted and first:
+                evaluations.note(first)
+                return weighted_value_alone(named, first)
+            return combination.plain_sum(named, core.limits.by_name)
+        if not self._attachment.attached:
+            raise RuntimeError(
+                "This Balancer no longer follows its optimizer, since a newer one was built for "
+                "that. Use the newer one, and give it all the losses."
+            )
+        parameters, groups = held.measured()
+        params = params_of(groups)
+        watched = () if held.copies() else params  # Their `.grad` may be freed before a step.
+        if first is None:
+            self._follower.finish()
+            core.accumulation.current(watched)
+        averaging = combination.averaging_of(parameters, groups)
+        combined = combination.combine(
+            core, named, params, self._meter, averaging, first.known if first else None
+        )
+        if evaluations is not None:
+            evaluations.note(combined.batch)
+            if evaluations.weighted:
+                value = weighted_value(combined.batch, first or combined.batch)
+                combined = combined._replace(value=value.to(combined.value))
+        if first is not None:
+            return combined.scalar(params, lambda _: None)
+        return combined.scalar(params, lambda batch: core.accumulation.add(batch, watched))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"held": self._held, "saved": self._save(), "latest": self.diagnostics}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._hold(state["held"], StepLog())
+        self._load(self._open(state["saved"]))
+        self._log.resume(self._log.steps, state["latest"])
+        self._attachment = Attachment(self._held.optimizers, self)
+
+    def _hold(self, held: Held, log: StepLog) -> None:
+        self._held, self._parameter_set, self._log = held, held.stepped, log
+        self._limits = limits_of(held.stepped.constraints)
+        self._size = LikeTheSum(
+            adaptive=all(map(traits.ignores_scale, held.optimizers)),
+            line_search=any(map(traits.searches_a_line, held.optimizers)),
+        )
+        self._evaluations: Evaluations | None = None  # While a step's closure is running.
+
+    def _begin(self, core: Core, saved: Mapping[str, Any] | None = None) -> None:
+        self._core, self._follower = core, Follower(self._held, core, self._log, saved or {})
+
+    def _meter(self) -> Meter:
+        self._core.follow(layout := self._held.measured_layout())
+        return Meter(layout)
+
+    def _before_step(self, optimizer: Optimizer, closure: Closure | None) -> Closure | None:
+        if closure is None:
+            self._follower.before_step(optimizer)
+        # A subclass's step may hand the closure on to its parent's, which calls the hooks again.
+        if closure is None or getattr(closure, "func", None) == self._evaluate:
+            return None
+        evaluations = Evaluations(traits.searches_a_line(optimizer))
+        return functools.partial(self._evaluate, optimizer, closure, evaluations)
+
+    def _evaluate(
+        self,
+        optimizer: Optimizer,
+        closure: Any,
+        evaluations: Evaluations,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        self._evaluations = evaluations
+        try:
+            result = closure(*args, **kwargs)
+        finally:
+            self._evaluations = None
+        if evaluations.count:
+            self._follower.after_evaluation(optimizer)
+        else:
+            self._follower.before_step(optimizer)
+        evaluations.end()
+        return result
+
+    def _after_step(self, optimizer: Optimizer) -> None:
+        self._follower.after_step(optimizer)
+
+    def _header(self) -> checkpoint.Header:
+        held = self._held
+        shapes = checkpoint.describe(NAME, held.saved_groups(), ())["shapes"]
+        own = checkpoint.describe(NAME, held.groups(), held.stepped.constraints)
+        return own | {"shapes": shapes}
+
+    def _save(self) -> str:
+        self._follower.finish()
+        state = {"balancer": self._core.saved()} | self._follower.saved()
+        own = {"steps": self._log.steps, "entries": self._parameter_set.ranks.saved()}
+        return checkpoint.as_text(self._header() | own | {"state": state})
+
+    def _open(self, text: Any) -> checkpoint.Header | None:
+        return None if text is None else checkpoint.from_text(text, self._header(), _REMEDY)
+
+    def _load(self, header: checkpoint.Header | None) -> None:
+        self._log.resume(header["steps"] if header else 0)
+        self._parameter_set.ranks.load(header["entries"] if header else ())
+        if header is None:
+            self._begin(self._core.restarted())
+        else:
+            state = header["state"]
+            self._begin(Core.loaded(state["balancer"], self._limits, self._size), state)

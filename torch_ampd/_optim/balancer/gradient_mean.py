@@ -1,0 +1,51 @@
+"""A sample of the entries of `.grad`, averaged over the steps between two observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torch_ampd._monitoring.entry_sample import EntrySample
+from torch_ampd._monitoring.relative_residual import RelativeResidual
+
+# The decay of the running means of the entries and of their squares. They are `AMPD`'s default
+# betas, so that both draw the same curve.
+_DECAY, _SQUARE_DECAY = 0.9, 0.99
+
+
+class GradientMean:
+    """Feeds the relative residual. Another optimizer's path says too little about its gradient."""
+
+    def __init__(self, saved: Mapping[str, Any]) -> None:
+        """Start from what `saved` returned, or afresh from an empty dict."""
+        # The running mean, the running mean square, and the sum of the means `(3, entries)`.
+        self._moments: Tensor | None = saved.get("moments")
+        self._steps: int = saved.get("steps", 0)  # In the running means,
+        self._summed: int = saved.get("summed", 0)  # and in the sum.
+
+    def add(self, sample: EntrySample, entries: Mapping[Tensor, Tensor]) -> None:
+        """Take in a step's sampled entries, by tensor. One that is missing has no gradient."""
+        own = sample.joined(
+            [entries[p] if p in entries else sample.entries(p, None) for p in sample.tensors]
+        )
+        if self._moments is None or self._moments.shape[1] != len(own):
+            self._moments, self._steps, self._summed = own.new_zeros(3, len(own)), 0, 0
+        self._moments = self._moments.to(own)
+        self._steps, self._summed = self._steps + 1, self._summed + 1
+        mean, square, total = self._moments
+        total.add_(mean.lerp_(own, (1 - _DECAY) / (1 - _DECAY**self._steps)))
+        square.lerp_(own.square_(), (1 - _SQUARE_DECAY) / (1 - _SQUARE_DECAY**self._steps))
+
+    def observe(self, sample: EntrySample, residual: RelativeResidual, unit: float) -> None:
+        """Hand over the mean since the last call, with `.grad` measured in `unit`."""
+        assert self._moments is not None
+        if self._summed == self._steps:  # These entries have never been observed.
+            residual.restart()
+        (_, square, total), weights = self._moments, sample.weights / unit
+        recent, smoothed = total * weights / self._summed, (1 + _DECAY) / (1 - _DECAY)
+        residual.observe_gradient(recent, square.sqrt() * weights, smoothed, self._steps)
+        total.zero_()
+        self._summed = 0
+
+    def saved(self) -> dict[str, Any]:
+        return {"moments": self._moments, "steps": self._steps, "summed": self._summed}

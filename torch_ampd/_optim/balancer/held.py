@@ -1,0 +1,148 @@
+"""The optimizers that a `Balancer` follows, the tensors that they step, and those it measures."""
+
+import math
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_ampd._balancing.records import Reading
+from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._monitoring.monitored import Monitored
+from torch_ampd._optim.balancer import traits
+from torch_ampd._parameters.blocks import Groups, ParameterBlock, params_of
+from torch_ampd._parameters.layout import Layout
+from torch_ampd._parameters.parameter_set import ParameterSet
+from torch_ampd._parameters.ranks import Ranks
+
+NAME = "Balancer"
+
+
+class Held:
+    """Checks the user's arguments, and changes nothing.
+
+    Attributes:
+        optimizers: The optimizers, without any wrappers.
+        stepped: Their tensors, with the constraints.
+    """
+
+    def __init__(
+        self, given: Any, params: Any, constraints: Sequence[Constraint], ranks: Ranks
+    ) -> None:
+        chains = _read_optimizers(given)
+        self.optimizers: list[Optimizer] = [chain[-1] for chain in chains]
+        self.stepped = ParameterSet(NAME, constraints, ranks, takes_shards=True)
+        self._model = ParameterSet(NAME, (), ranks, takes_shards=True)
+        self._params = [] if params is None else _read_params(params)
+        stepped = params_of(self.groups())
+        self.stepped.follow_shards([*stepped, *self._params])
+        self.stepped.check(self.groups())
+        for c in constraints:
+            if any(sum(p is other for other in stepped) > 1 for p in c.params):
+                raise ValueError(f"{c} is on a tensor that is stepped twice. List it only once.")
+        for chain in chains:
+            traits.require_reachable(chain, constraints)
+
+    def groups(self) -> Groups:
+        """All the optimizers' groups, in order."""
+        return [group for optimizer in self.optimizers for group in optimizer.param_groups]
+
+    def learning_rates(self) -> list[float]:
+        return [traits.learning_rate(group) for group in self.groups()]
+
+    def copies(self) -> bool:
+        """Whether they step copies of the model's tensors. DeepSpeed swaps those in later."""
+        return bool(self._params) and not set(self._params) <= set(params_of(self.groups()))
+
+    def measured(self) -> tuple[ParameterSet, Groups]:
+        """The tensors that the losses' gradients are measured on. Usually the stepped ones."""
+        groups = self.groups()
+        if self._params and hasattr(self._params[0], "ds_id"):
+            raise TypeError(
+                "Balancer cannot measure parameters that DeepSpeed's ZeRO stage 3 has partitioned. "
+                "Use stage 2 or lower, or torch.distributed.fsdp.fully_shard."
+            )
+        if self._params and set(self._params) != set(params_of(groups)):
+            return self._model, [{"params": self._params}]
+        return self.stepped, groups
+
+    def saved_groups(self) -> Groups:
+        """The tensors that a checkpoint must agree on. Copies may be cut up in any way."""
+        return [{"params": self._params}] if self._params else self.groups()
+
+    def layout(self) -> Layout:
+        """The stepped tensors. Their projectors keep no scratch memory of their size."""
+        layout = self.stepped.layout(self.groups())
+        if not layout.blocks and self.copies():
+            raise ValueError(
+                "The optimizer's master copies must have requires_grad=True, which marks them as "
+                "being trained, but none has. Call requires_grad_() on each."
+            )
+        for block in layout.blocks if self.stepped.constraints else ():
+            if block.projector is not None:
+                block.projector.release_scratch()
+        return layout
+
+    def measured_layout(self, stepped: Layout | None = None) -> Layout:
+        """The measured tensors, given the layout of the stepped ones if that is at hand."""
+        parameters, groups = self.measured()
+        return (
+            (stepped or self.layout()) if parameters is self.stepped else parameters.layout(groups)
+        )
+
+    def blocks_of(self, optimizer: Optimizer, layout: Layout) -> list[ParameterBlock]:
+        owners = self._group_owners()
+        return [block for block in layout.blocks if owners[block.group] is optimizer]
+
+    def owners(self, blocks: Iterable[ParameterBlock]) -> set[Optimizer]:
+        owners = self._group_owners()
+        return {owners[block.group] for block in blocks}
+
+    def scaler_may_skip(self, optimizer: Optimizer, reading: Reading) -> bool:
+        """Whether an overflow is a fused optimizer's to skip, or lies with another optimizer."""
+        spoilt = self.owners(b for b, norm in reading.norms.items() if not math.isfinite(norm))
+        return hasattr(optimizer, "found_inf") or optimizer not in spoilt
+
+    def _group_owners(self) -> list[Optimizer]:
+        return [optimizer for optimizer in self.optimizers for _ in optimizer.param_groups]
+
+
+def _read_optimizers(given: Any) -> list[list[Any]]:
+    """For each optimizer that was given: itself, and then each one inside the one before."""
+    chains = [[own] for own in (given if isinstance(given, list | tuple) else [given])]
+    for chain in chains:
+        while (inner := getattr(chain[-1], "optimizer", None)) is not None and inner not in chain:
+            chain.append(inner)
+        if isinstance(chain[-1], Monitored):
+            raise TypeError(
+                f"{type(chain[-1]).__name__} balances its losses itself, and needs no Balancer. "
+                "Give it the constraints and the preference."
+            )
+    if not chains or not all(isinstance(chain[-1], Optimizer) for chain in chains):
+        raise TypeError(
+            "optimizer must be a torch.optim.Optimizer or a list of them, got "
+            f"{reprlib.repr(given)}. Build yours first, as in "
+            "Balancer(torch.optim.SGD(model.parameters(), lr=0.1)). If a wrapper holds it, pass "
+            "the one inside."
+        )
+    if len({chain[-1] for chain in chains}) < len(chains):
+        raise ValueError("optimizer lists the same optimizer twice. List each one once.")
+    return chains
+
+
+def _read_params(params: Any) -> list[Tensor]:
+    several = isinstance(params, Iterable) and not isinstance(params, Tensor | set)
+    tensors = list(params) if several else [params]
+    if not all(isinstance(p, Tensor) for p in tensors):
+        raise TypeError(
+            "params must be the model's tensors in a fixed order, such as model.parameters(), got "
+            f"{reprlib.repr(params)}."
+        )
+    if not tensors:
+        raise ValueError(
+            "params is empty. If it was a generator such as model.parameters(), it may have been "
+            "used up: make a new one."
+        )
+    return list(dict.fromkeys(tensors))

@@ -1,0 +1,123 @@
+"""What can be told about another optimizer's step, and which constraints it can reach."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._parameters.flat_parameters import linked
+
+# Those that step along the gradient or its momentum, with one step length for a whole tensor.
+_EUCLIDEAN = (torch.optim.SGD, torch.optim.ASGD)
+# Those whose step can be turned into such a one, from their state.
+ADAM = (torch.optim.Adam, torch.optim.AdamW)
+# Those that give each entry a step length of its own. torch's add any weight decay to the gradient,
+# unless they are told to decouple it.
+_DECAY_IN_GRADIENT = ("Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop")
+_ENTRYWISE = (*_DECAY_IN_GRADIENT, "Adafactor", "Rprop", "SparseAdam")
+# Libraries that have low-precision forms of Adam, under names that contain it.
+_ADAM_LIBRARIES = ("bitsandbytes", "torchao")
+# Their wrappers pass a step on unchanged.
+_FRAMEWORKS = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
+
+
+def searches_a_line(optimizer: Optimizer) -> bool:
+    """Whether it compares the closure's values, as one that cannot step without a closure may."""
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    required = closure is not None and closure.default is inspect.Parameter.empty
+    return required or isinstance(optimizer, torch.optim.LBFGS)
+
+
+def ignores_scale(optimizer: Optimizer) -> bool:
+    """Whether it divides by the gradient's size, which every optimizer with an `eps` does."""
+    return all("eps" in group for group in optimizer.param_groups)
+
+
+def learning_rate(group: dict[str, Any]) -> float:
+    """A group's rate, or 1 if the optimizer finds one by itself."""
+    return 1.0 if group.get("lr") is None else float(group["lr"])
+
+
+def steady_gain(optimizer: Optimizer) -> float | None:
+    """SGD's step for each unit of a gradient that stays the same. `None` for other optimizers."""
+    if not isinstance(optimizer, torch.optim.SGD):
+        return None
+    groups = optimizer.param_groups
+    if any(group["momentum"] >= 1 for group in groups):
+        return None
+    return max(learning_rate(g) * (1 - g["dampening"]) / (1 - g["momentum"]) for g in groups)
+
+
+def needs_one_step_length(group: dict[str, Any], optimizer: Optimizer, bounded: bool) -> bool:
+    """Whether Adam would stop at the wrong point on some rows, which may be `bounded` too.
+
+    Taking the forbidden part out of `.grad` is enough under equalities alone, unless the
+    optimizer then adds a weight decay to it.
+    """
+    return isinstance(optimizer, ADAM) and (bounded or _decays_in_gradient(optimizer, group))
+
+
+def has_inequalities(constraints: Sequence[Constraint]) -> bool:
+    """Whether any states bounds, or rows A x ≤ b."""
+    systems = (c.linear_system() for c in constraints)
+    return any(c.entry_bounds() for c in constraints) or any(s and s.inequality for s in systems)
+
+
+def require_reachable(chain: Sequence[Any], constraints: Sequence[Constraint]) -> None:
+    """Refuse constraints under which an optimizer would stop at a point that is not a solution.
+
+    `chain` is what the user gave, and then each optimizer inside the one before.
+    """
+    optimizer = chain[-1]
+    for group in optimizer.param_groups:
+        held = set(group["params"])
+        own = [c for c in constraints if not held.isdisjoint(c.params)]
+        rows = [c for c in own if c.linear_system() is not None]
+        for block in map(set, linked([p for c in own for p in c.params if p in held], rows)):
+            acting = [c for c in own if not block.isdisjoint(c.params)]
+            if reason := _obstacle(chain, group, acting):
+                raise ValueError(
+                    f"{type(chain[0]).__name__} cannot reach the right point under "
+                    f"{' with '.join(map(str, acting))}: {reason}. Use AMPD for this model, or "
+                    "give those tensors to an SGD or Adam of their own, and pass Balancer a list "
+                    "of both optimizers."
+                )
+
+
+def _obstacle(chain: Sequence[Any], group: dict[str, Any], acting: Sequence[Constraint]) -> str:
+    """Why a projection after each step would not do, or nothing if it would."""
+    *wrappers, optimizer = chain
+    rows = any(c.linear_system() is not None for c in acting)
+    # A schedule-free optimizer swaps its other iterate in when `eval` is called.
+    if hasattr(optimizer, "eval") or any(_library(own) not in _FRAMEWORKS for own in wrappers):
+        return "it may keep a second copy of the parameters, which no projection reaches"
+    if isinstance(optimizer, _EUCLIDEAN + ADAM):
+        return ""
+    if rows and _is(optimizer, ["SparseAdam"]):
+        return "rows make the gradient dense"
+    if rows and has_inequalities(acting):
+        return "rows with bounds, and inequalities, need one step length for all their entries"
+    if rows:
+        decays = _is(optimizer, _DECAY_IN_GRADIENT) and _decays_in_gradient(optimizer, group)
+        return "its weight decay would push against the rows" if decays else ""
+    low_precision = _library(optimizer) in _ADAM_LIBRARIES and "Adam" in type(optimizer).__name__
+    if low_precision or _is(optimizer, _ENTRYWISE):
+        return ""
+    return "bounds need a step that is known to treat each entry on its own"
+
+
+def _decays_in_gradient(optimizer: Optimizer, group: dict[str, Any]) -> bool:
+    decoupled = isinstance(optimizer, torch.optim.AdamW) or group.get("decoupled_weight_decay")
+    return bool(group.get("weight_decay")) and not decoupled
+
+
+def _is(optimizer: Optimizer, names: Sequence[str]) -> bool:
+    """Whether it is one of these classes of torch, which older releases may lack."""
+    return any(isinstance(optimizer, getattr(torch.optim, name, ())) for name in names)
+
+
+def _library(optimizer: Any) -> str:
+    return type(optimizer).__module__.partition(".")[0]
