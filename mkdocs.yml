@@ -4,6 +4,7 @@ nav:
   - index.md
   - Training:
       - training.md
+      - balancer.md
       - limits.md
       - constraints.md
       - tensorboard.md

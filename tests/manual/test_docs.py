@@ -37,7 +37,8 @@ def test_every_row_of_the_compatibility_table_names_a_test():
     tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     page = (ROOT / "docs/compatibility.md").read_text(encoding="utf-8")
     features = page.split("## Features")[1]
-    rows = [line for line in features.splitlines() if line.startswith("| ")][1:]
+    rows = [line for line in features.splitlines() if line.startswith("| ")]
+    rows = [row for row in rows if not row.startswith("| Feature |")]
     names = [row.split("|")[-2].strip(" `") for row in rows]
     assert names
     assert [name for name in names if f"def {name}(" not in tests] == []
