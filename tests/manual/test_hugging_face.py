@@ -137,7 +137,9 @@ def test_a_balancer_follows_the_optimizer_and_rate_that_trainer_is_given(page, t
     model, twin = new_model(page), new_model(page)
     options = {"optim": "sgd", "learning_rate": 0.07, "gradient_accumulation_steps": 2}
     logged = trainer_for(page, model, tmp_path, balanced=True, **options).train().training_loss
-    expected, loss = plain_loop(page, twin, 2, optimizer=torch.optim.SGD(twin.parameters(), 0.07))
+    # In Trainer's order, on which the sketches' random signs depend: first those that may decay.
+    params = sorted(twin.parameters(), key=lambda p: p.ndim == 1)
+    expected, loss = plain_loop(page, twin, 2, optimizer=torch.optim.SGD(params, 0.07))
     same(flat(model), expected, 1e-8)
     assert logged == pytest.approx(loss, rel=1e-4)
 

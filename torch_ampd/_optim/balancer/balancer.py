@@ -20,7 +20,11 @@ from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
 from torch_ampd._optim.balancer.following import Follower
 from torch_ampd._optim.balancer.held import NAME, Held
-from torch_ampd._optim.balancer.line_search import Evaluations, weighted_value, weighted_value_alone
+from torch_ampd._optim.balancer.repeated_closure import (
+    Evaluations,
+    weighted_value,
+    weighted_value_alone,
+)
 from torch_ampd._parameters.blocks import params_of
 from torch_ampd._parameters.ranks import Ranks
 from torch_ampd._weighting.gradient_size import LikeTheSum
