@@ -159,6 +159,15 @@ def test_a_closure_may_return_the_combined_loss():
     same(flat(model), train(*build("lazy")))
 
 
+def test_a_closure_may_return_a_multiple_of_it_or_only_its_value():
+    model, optimizer = build("lazy", preference={"a": 3, "b": 1}, eps=1e-30)
+    for i in range(STEPS):
+        optimizer.zero_grad()
+        optimizer.step(lambda i=i: optimizer.combine(model(batch(optimizer, i + 99))).detach())
+        optimizer.step(lambda i=i: optimizer.combine(model(batch(optimizer, i))) / 2)
+    same(flat(model), train(*build("lazy", preference={"a": 3, "b": 1}, eps=1e-30)), 1e-8)
+
+
 @pytest.mark.parametrize("factor", [0.1, 1024.0])
 def test_a_users_own_multiplier_is_not_taken_for_a_scalers(factor):
     model, optimizer = build("lazy", torch.float32)

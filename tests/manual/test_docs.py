@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from pages import ROOT, python_blocks, run_page
 
 import torch_ampd
@@ -17,6 +18,17 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     defined = [v for name, v in run_page(page).items() if not name.startswith("__")]
     assert any("torch_ampd" in str(getattr(value, "__module__", "")) for value in defined)
+
+
+def test_the_readmes_other_road_meets_its_limit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (block,), names = python_blocks(PAGES[0]), {}
+    exec(block.replace(", False\n", ", True\n"), names)
+    assert isinstance(names["balancer"], torch_ampd.Balancer)
+    x = torch.randn(50_000, 4)
+    score, amount = names["model"](x).unbind(1)
+    assert abs(score[x[:, 0] > 0].sigmoid().mean() - score[x[:, 0] <= 0].sigmoid().mean()) < 0.04
+    assert (amount - x[:, 2]).square().mean() < 0.05
 
 
 def test_the_manual_builds_and_covers_every_public_name(tmp_path):

@@ -6,6 +6,7 @@ import lightning as L
 import pytest
 import torch
 from accelerate import Accelerator
+from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.tuner import Tuner
 from pages import ROOT, page_names
@@ -107,6 +108,24 @@ def test_lightning_finds_a_learning_rate_and_leaves_no_trace(page, tmp_path):
     same(flat(module), tuned, 1e-4)
     events = EventAccumulator(trainer.log_dir).Reload()
     assert len(events.Scalars("loss/sum")) in (3, 4)  # One step in ten, of 32.
+
+
+@pytest.mark.parametrize("recipe", ["Automatic", "Balanced"])
+def test_lightning_averages_weights_with_batch_norm_and_a_preference(page, recipe, tmp_path):
+    """Its last epoch calls the closure with no backward pass, to update the statistics."""
+
+    class Normalised(getattr(page, recipe)):
+        def on_train_start(self):
+            getattr(self, "balancer", self.optimizers()).preference = {"sum": 3, "product": 1}
+
+        def training_step(self, batch):
+            return super().training_step(self.norm(batch))
+
+    module = seeded(Normalised)
+    module.norm = torch.nn.BatchNorm1d(4, affine=False)
+    trainer = fit(page, module, tmp_path, 2, callbacks=StochasticWeightAveraging(1e-3, 1))
+    assert getattr(module, "balancer", trainer.optimizers[0]).diagnostics.step == 32
+    assert module.norm.num_batches_tracked == 16
 
 
 def test_lightning_sets_the_preference_through_its_proxy(page, tmp_path):

@@ -207,3 +207,22 @@ def test_a_compiled_model_trains_in_another_thread_and_through_recompilation():
         return flat(net)
 
     same(run(lambda net: torch.compile(net, backend="aot_eager")), run(lambda net: net), 1e-8)
+
+
+@every_optimizer
+def test_no_float64_tensor_is_made_on_the_default_device(kind):
+    """An Apple GPU has no float64, and the meta device stands in for it."""
+    x = torch.ones(3, requires_grad=True)
+    with torch.device("meta"):
+        optimizer = optimizer_for(kind, [x])
+    assert not [key for key, own in optimizer.param_groups[0].items() if getattr(own, "is_meta", 0)]
+
+
+@every_optimizer
+def test_saving_and_loading_a_new_optimizer_gives_it_no_state(kind):
+    """Accelerate does so, and then swaps the parameters for sharded ones."""
+    optimizer = optimizer_for(kind, [torch.ones(3, requires_grad=True)])
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.param_groups[0]["params"] = [x := torch.ones(3, requires_grad=True)]
+    take_step(optimizer, lambda: [x @ x])
+    assert list(optimizer.state_dict()["state"]) == [0]

@@ -21,13 +21,14 @@ class Accumulation:
     none, a batch stays until the next step.
 
     Attributes:
+        made: How many batches their owner has counted, differentiated or not.
         lost: How many times since the last step the batches have been dropped.
         scaler_acted: Whether a `GradScaler` is known to have handled these batches.
     """
 
     def __init__(self) -> None:
         self.batches: list[Batch] = []
-        self.lost, self.scaler_acted = 0, False
+        self.made, self.lost, self.scaler_acted = 0, 0, False
         self._pass = -1
         self._first_gradient: Stamps = {}  # As it was before the latest pass.
 

@@ -1,5 +1,6 @@
 """Choosing the factor on each loss of a batch, and learning from the steps that were taken."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -148,6 +149,14 @@ class Core:
     def loaded(saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize) -> "Core":
         schedule = RefreshSchedule.loaded(saved["schedule"])
         return Core(TaskWeights.loaded(saved, size), LimitSet.loaded(saved, limits), schedule)
+
+    @staticmethod
+    def require_loadable(
+        saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize
+    ) -> None:
+        """Raise what `loaded` would. That sets the limits' sides, so it is tried on copies."""
+        core = Core.loaded(saved, [copy.copy(limit) for limit in limits], size)
+        core.restarted()  # It checks the settings.
 
     def _nothing_to_balance(self, preference: dict[str, float]) -> bool:
         return (

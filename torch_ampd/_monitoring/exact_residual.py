@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import ActiveSet
+from torch_ampd._core.checks import number
 from torch_ampd._core.hull import combine, hull_weights
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd._parameters.flat_parameters import FlatParameters
@@ -49,6 +50,15 @@ def start(
             stationarity = max(found, _LEAST_LEVEL)
         groups[0][_KEY] = stationarity, violation, tuple(norms.items())
     return Start(stationarity, violation, norms, weights, groups)
+
+
+def require_start(group: dict[str, Any]) -> None:
+    """Refuse what a checkpoint's group has noted of the first step, unless `start` can read it."""
+    if (noted := group.get(_KEY)) is not None:
+        stationarity, violation, pairs = noted
+        number("The checkpoint's first stationarity", stationarity, strict=True)
+        for size in (violation, *dict(pairs).values()):
+            number("A size in the checkpoint's first step", size)
 
 
 def relative_kkt(start: Start, layout: FlatParameters, tasks: Sequence[str], G: Tensor) -> float:

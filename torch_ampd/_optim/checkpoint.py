@@ -13,6 +13,7 @@ checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text w
     entries      in a distributed run, the names of the losses so far, each with its size
     xi           each group's multipliers; the groups' own entries "xi" are None
     state        what the optimizer's `_saved_state` returns
+    checksum     the CRC-32 of the others, as JSON with sorted keys. Version 1.1 wrote none
 
 A `Balancer` puts the same text into its first optimizer's checkpoint, without "moved" and "xi".
 
@@ -23,6 +24,7 @@ a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, sha
 import base64
 import json
 import reprlib
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -32,7 +34,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._parameters import shards
+from torch_ampd._optim import integrity
 
 KEY = "torch_ampd"
 FORMAT = 2
@@ -66,11 +68,12 @@ def describe(
 
 
 def as_text(header: Header) -> str:
-    return json.dumps(header, default=_encode)
+    plain = json.loads(json.dumps(header, default=_encode))
+    return json.dumps(plain | {"checksum": _checksum(plain)})
 
 
 def from_text(text: Any, expected: Header, remedy: str) -> Header:
-    """The inverse of `as_text`. Refuses a checkpoint that does not fit `expected`."""
+    """The inverse of `as_text`. Refuses a checkpoint that is damaged or does not fit `expected`."""
     try:
         header = json.loads(text, object_hook=_decode)
     except (TypeError, ValueError):
@@ -81,6 +84,8 @@ def from_text(text: Any, expected: Header, remedy: str) -> Header:
             f"{reprlib.repr(text)}. {remedy}"
         )
     _check(header, expected, remedy)
+    if "checksum" in header and header["checksum"] != _checksum(json.loads(text)):
+        raise integrity.damaged(f"the text of its entry {KEY!r} does not match its checksum")
     return header
 
 
@@ -105,30 +110,13 @@ def unpack(
         "param_groups": [dict(group) for group in state_dict["param_groups"]],
     }
     saved["param_groups"][0][KEY] = None  # type: ignore[index]
+    integrity.parameter_keys(saved, [len(group) for group in expected["shapes"]])
     if header["format"] == 1:
         migrate(saved, header)
     else:
         for group, xi in zip(saved["param_groups"], header["xi"], strict=True):
             group["xi"] = xi
     return saved, header
-
-
-def require_states(saved: StateDict, header: Header, params: Sequence[Tensor]) -> None:
-    """Refuse a checkpoint that has lost some state on its way here, or holds other slices."""
-    keys = [key for group in saved["param_groups"] for key in group["params"]]
-    for i, (key, p) in enumerate(zip(keys, params, strict=True)):
-        if not all(shards.fits(p, value) for value in saved["state"].get(key, {}).values()):
-            raise ValueError(
-                f"The state of parameter {i} is sharded otherwise than the parameter. To change "
-                "the ranks, save and load with torch.distributed.checkpoint."
-            )
-    for i in header.get("moved", ()):
-        if params[i].requires_grad and keys[i] in saved["state"] and not saved["state"][keys[i]]:
-            raise ValueError(
-                f"The state of parameter {i} was saved, but is empty here. torch.distributed."
-                "checkpoint restores only the entries that an optimizer already has: load into a "
-                "new one, before any backward pass."
-            )
 
 
 def _header(state_dict: Any, expected: Header) -> Header:
@@ -192,6 +180,11 @@ def _check(saved: Header, expected: Header, remedy: str) -> None:
                 f"constraints[{i}], a {now['kind']}, has other tensors or numbers than in the "
                 f"checkpoint. {remedy}"
             )
+
+
+def _checksum(plain: dict[str, Any]) -> int:
+    others = {key: value for key, value in plain.items() if key != "checksum"}
+    return zlib.crc32(json.dumps(others, sort_keys=True).encode())
 
 
 def _kind(constraint: Constraint) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd._method.problem import Sample
 from torch_ampd._monitoring.monitored import Monitored, StepLog
-from torch_ampd._optim import checkpoint
+from torch_ampd._optim import checkpoint, integrity
 from torch_ampd._optim.closure_oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.evaluation import Closure
 from torch_ampd._parameters import shards
@@ -135,13 +135,12 @@ class MultiTaskOptimizer(Monitored, Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the state and settings. Refuses other shapes or constraints, changing nothing."""
+        """Restore the state and settings. Refuses damage or a misfit, changing nothing."""
         self = getattr(self, "optimizer", self)  # Past Lightning's proxy.
         opened: list[dict[str, Any]] = []
 
         def unpack(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            opened.extend(checkpoint.unpack(given, self._header(), self._migrate))
-            checkpoint.require_states(opened[0], opened[1], self._params())
+            opened.extend(self._open(given))
             return opened[0]
 
         def restore(_: Optimizer) -> None:
@@ -171,6 +170,24 @@ class MultiTaskOptimizer(Monitored, Optimizer):
         if "_saved" in state:
             self._load_state(state["_saved"])
 
+    def _open(self, given: Any) -> tuple[checkpoint.StateDict, checkpoint.Header]:
+        """What torch is to load, and the header, once all of a checkpoint has been checked."""
+        params, expected = self._params(), self._header()
+        with integrity.reading():
+            saved, header = checkpoint.unpack(given, expected, self._migrate)
+            keys = [key for group in saved["param_groups"] for key in group["params"]]
+            states = [saved["state"].get(key) for key in keys]
+            integrity.require_states(states, header, params, self._expected_state())
+            for group in saved["param_groups"]:
+                self._check_saved_group(group)
+            self._check_saved_state(copy.deepcopy(header["state"]))
+            Ranks(None).load(header.get("entries", ()))
+            # The other states only fix a checkpoint's keys. Accelerate saves and loads a new
+            # optimizer, and then swaps its parameters for sharded ones.
+            moved = header.get("moved", range(len(keys)))
+            saved["state"] = {keys[i]: states[i] for i in moved if states[i]}
+        return saved, header
+
     def _start_group(self, group: dict[str, Any]) -> None:
         """Check a new group's settings, and give it ξ, γ and θ."""
         raise NotImplementedError
@@ -182,6 +199,17 @@ class MultiTaskOptimizer(Monitored, Optimizer):
     def _load_state(self, saved: dict[str, Any]) -> None:
         """The inverse of `_saved_state`."""
         raise NotImplementedError
+
+    def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, integrity.Expected]]:
+        """A function from a parameter and its shape to the tensors of its state."""
+        raise NotImplementedError
+
+    def _check_saved_group(self, group: dict[str, Any]) -> None:
+        """Refuse a checkpoint's group, if no step could be taken with its settings."""
+        raise NotImplementedError
+
+    def _check_saved_state(self, saved: dict[str, Any]) -> None:
+        """Raise whatever `_load_state` or the next step would for this, and change nothing."""
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
         """Turn a checkpoint of format 1 into today's, in place, without changing its tensors."""

@@ -18,12 +18,14 @@ from torch_ampd._balancing.records import Averaging, Batch
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
+from torch_ampd._optim import integrity
 from torch_ampd._optim.ampd import migration, own_backward, plain_gradient, update
 from torch_ampd._optim.ampd.idle_watch import IdleWatch
 from torch_ampd._optim.ampd.own_backward import OwnBackward
 from torch_ampd._optim.ampd.settings import read_settings
 from torch_ampd._optim.ampd.step_meter import StepMeter
 from torch_ampd._optim.ampd.stepping import Stepper
+from torch_ampd._optim.integrity import Expected
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
@@ -187,6 +189,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     def _combine(self, losses: combination.Named, averaging: Averaging) -> tuple[Tensor, Batch]:
         params, accumulation = self._params(), self._core.accumulation
         accumulation.current(params)
+        accumulation.made += 1
         self._idle_watch.check(params, self._constraints, accumulation.lost)
         combined = combination.combine(self._core, losses, params, self._meter, averaging)
         # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
@@ -197,9 +200,9 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         return StepMeter(self._layout(), self.state, self.param_groups)
 
     def _call(self, closure: Callable[[], Any]) -> Any:
-        """Run a closure, and `backward` on its losses unless it has run a backward pass."""
+        """Run a closure, and differentiate what it returns unless it has run a backward pass."""
         params, accumulation = self._params(), self._core.accumulation
-        before, batches = stamps(params), list(accumulation.batches)
+        before, batches, made = stamps(params), list(accumulation.batches), accumulation.made
         try:
             with torch.enable_grad():
                 returned = closure()
@@ -207,12 +210,12 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             self.zero_grad()
             raise
         ran = any(batch not in batches for batch in accumulation.batches)
-        if (
-            returned is not None
-            and not ran
-            and not self._ranks.on_any_shard(written(params, before))
-        ):
+        if returned is None or ran or self._ranks.on_any_shard(written(params, before)):
+            return returned
+        if accumulation.made == made or not isinstance(returned, Tensor) or returned.ndim:
             self.backward(returned)
+        elif returned.requires_grad:  # It comes from `combine`. Lightning may have detached it.
+            returned.backward()
         return returned
 
     def _adopt_plain_gradient(self, directions: Directions) -> bool:
@@ -253,6 +256,20 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     def _load_state(self, saved: dict[str, Any]) -> None:
         core = Core.loaded(saved["balancer"], limits_of(self._constraints), UnitNorm())
         self._begin(core, Stepper(saved), OwnBackward(saved["scaled"]))
+
+    def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, Expected]]:
+        layout = self._parameter_set.layout(self.param_groups)
+        has_rows = {layout.held[p]: block.has_rows for block in layout.blocks for p in block.params}
+        return lambda param, shape: update.expected_state(shape, has_rows.get(param))
+
+    def _check_saved_group(self, group: dict[str, Any]) -> None:
+        integrity.require_numbers(group, ("lr", "gamma", "theta"))
+        read_settings(group | {"lr": 0.0})  # A schedule that has run out may leave it negative.
+        self._core.limits.require_minimising(group)
+
+    def _check_saved_state(self, saved: dict[str, Any]) -> None:
+        Core.require_loadable(saved["balancer"], limits_of(self._constraints), UnitNorm())
+        Stepper(saved), OwnBackward(saved["scaled"])
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
         migration.from_format_1(state_dict, header)

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from torch_ampd._autograd.torch_private import fused_adamw_
+from torch_ampd._optim.integrity import Expected
 from torch_ampd._parameters.blocks import Directions, Groups, Norms, ParameterBlock, state_dtype
 from torch_ampd._parameters.layout import Layout, State
 
@@ -46,6 +47,16 @@ def fresh_state(param: Tensor, block: ParameterBlock) -> dict[str, Tensor]:
         "step": velocity.new_zeros((), dtype=torch.float32),
         "velocity": velocity,
         "second_moment": velocity.new_zeros(() if block.has_rows else param.shape),
+    }
+
+
+def expected_state(shape: tuple[int, ...], has_rows: bool | None) -> dict[str, Expected]:
+    """What `fresh_state` gives for a shape. `has_rows` is unknown for a frozen parameter."""
+    moments = [shape, ()] if has_rows is None else [() if has_rows else shape]
+    return {
+        "step": Expected([()], nonnegative=True),
+        "velocity": Expected([shape]),
+        "second_moment": Expected(moments, nonnegative=True),
     }
 
 

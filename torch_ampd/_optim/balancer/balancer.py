@@ -15,7 +15,7 @@ from torch_ampd._balancing.core import Core
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._monitoring.monitored import Monitored, StepLog
-from torch_ampd._optim import checkpoint
+from torch_ampd._optim import checkpoint, integrity
 from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
 from torch_ampd._optim.balancer.following import Follower
@@ -213,7 +213,13 @@ class Balancer(Monitored):
         return checkpoint.as_text(self._header() | own | {"state": state})
 
     def _open(self, text: Any) -> checkpoint.Header | None:
-        return None if text is None else checkpoint.from_text(text, self._header(), _REMEDY)
+        if text is None:
+            return None
+        expected = self._header()
+        with integrity.reading():
+            header = checkpoint.from_text(text, expected, _REMEDY)
+            Core.require_loadable(header["state"]["balancer"], self._limits, self._size)
+        return header
 
     def _load(self, header: checkpoint.Header | None) -> None:
         self._log.resume(header["steps"] if header else 0)

@@ -135,7 +135,12 @@ class AMPDQP(ClosureOptimizer):
         first = self.param_groups[0]
         group["gamma"] = first.get("gamma", group["gamma0"])
         group["theta"] = first.get("theta", group["theta0"])
-        group["xi"] = torch.zeros(0, dtype=torch.float64)
+        group["xi"] = torch.zeros(0, dtype=torch.float64, device="cpu")
+
+    def _check_saved_group(self, group: dict[str, Any]) -> None:
+        super()._check_saved_group(group)
+        for key in ("L", "gamma0", "theta0"):
+            number(f"The checkpoint's {key}", group[key], strict=True)
 
     def _saved_state(self) -> dict[str, Any]:
         return {}

@@ -7,10 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
+from torch_ampd._core.checks import number
 from torch_ampd._method.kkt import Residual
 from torch_ampd._method.step import Iterate
 from torch_ampd._monitoring import exact_residual
 from torch_ampd._monitoring.diagnostics import Diagnostics, spread, spread_pairs
+from torch_ampd._optim import integrity
 from torch_ampd._optim.closure_oracle import LimitReport
 from torch_ampd._optim.evaluation import Evaluation
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
@@ -50,6 +52,14 @@ class ClosureOptimizer(MultiTaskOptimizer):
                     f"{self._name} takes one step for all parameters, so a group cannot set "
                     f"{key}={group[key]!r}. For settings by group, use AMPD."
                 )
+
+    def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, integrity.Expected]]:
+        return lambda _, shape: {"v": integrity.Expected([shape])}
+
+    def _check_saved_group(self, group: dict[str, Any]) -> None:
+        for key in ("gamma", "theta", "mu"):
+            number(f"The checkpoint's {key}", group[key], strict=key != "mu")
+        exact_residual.require_start(group)
 
     def _fill_state(self) -> None:
         for p in self._flat().params:

@@ -159,7 +159,17 @@ class FullBatchAMPD(ClosureOptimizer):
 
     def _start_group(self, group: dict[str, Any]) -> None:
         self._check_group(group)
-        group.update(xi=torch.zeros(0, dtype=torch.float64), gamma=1.0, theta=THETA_FLOOR)
+        group.update(
+            xi=torch.zeros(0, dtype=torch.float64, device="cpu"), gamma=1.0, theta=THETA_FLOOR
+        )
+
+    def _check_saved_group(self, group: dict[str, Any]) -> None:
+        super()._check_saved_group(group)
+        if group["L"] is not None:
+            number("The checkpoint's L", group["L"], strict=True)
+
+    def _check_saved_state(self, saved: dict[str, Any]) -> None:
+        saved_search.require_whole(saved)
 
     def _saved_state(self) -> dict[str, Any]:
         return dict(self._search)

@@ -12,6 +12,7 @@ The names are the paths of the fields of `State`, such as "here.point". A state 
 from format 1 has only those in `_SEEDS`, and its metric is learned afresh.
 """
 
+import operator
 from typing import Any
 
 import torch
@@ -54,6 +55,14 @@ def flatten(record: Any, prefix: str = "") -> dict[str, Tensor]:
         return {prefix[:-1]: record}
     parts = (flatten(field, f"{prefix}{name}.") for name, field in record._asdict().items())
     return {name: tensor for part in parts for name, tensor in part.items()}
+
+
+def require_whole(saved: dict[str, Any]) -> None:
+    """Raise a `KeyError` for any entry that `restore` and its caller would miss."""
+    if saved:
+        operator.itemgetter("tasks", "trainable", "groups", "sides")(saved)
+        if saved["state"].keys() != _SEEDS.keys():
+            _unflatten(State, saved["state"], "")
 
 
 def restore(saved: dict[str, Any], problem: Problem) -> State | None:

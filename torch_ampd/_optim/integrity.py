@@ -1,0 +1,117 @@
+"""Finding damage in a checkpoint, before any of it is loaded.
+
+torch checks no shapes, and its fused kernels write past the end of a tensor that is too short.
+"""
+
+import contextlib
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd.torch_private import local_shard
+from torch_ampd._parameters import shards
+
+
+class Expected(NamedTuple):
+    """What one tensor of a parameter's state must be like."""
+
+    shapes: Sequence[tuple[int, ...]]
+    nonnegative: bool = False
+
+
+def damaged(fault: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint is damaged: {fault}. Nothing was changed. Load an earlier one, or the "
+        "model's weights alone."
+    )
+
+
+@contextlib.contextmanager
+def reading() -> Iterator[None]:
+    """A context in which a missing or misshapen entry is reported as damage."""
+    try:
+        yield
+    except KeyError as error:
+        raise damaged(f"it lacks the entry {error}") from error
+    except (AttributeError, IndexError, RuntimeError, TypeError) as error:
+        raise damaged(f"an entry has the wrong form ({error})") from error
+
+
+def require_numbers(group: Mapping[str, Any], keys: Sequence[str]) -> None:
+    """Refuse a group unless these settings are finite numbers."""
+    for key in keys:
+        value = group[key]
+        value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+        if isinstance(value, bool) or not (
+            isinstance(value, numbers.Real) and math.isfinite(value)
+        ):
+            raise damaged(f"a group's {key} must be a finite number, got {reprlib.repr(value)}")
+
+
+def parameter_keys(saved: Mapping[str, Any], counts: Sequence[int]) -> list[Any]:
+    """Each parameter's key in `state`: its position, or its name in a distributed checkpoint."""
+    listed = [list(group["params"]) for group in saved["param_groups"]]
+    if (found := [len(own) for own in listed]) != list(counts):
+        raise damaged(f"its groups must list {list(counts)} parameters, got {found}")
+    keys = [key for own in listed for key in own]
+    named = all(isinstance(key, str) for key in keys) and len(set(keys)) == len(keys)
+    if not named and keys != list(range(len(keys))):
+        raise damaged(f"its groups must list the parameters in order, got {reprlib.repr(keys)}")
+    if strays := saved["state"].keys() - set(keys):
+        raise damaged(
+            f"its state has the keys {reprlib.repr(sorted(strays, key=str))}, which no group "
+            "lists. A format such as JSON turns numbers into text"
+        )
+    return keys
+
+
+def require_states(
+    states: Sequence[Mapping[str, Any] | None],
+    header: Mapping[str, Any],
+    params: Sequence[Tensor],
+    expect: Callable[[Tensor, tuple[int, ...]], Mapping[str, Expected]],
+) -> None:
+    """Refuse the parameters' states, if any is lost, misshapen, not finite or of other slices.
+
+    `expect` says what the state of a parameter with some shape holds.
+    """
+    shapes = [tuple(shape or ()) for group in header["shapes"] for shape in group]
+    if header["steps"] and "moved" not in header and not any(states):  # As in format 1.
+        raise damaged("it has taken steps, but holds no parameter's state")
+    moved = set(header.get("moved", ()))
+    for i, (state, param, shape) in enumerate(zip(states, params, shapes, strict=True)):
+        if state:
+            for key, expected in expect(param, shape).items():
+                if fault := _fault(state.get(key), param, expected):
+                    raise damaged(f"{key!r} of parameter {i} {fault}")
+            if not all(shards.fits(param, value) for value in state.values()):
+                raise ValueError(
+                    f"The state of parameter {i} is sharded otherwise than the parameter. To "
+                    "change the ranks, save and load with torch.distributed.checkpoint."
+                )
+        elif i in moved and param.requires_grad:  # A frozen one's is left out by those checkpoints.
+            raise ValueError(
+                f"The state of parameter {i} was saved, but is missing here. torch.distributed."
+                "checkpoint restores only the entries that an optimizer already has: load into a "
+                "new one, before any backward pass. Otherwise the checkpoint is damaged."
+            )
+
+
+def _fault(value: Any, param: Tensor, expected: Expected) -> str:
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        return f"must be a floating-point tensor, got {reprlib.repr(value)}"
+    if value.layout != torch.strided or tuple(value.shape) not in expected.shapes:
+        return f"must be dense with shape {expected.shapes[0]}, got shape {tuple(value.shape)}"
+    own = local_shard(value).detach()
+    if own.is_meta:
+        return "" if param.is_meta else "must have values, but is on the meta device"
+    # One pass with no copy, which a NaN reaches.
+    least, most = (x.item() for x in own.aminmax()) if own.numel() else (0.0, 0.0)
+    if not math.isfinite(least) or not math.isfinite(most):
+        return f"must be finite, but holds {most if math.isfinite(least) else least}"
+    return f"must not be negative, but holds {least}" if expected.nonnegative and least < 0 else ""
