@@ -113,7 +113,9 @@ def _read_optimizers(given: Any) -> list[list[Any]]:
     """For each optimizer that was given: itself, and then each one inside the one before."""
     chains = [[own] for own in (given if isinstance(given, list | tuple) else [given])]
     for chain in chains:
-        while (inner := getattr(chain[-1], "optimizer", None)) is not None and inner not in chain:
+        while (
+            hasattr(inner := getattr(chain[-1], "optimizer", None), "step") and inner not in chain
+        ):
             chain.append(inner)
         if isinstance(chain[-1], Monitored):
             raise TypeError(
