@@ -5,6 +5,7 @@ nav:
   - Training:
       - training.md
       - balancer.md
+      - measuring.md
       - limits.md
       - constraints.md
       - tensorboard.md

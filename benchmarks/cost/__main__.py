@@ -2,7 +2,7 @@
 
 The baseline is fused Adam on the summed loss, with each projection written by hand. The parts:
 
-  time     AMPD with its defaults, and FAMO
+  time     the first steps of a run of AMPD and of Balancer, with their defaults, and FAMO
   eager    AMPD with refresh_every=1, and TorchJD's two engines running UPGrad
   memory   peak memory, which needs Linux
   qp       the two backends of project_onto_hull
@@ -27,7 +27,6 @@ from benchmarks.cost._memory import peak_megabytes
 from benchmarks.cost._models import Case
 from benchmarks.cost._timing import (
     QP_POINTS,
-    keep_freed_memory,
     time_projections,
     time_task_gradients,
     time_training,
@@ -46,14 +45,14 @@ def _cases(model: str, tasks: Sequence[int], kinds: Sequence[str] = ()) -> list[
     return [Case(model, m) for m in tasks] + [Case(model, TASKS[0], kind) for kind in kinds]
 
 
-def _parts(seconds: float) -> dict[str, Part]:
+def _parts(steps: int) -> dict[str, Part]:
     timed = [case for model in MODELS for case in _cases(model, TASKS, list(KINDS)[1:])]
-    timed += _cases(LARGE, [], ["sums", "bounds"])
+    timed += _cases(LARGE, TASKS[:1])
     eager = [case for model in MODELS for case in _cases(model, TASKS)]
     weighed = _cases("mlp", [3, 40], ["sums", "bounds", "simplex"])
     weighed += [Case("cnn", 40), Case("transformer", 40), Case(LARGE, 10)]
     return {
-        "time": Part(timed, lambda case: time_training(case, seconds), _tables.time_table),
+        "time": Part(timed, lambda case: time_training(case, steps), _tables.time_table),
         "eager": Part(eager, time_task_gradients, _tables.eager_table),
         "memory": Part(weighed, peak_megabytes, _tables.memory_table),
         "qp": Part([Case("hull", QP_POINTS)], lambda _: time_projections(), _tables.qp_table),
@@ -87,17 +86,16 @@ def main() -> None:
     add("--models", nargs="+", choices=[*MODELS, LARGE], help="only the cases of these models")
     add("--tasks", nargs="+", type=int, choices=TASKS, help="only those with these values of m")
     add("--kinds", nargs="+", choices=KINDS, help="only those with these constraints")
-    add("--seconds", type=float, default=1.5, help="the least time of AMPD's settled steps")
+    add("--steps", type=int, default=1000, help="the length of a timed run")
     add("--threads", type=int, default=torch.get_num_threads())
     add("--resume", action="store_true", help="keep the cases that are already in --out")
     add("--stop-after", type=float, default=math.inf, help="start no case after these seconds")
     args = parser.parse_args()
-    if not (args.threads >= 1 and 0 < args.seconds < math.inf):
-        parser.error("--threads must be at least 1, and --seconds a positive number")
+    if min(args.threads, args.steps) < 1:
+        parser.error("--threads and --steps must be at least 1")
 
     torch.set_num_threads(args.threads)
-    keep_freed_memory()
-    deadline, parts = time.monotonic() + args.stop_after, _parts(args.seconds)
+    deadline, parts = time.monotonic() + args.stop_after, _parts(args.steps)
     for name in args.parts:
         if results := _run(name, parts[name], args, deadline):
             title, table = parts[name].table(results)

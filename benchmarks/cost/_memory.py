@@ -10,13 +10,13 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.cost._methods import ADAM, AUTOGRAM, METHODS, OURS
+from benchmarks.cost._methods import ADAM, AUTOGRAM, EAGER, METHODS, OURS
 from benchmarks.cost._models import Case, Cell
 
-# The second step is the first to begin with all of an optimizer's state in place. For AMPD it is
-# also a refresh, which is when it needs most.
+# The second step is the first to begin with all of an optimizer's state in place. AMPD is made to
+# refresh in it, which is when it needs most.
 STEPS = 2
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
+M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
 
 
 def peak_megabytes(case: Case) -> dict[str, float]:
@@ -34,10 +34,11 @@ def _measure(method: str, case: Case, threads: int) -> float:
     torch.set_num_threads(threads)
     # A fixed threshold makes malloc return freed tensors at once, so they are not counted.
     ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 64 * 1024)
+    build = METHODS[EAGER if method == OURS else method][0]
     # Lazy imports are no part of a step's memory.
-    METHODS[method][0](Cell(case._replace(model="tiny")))()
+    build(Cell(case._replace(model="tiny")))()
     before, code_before = _status("VmRSS"), _status("RssFile")
-    step = METHODS[method][0](Cell(case))
+    step = build(Cell(case))
     for _ in range(STEPS):
         step()
     return _status("VmHWM") - before - (_status("RssFile") - code_before)

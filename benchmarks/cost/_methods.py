@@ -11,51 +11,38 @@ import torch
 
 from benchmarks._multitask import autogram_update, autojac_update, fused_adam
 from benchmarks.cost._models import Cell
-from torch_ampd import AMPD
+from torch_ampd import AMPD, Balancer
 
 # vmap has no rule for fused attention. Unfused attention avoids that, but is no faster for TorchJD.
 warnings.filterwarnings("ignore", "There is a performance drop")
 
 LR = 1e-4
-# Far enough into a run for the interval between refreshes to have stopped growing.
-SETTLED_STEPS = 100_000
 
-ADAM, OURS, FAMO = "fused Adam", "AMPD", "FAMO"
+ADAM, OURS, BALANCER, FAMO = "fused Adam", "AMPD", "Balancer", "FAMO"
 EAGER, AUTOJAC, AUTOGRAM = "AMPD, refresh_every=1", "TorchJD autojac", "TorchJD autogram"
 
 Step = Callable[[], None]
 
 
-class AMPDStep:
-    """A step of AMPD that knows whether it was a refresh, by counting its backward passes."""
+def _ampd(cell: Cell, **options: Any) -> Step:
+    optimizer = AMPD(cell.model.parameters(), LR, constraints=cell.constraints(), **options)
+    return _balanced(cell, optimizer, optimizer.combine)
 
-    def __init__(self, cell: Cell, **options: Any) -> None:
-        self._cell, self._passes = cell, 0
-        self.optimizer = AMPD(
-            cell.model.parameters(), LR, constraints=cell.constraints(), **options
-        )
-        next(cell.model.parameters()).register_hook(self._count)
 
-    def __call__(self) -> None:
-        self._passes = 0
-        self.optimizer.zero_grad()
-        self.optimizer.combine(self._cell.forward()[0]).backward()
-        self.optimizer.step()
+def _balancer(cell: Cell) -> Step:
+    optimizer = fused_adam(cell.model, LR)
+    return _balanced(cell, optimizer, Balancer(optimizer, constraints=cell.constraints()).combine)
 
-    @property
-    def refreshed(self) -> bool:
-        return self._passes > 1
 
-    def settle(self) -> None:
-        """Set the optimizer's counts of steps forward, and step to the end of a refresh."""
-        residual = self.optimizer._stepper._reporter._residual
-        self.optimizer._core.schedule.clock = residual._age = SETTLED_STEPS
-        self()
-        while not self.refreshed:
-            self()
+def _balanced(
+    cell: Cell, optimizer: torch.optim.Optimizer, combine: Callable[[Any], torch.Tensor]
+) -> Step:
+    def step() -> None:
+        optimizer.zero_grad()
+        combine(cell.forward()[0]).backward()
+        optimizer.step()
 
-    def _count(self, _gradient: torch.Tensor) -> None:
-        self._passes += 1
+    return step
 
 
 def _adam(cell: Cell) -> Step:
@@ -103,9 +90,10 @@ def _autogram(cell: Cell) -> Step:
 # The ways to build each method, of which the best counts. TorchJD's take no constraints.
 METHODS: dict[str, list[Callable[[Cell], Step]]] = {
     ADAM: [_adam],
-    OURS: [AMPDStep],
+    OURS: [_ampd],
+    BALANCER: [_balancer],
     FAMO: [_famo],
-    EAGER: [partial(AMPDStep, refresh_every=1)],
+    EAGER: [partial(_ampd, refresh_every=1)],
     AUTOJAC: [
         partial(_autojac, chunk=chunk, gramian=gramian)
         for chunk, gramian in [(None, True), (1, True), (None, False)]

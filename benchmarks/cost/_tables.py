@@ -5,24 +5,22 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from benchmarks._report import markdown_table
-from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, EAGER, OURS
+from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, BALANCER, EAGER, FAMO, OURS
 from benchmarks.cost._models import Case
-from benchmarks.cost._timing import FIRST_STEPS, QP_POINTS, QP_PROBLEMS
+from benchmarks.cost._timing import QP_POINTS, QP_PROBLEMS
 
 Results = dict[Case, dict[str, float]]
 
-FIRST = f"AMPD, first {FIRST_STEPS} steps"
-SERIES = {"settled": ("AMPD, settled", "oC0"), "first": (FIRST, "|C0"), "famo": ("FAMO", "xC1")}
+MARKERS = {OURS: "oC0", BALANCER: "sC2", FAMO: "xC1"}
 
 
 def time_table(results: Results) -> tuple[str, str]:
-    header = ["model", "case", "Adam, ms", "AMPD, settled", "between refreshes", FIRST, "FAMO"]
-    keys = ["settled", "ordinary", "first", "famo"]
     rows = [
-        [case.model, case.label, 1e3 * found["adam"], *(f"{found[key]:.2f}" for key in keys)]
+        [case.model, case.label, 1e3 * found[ADAM], *(f"{found[key]:.2f}" for key in MARKERS)]
         for case, found in results.items()
     ]
-    return "Time a step, as a multiple of projected fused Adam's", markdown_table(header, rows)
+    table = markdown_table(["model", "case", "Adam, ms", *MARKERS], rows)
+    return "Time of a run from its first step, as a multiple of projected fused Adam's", table
 
 
 def eager_table(results: Results) -> tuple[str, str]:
@@ -73,15 +71,13 @@ def time_plot(results: Results) -> Figure:
         cases = [case for case in results if case.model == model]
         places = [labels.index(case.label) for case in cases]
         panel.axvline(1, color="black", linewidth=1, label="projected fused Adam")
-        for key, (name, style) in SERIES.items():
-            values = [results[case][key] for case in cases]
-            panel.semilogx(values, places, style, markeredgewidth=2, label=name)
+        for name, style in MARKERS.items():
+            values = [results[case][name] for case in cases]
+            panel.plot(values, places, style, markeredgewidth=2, label=name)
         panel.set_title(model)
         panel.grid(alpha=0.3)
-    panels[0].set_xticks([1, 1.3, 2, 3, 5], ["1", "1.3", "2", "3", "5"])
-    panels[0].set_xticks([], minor=True)
     panels[0].set_yticks(range(len(labels)), labels)
     panels[0].invert_yaxis()
-    figure.supxlabel("time a step / Adam's", fontsize="medium")
+    figure.supxlabel("time of a run / Adam's", fontsize="medium")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

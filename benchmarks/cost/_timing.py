@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
-import platform
+import math
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -11,29 +10,17 @@ from statistics import fmean, median
 
 import torch
 
-from benchmarks.cost._memory import M_MMAP_THRESHOLD, M_TRIM_THRESHOLD
-from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, EAGER, FAMO, METHODS, AMPDStep
+from benchmarks.cost._methods import ADAM, AUTOGRAM, AUTOJAC, BALANCER, EAGER, FAMO, METHODS, OURS
 from benchmarks.cost._models import Case, Cell
 from torch_ampd import project_onto_hull
 
-FIRST_STEPS = 100
 # A turn is long enough that caches left cold by the last method count for little. It ends after
 # this many steps, and a peer's also ends after this long.
 TURN_STEPS, TURN_SECONDS = 5, 0.1
-ROUNDS = 3
+LONG_TURN_STEPS, ROUNDS = 20, 3
 QP_PROBLEMS, QP_POINTS, QP_DIMENSION = 100, 3, 20
 
 Call = Callable[[], object]
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning freed gradients to the system, and faulting them in again.
-
-    Whether it does so depends on the heap's layout, and adds up to a fifth to any method's step.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in [(M_MMAP_THRESHOLD, 2**25), (M_TRIM_THRESHOLD, 2**30)]:
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def _timed(call: Call) -> float:
@@ -61,38 +48,25 @@ def _started(method: str, case: Case, variant: int = 0) -> Call:
     return step
 
 
-def time_training(case: Case, seconds: float) -> dict[str, float]:
-    """Return AMPD's and FAMO's mean time a step over Adam's, and Adam's in seconds.
+def time_training(case: Case, steps: int) -> dict[str, float]:
+    """Return the time of each method's first steps over Adam's, and a step of Adam's in seconds.
 
-    The settled run is whole cycles, each ending in a refresh, until they have taken `seconds`.
+    Ours take every step. Adam's and FAMO's steps all cost the same, so they take fewer.
     """
-    _started(EAGER, Case("tiny", case.tasks, case.kind))
-    adam, famo, ours = _started(ADAM, case), _started(FAMO, case), AMPDStep(Cell(case))
-    first, beside_first, famo_ratios = [], [], []
-    for turn in range(FIRST_STEPS // TURN_STEPS):
-        first += [_timed(ours) for _ in range(TURN_STEPS)]
-        if turn % 2:
-            beside_first.append(fmean(_turn(adam)))
-        if turn % 4 == 1:
-            famo_ratios.append(fmean(_turn(famo)) / beside_first[-1])
-
-    ours.settle()
-    ordinary: list[float] = []
-    refreshes: list[float] = []
-    beside = _turn(adam)
-    while not (ours.refreshed and sum(ordinary) + sum(refreshes) >= seconds):
-        elapsed = _timed(ours)
-        (refreshes if ours.refreshed else ordinary).append(elapsed)
-        if (len(ordinary) + len(refreshes)) % TURN_STEPS == 0:
-            beside += _turn(adam)
-    return {
-        "adam": fmean(beside),
-        "settled": fmean(ordinary + refreshes) / fmean(beside),
-        "ordinary": fmean(ordinary) / fmean(beside),
-        "interval": len(ordinary + refreshes) / len(refreshes),
-        "first": fmean(first) / fmean(beside_first),
-        "famo": median(famo_ratios),
-    }
+    for method in EAGER, BALANCER:  # Lazy imports are no part of a run's time.
+        _started(method, Case("tiny", case.tasks, case.kind))
+    ours = {name: METHODS[name][0](Cell(case)) for name in (OURS, BALANCER)}
+    adam, famo = _started(ADAM, case), _started(FAMO, case)
+    times: dict[str, list[float]] = {name: [] for name in ours}
+    beside, famo_ratios = [], []
+    for turn in range(math.ceil(steps / LONG_TURN_STEPS)):
+        for name, step in ours.items():
+            times[name] += [_timed(step) for _ in range(LONG_TURN_STEPS)]
+        beside.append(fmean(_timed(adam) for _ in range(LONG_TURN_STEPS // 2)))
+        if turn % 5 == 0:
+            famo_ratios.append(fmean(_turn(famo)) / beside[-1])
+    ratios = {name: fmean(own[:steps]) / fmean(beside) for name, own in times.items()}
+    return ratios | {ADAM: fmean(beside), FAMO: median(famo_ratios)}
 
 
 def time_task_gradients(case: Case) -> dict[str, float]:

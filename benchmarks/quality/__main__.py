@@ -2,6 +2,7 @@
 
 compare           AMPD's defaults beside Adam, NAdam and TorchJD, on the test split
 constraints       AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
+passes            AMPD's defaults beside lone passes and frequent refreshes, on the test split
 ablation          AMPD with one ingredient changed at a time, on the validation split
 tune              compare with each --variant added, on the validation split
 tune-constraints  constraints with each --variant added, on the validation split
@@ -25,6 +26,7 @@ from benchmarks.quality._experiments import (
     ABLATIONS,
     CONSTRAINED_PEERS,
     DEFAULTS,
+    PASSES,
     PEERS,
     keywords,
     matches,
@@ -45,6 +47,7 @@ class Experiment(NamedTuple):
 EXPERIMENTS = {
     "compare": Experiment("test", PEERS),
     "constraints": Experiment("test", CONSTRAINED_PEERS, constrained=True),
+    "passes": Experiment("test", PASSES),
     "ablation": Experiment("validation", ABLATIONS),
     "tune": Experiment("validation", PEERS),
     "tune-constraints": Experiment("validation", CONSTRAINED_PEERS, constrained=True),
@@ -54,7 +57,7 @@ EXPERIMENTS = {
 def parse_arguments() -> argparse.Namespace:
     parser = argument_parser(__doc__)
     add = parser.add_argument
-    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first three")
+    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first four")
     add("--workloads", nargs="+", choices=RECIPES, default=list(RECIPES))
     add(
         "--methods",
@@ -78,7 +81,7 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--seeds and --workers must be at least 1")
     if not args.budget >= 0:
         parser.error(f"--budget must be at least 0, got {args.budget}")
-    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:3])
+    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:4])
     names = DEFAULTS | {n: m for e in args.experiments for n, m in EXPERIMENTS[e].others.items()}
     for pattern in args.methods:
         if not any(matches(name, pattern) for name in names):

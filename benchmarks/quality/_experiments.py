@@ -37,6 +37,10 @@ PEERS = {
     ),
 }
 DEFAULTS = {"AMPD": Method("ampd")}
+PASSES = {
+    "AMPD, lone passes": Method("ampd", {"extra_passes": False}),
+    "AMPD, refresh_every=10": Method("ampd", {"refresh_every": 10}),
+}
 ABLATIONS = {
     "no QP": Method("ampd", {"pull": math.inf}),
     "no pull": Method("ampd", {"pull": 0}),

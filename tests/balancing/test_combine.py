@@ -10,7 +10,7 @@ from torch import nn
 from training import STEPS, Net, batch, build, flat, same, train
 
 from torch_ampd import AMPD, Limit
-from torch_ampd._balancing import combination
+from torch_ampd._balancing import probing
 from torch_ampd._weighting import qp
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -240,10 +240,10 @@ def test_the_fresh_kkt_residual_counts_a_limit():
     assert optimizer.kkt_residual(losses) >= 0.5
 
 
-def test_a_step_solves_its_qp_once_and_a_limit_alone_builds_no_prober(monkeypatch):
-    solved, built = (mock.Mock(wraps=own) for own in (qp.qp_weights, combination.SidePasses))
+def test_a_step_solves_its_qp_once_and_a_limit_alone_runs_no_side_pass(monkeypatch):
+    solved, built = (mock.Mock(wraps=own) for own in (qp.qp_weights, probing.SidePasses))
     monkeypatch.setattr(qp, "qp_weights", solved)
-    monkeypatch.setattr(combination, "SidePasses", built)
+    monkeypatch.setattr(probing, "SidePasses", built)
     model, optimizer = build("lazy", constraints=[Limit("sum", upper=1.0)], refresh_every=100)
 
     def edit(losses, _):

@@ -130,7 +130,9 @@ def test_activation_checkpointing(kind, reentrant):
     model, optimizer = build(kind)
     plain = model.trunk.forward
     model.trunk.forward = lambda x: checkpoint(plain, x.requires_grad_(), use_reentrant=reentrant)
-    if reentrant:
+    if reentrant and kind in MINIBATCH:
+        same(train(model, optimizer), train(*build(kind, extra_passes=False)), 1e-12)
+    elif reentrant:
         with pytest.raises(ValueError, match="use_reentrant=False"):
             train(model, optimizer)
     else:

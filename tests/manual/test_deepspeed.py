@@ -62,7 +62,7 @@ def both(tmp_path_factory):
 def alone(tmp_path_factory):
     page = page_names(ROOT / "docs/balancer.md", tmp_path_factory.mktemp("page"))
     model, optimizer = start()
-    balancer = Balancer(optimizer, constraints=[Limit("size", upper=0.3)])
+    balancer = Balancer(optimizer, constraints=[Limit("size", upper=0.3)], extra_passes=False)
     for step in range(STEPS):
         optimizer.zero_grad()
         for x in batches([step]):

@@ -13,7 +13,7 @@ from pages import ROOT, page_names
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from training import flat, optimizer_for, same, take_step
 
-from torch_ampd import Balancer, FixedSum
+from torch_ampd import AMPD, Balancer, FixedSum
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -282,3 +282,19 @@ def test_a_balancer_in_accelerate_resumes_and_equals_the_plain_loop(page, tmp_pa
     second[0].load_state(tmp_path)
     page.train_epoch(*second)
     same(flat(second[1]), balanced_loop(page, 4, accumulate=2, clip=1.0), 1e-6)
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_fabrics_mixed_precision_balances_losses_far_apart(balanced):
+    fabric = L.Fabric(accelerator="cpu", precision="bf16-mixed")
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(torch.nn.Linear(4, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2))
+    optimizer = (torch.optim.Adam if balanced else AMPD)(net.parameters(), lr=1e-2)
+    owner = Balancer(optimizer) if balanced else optimizer
+    model, optimizer = fabric.setup(net, optimizer)
+    for x in torch.randn(250, 64, 4):
+        errors = (model(x) - x[:, :2].sin()).square().mean(0)
+        optimizer.zero_grad()
+        fabric.backward(owner.combine(errors * torch.tensor([1.0, 1e4])))
+        optimizer.step()
+    assert errors.max() < 0.04

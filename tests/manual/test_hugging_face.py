@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -11,11 +12,12 @@ from pages import ROOT, page_names
 from training import flat, same
 from transformers import TrainingArguments
 
-from torch_ampd import Balancer, Limit
+from torch_ampd import AMPD, Balancer, Limit
+from torch_ampd._measuring import side_passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PAGE = ROOT / "docs/hugging-face.md"
-# Past the first 20 steps, which all measure the tasks.
+# Past the first steps, which all measure the tasks.
 STEPS = 22
 # transformers has renamed this argument.
 CHECKPOINTING = next(
@@ -99,11 +101,47 @@ def test_trainer_with_lora_and_gradient_checkpointing(page, lora, tmp_path):
         assert torch.equal(p, start) != p.requires_grad or name.endswith("key.bias")
 
 
-def test_trainer_refuses_reentrant_checkpointing(page, tmp_path):
+def test_trainer_with_reentrant_checkpointing(page, tmp_path):
     options = {CHECKPOINTING: True, f"{CHECKPOINTING}_kwargs": {"use_reentrant": True}}
-    trainer = trainer_for(page, new_model(page), tmp_path, **options)
-    with pytest.raises(ValueError, match="use_reentrant=False"):
-        trainer.train()
+    model, plain = new_model(page), new_model(page)
+    trainer_for(page, model, tmp_path, **options).train()
+    with mock.patch.object(side_passes, "repeatable", return_value=False):
+        same(flat(model), plain_loop(page, plain)[0], 1e-8)
+
+
+def test_reformer_gets_the_gradient_of_the_reported_factors():
+    from transformers import ReformerConfig, ReformerModel
+
+    torch.manual_seed(0)
+    config = ReformerConfig(
+        vocab_size=20,
+        hidden_size=16,
+        attention_head_size=8,
+        num_attention_heads=2,
+        feed_forward_size=16,
+        attn_layers=["local", "local"],
+        axial_pos_embds=False,
+        max_position_embeddings=8,
+        local_attn_chunk_length=4,
+        hidden_dropout_prob=0.0,
+        local_attention_probs_dropout_prob=0.0,
+    )
+    model = ReformerModel(config).double()
+    optimizer = AMPD(model.parameters(), 1e-2)
+
+    def two_losses(own, tokens):
+        errors = (own(tokens).last_hidden_state[..., :2] - (tokens % 2)[..., None]).square()
+        return errors.mean((0, 1)) * torch.tensor([1.0, 1e4])
+
+    for tokens in torch.randint(20, (40, 8, 8)):
+        optimizer.zero_grad()
+        twin, losses = copy.deepcopy(model), two_losses(model, tokens)
+        optimizer.combine(losses).backward()
+        optimizer.step()
+        (optimizer.diagnostics.factors @ two_losses(twin, tokens)).backward()
+        for p, true in zip(model.parameters(), twin.parameters(), strict=True):
+            same(p.grad, true.grad, 1e-6)
+    assert (losses / torch.tensor([1.0, 1e4])).max() < 0.1
 
 
 @pytest.mark.parametrize("lora", [False, True])

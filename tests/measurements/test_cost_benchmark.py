@@ -9,7 +9,7 @@ from torch.nn.utils import parameters_to_vector
 
 from benchmarks.cost import __main__ as cost
 from benchmarks.cost._constraints import KINDS
-from benchmarks.cost._methods import AMPDStep
+from benchmarks.cost._methods import ADAM, BALANCER, FAMO, METHODS, OURS
 from benchmarks.cost._models import Case, Cell
 from benchmarks.cost._timing import time_training
 
@@ -17,7 +17,7 @@ from benchmarks.cost._timing import time_training
 @pytest.mark.parametrize("kind", list(KINDS)[1:])
 def test_the_projections_written_by_hand_are_those_of_the_constraints(kind):
     free, ours, by_hand = (Cell(Case("tiny", 2, kind)) for _ in range(3))
-    AMPDStep(ours)
+    METHODS[OURS][0](ours)
     by_hand.projection()
     free, ours, by_hand = (
         parameters_to_vector(c.model.parameters()) for c in (free, ours, by_hand)
@@ -26,20 +26,23 @@ def test_the_projections_written_by_hand_are_those_of_the_constraints(kind):
     assert (ours - free).abs().max() > 1e-3
 
 
-def test_a_settled_run_is_timed_over_a_whole_cycle_at_the_longest_interval():
+def test_a_run_is_timed_from_its_first_step(monkeypatch):
     pytest.importorskip("torchjd")
-    assert time_training(Case("tiny", 2), seconds=1e-9)["interval"] == 50 + 10 * 2
+    steps = []
+    monkeypatch.setitem(METHODS, OURS, [lambda _: lambda: steps.append(1)])
+    found = time_training(Case("tiny", 2), steps=40)
+    assert len(steps) == 40
+    assert found.keys() == {ADAM, OURS, BALANCER, FAMO}
 
 
 def test_a_resumed_benchmark_measures_only_what_is_missing(tmp_path, monkeypatch):
     measured = []
 
-    def measure(case, _seconds):
+    def measure(case, _steps):
         measured.append(case.tasks)
-        return dict.fromkeys(["adam", "settled", "ordinary", "first", "famo"], 1.0)
+        return dict.fromkeys([ADAM, OURS, BALANCER, FAMO], 1.0)
 
     monkeypatch.setattr(cost, "time_training", measure)
-    monkeypatch.setattr(cost, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(cost, "save_figure", lambda *_: None)
     common = [
         "cost",

@@ -9,6 +9,10 @@ from torch import Tensor
 Gradients = list[Tensor | None]
 
 
+class GraphFreed(RuntimeError):
+    """A backward pass has been through the graph already."""
+
+
 def gradients(
     loss: Tensor | None,
     seed: Tensor | float,
@@ -33,7 +37,7 @@ def gradients(
     except RuntimeError as error:
         if "second time" not in str(error):
             raise
-        raise RuntimeError(
+        raise GraphFreed(
             "The losses' graph has been freed, so it cannot be differentiated a second time. The "
             "optimizer takes their gradients itself: do not call .backward() on them first, also "
             "not in a closure, and compute them afresh each time."

@@ -1,6 +1,7 @@
 """Every use of a name that torch does not promise to keep. Check this file on each release."""
 
 import contextlib
+import functools
 import inspect
 import sys
 import weakref
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,6 +30,21 @@ def any_autocast() -> bool:
 def backward_pass() -> int:
     """A number for the backward pass that is running, or -1 outside one."""
     return torch._C._current_graph_task_id()
+
+
+def after_backward_pass(callback: Callable[[], None], otherwise: Callable[[], None]) -> None:
+    """Have the running pass end with `callback`, after DDP and FSDP. If it fails, `otherwise`."""
+    queue, last = (
+        torch.autograd.Variable._execution_engine.queue_callback,
+        functools.partial(callback),
+    )
+    weakref.finalize(last, otherwise)
+    queue(lambda: queue(last))
+
+
+def will_run(node: Any) -> bool:
+    """Whether the running backward pass includes a node."""
+    return torch._C._will_engine_execute_node(node)
 
 
 def version(tensor: Tensor) -> int:
@@ -56,6 +73,47 @@ def fused_adamw_(
 def operation(node: Any) -> str:
     """What an autograd node differentiates, such as "Div" for `DivBackward0`."""
     return type(node).__name__.partition("Backward")[0]
+
+
+def is_built_in(node: Any) -> bool:
+    """Whether a node differentiates one of torch's own operations."""
+    return getattr(torch._C._functions, type(node).__name__, None) is type(node)
+
+
+def custom_function(node: Any) -> Any:
+    """The subclass of `autograd.Function` that made a node, or `None`."""
+    return getattr(node, "_forward_cls", None)
+
+
+def function_names() -> list[str]:
+    """The names of the tensor functions in the module `torch`."""
+    return dir(torch._C._VariableFunctions)
+
+
+def unpack_hooks(node: Any) -> list[Callable[..., Any]]:
+    """The hooks through which a node gets its saved tensors. Older releases show none."""
+    slots = (getattr(node, name) for name in _saved_slots(node.__class__))
+    saved = (own for slot in slots for own in (slot if isinstance(slot, tuple) else [slot]))
+    hooks = (getattr(own, "unpack_hook", None) for own in saved)
+    return [hook for hook in hooks if hook not in (None, _copy_with_strides)]
+
+
+def unpacks_again(hook: Callable[..., Any]) -> bool:
+    """Whether a hook is that of `save_on_cpu`, or of a checkpoint that recomputes everything."""
+    module = getattr(hook, "__module__", None)
+    if module == "torch.utils.checkpoint":
+        recompute = getattr(_enclosed(hook, "frame"), "recompute_fn", None)
+        return isinstance(_enclosed(recompute, "recompute_context"), contextlib.nullcontext)
+    return module == "torch.autograd.graph"
+
+
+class NoCommunication(TorchDispatchMode):
+    """A context in which a collective raises before it has sent anything."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if "c10d" in func.namespace:
+            raise RuntimeError(f"An extra backward pass would have communicated, through {func}.")
+        return func(*args, **(kwargs or {}))
 
 
 def constant_factor(node: Any) -> Tensor | None:
@@ -120,6 +178,11 @@ def fully_sharded() -> set[Tensor]:
     return {own.sharded_param for _, unit in _fsdp_units() for own in unit.fsdp_params}
 
 
+def fsdp_tensors() -> set[Tensor]:
+    """Those parameters, and the gathered ones that stand for them in a graph."""
+    return {p for _, unit in _fsdp_units() for own in unit.fsdp_params for p in _fsdp_forms(own)}
+
+
 def fsdp_holds_gradients(params: Iterable[Tensor]) -> bool:
     """Whether FSDP has gradients of these that are not yet in `.grad`, since its sync is off."""
     held = set(params)
@@ -134,13 +197,11 @@ def fsdp_holds_gradients(params: Iterable[Tensor]) -> bool:
 
 
 @contextlib.contextmanager
-def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+def fsdp_gradients_aside() -> Iterator[None]:
     """A context for one backward pass, whose gradients FSDP reduces into an empty `.grad`.
 
-    It gives the leaves that stand for `params` in the graph. Afterwards all is as it was: every
-    `.grad`, the gradients that wait for a sync, and which parameters are gathered.
+    Afterwards every `.grad` is as it was, and so are the gradients that wait for a sync.
     """
-    held, leaves = set(params), []
     with contextlib.ExitStack() as stack:
         for state, unit in _fsdp_units():
             if state._is_root is None:  # It has had no forward pass.
@@ -149,6 +210,22 @@ def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
             _override(stack, unit, "reduce_grads", True)
             _override(stack, unit, "all_reduce_grads", True)
             _override(stack, unit, "_partial_reduce_output", None)
+            for own in unit.fsdp_params:
+                _override(stack, own, "unsharded_accumulated_grad", None)
+                for p in _fsdp_forms(own):
+                    _override(stack, p, "grad", None)
+        yield
+
+
+@contextlib.contextmanager
+def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """The same for a pass that must also leave FSDP ready for the ordinary one.
+
+    It gives the leaves that stand for `params` in the graph.
+    """
+    held, leaves = set(params), []
+    with fsdp_gradients_aside(), contextlib.ExitStack() as stack:
+        for unit in (unit for state, unit in _fsdp_units() if state._is_root is not None):
             _override(stack, unit, "reshard_after_backward", not unit.is_unsharded)
             # A pass uses up the order of the forward pass, by which it fetches ahead.
             _override(stack, unit, "_post_forward_indices", [*unit._post_forward_indices])
@@ -156,15 +233,25 @@ def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
                 stack, unit.comm_ctx, "post_forward_order", [*unit.comm_ctx.post_forward_order]
             )
             for own in unit.fsdp_params:
-                _override(stack, own, "unsharded_accumulated_grad", None)
                 for p in _fsdp_forms(own):
-                    _override(stack, p, "grad", None)
                     if hooks := p._post_accumulate_grad_hooks:
                         stack.callback(hooks.update, dict(hooks))
                         hooks.clear()
                     if own.sharded_param in held and p.requires_grad:
                         leaves.append(p)
         yield leaves
+
+
+@functools.lru_cache(maxsize=1024)
+def _saved_slots(kind: Any) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
+
+
+def _enclosed(function: Any, name: str) -> Any:
+    """The value of a variable in a function's closure, or `None`."""
+    if not inspect.isfunction(function) or name not in (names := function.__code__.co_freevars):
+        return None
+    return (function.__closure__ or ())[names.index(name)].cell_contents
 
 
 def _fsdp_units() -> Iterator[tuple[Any, Any]]:

@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+OnBackward = Callable[[Any, Tensor], bool]
+
 
 def weighted_sum(
-    entries: Tensor, weights: Tensor, value: Tensor, on_backward: Callable[[], None]
+    entries: Tensor, weights: Tensor, value: Tensor, on_backward: OnBackward
 ) -> Tensor:
     """A scalar equal to `value`, with the gradient of `weights @ entries`.
 
-    `on_backward` is called when a backward pass reaches it, before any `.grad` is written.
+    `on_backward` is called when a backward pass reaches it, before any `.grad` is written. It
+    is given the scalar's node and gradient, and says whether to pass that on, or zeros.
     """
     if not entries.requires_grad:  # A batch with no labels at all can still be differentiated.
         entries = entries.detach().requires_grad_()
@@ -27,12 +30,12 @@ def is_weighted_sum(loss: Any) -> bool:
 class _WeightedSum(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, entries: Tensor, weights: Tensor, value: Tensor, on_backward: Callable[[], None]
+        ctx: Any, entries: Tensor, weights: Tensor, value: Tensor, on_backward: OnBackward
     ) -> Tensor:
         ctx.weights, ctx.on_backward = weights, on_backward
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        ctx.on_backward()
-        return gradient * ctx.weights, None, None, None
+        weights = ctx.weights if ctx.on_backward(ctx, gradient) else ctx.weights * 0
+        return gradient * weights, None, None, None

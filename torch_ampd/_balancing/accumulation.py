@@ -21,14 +21,16 @@ class Accumulation:
     none, a batch stays until the next step.
 
     Attributes:
-        made: How many batches their owner has counted, differentiated or not.
+        held: The measurements of lone passes, which wait until a refresh has all of its own.
+        overflows: How many of those in a row have not been finite.
         lost: How many times since the last step the batches have been dropped.
         scaler_acted: Whether a `GradScaler` is known to have handled these batches.
     """
 
     def __init__(self) -> None:
         self.batches: list[Batch] = []
-        self.made, self.lost, self.scaler_acted = 0, 0, False
+        self.held, self.overflows = Probes(), 0
+        self.lost, self.scaler_acted = 0, False
         self._pass = -1
         self._first_gradient: Stamps = {}  # As it was before the latest pass.
 
@@ -52,7 +54,14 @@ class Accumulation:
     def probes(self, clock: int) -> Probes:
         """All that has been measured for the step at `clock`."""
         own = [batch.probes for batch in self.batches if batch.clock == clock]
-        return functools.reduce(Probes.merged, own, Probes(refresh=self.lost >= _LOST_STEPS))
+        first = self.held.merged(Probes(refresh=True)) if self.lost >= _LOST_STEPS else self.held
+        return functools.reduce(Probes.merged, own, first)
+
+    def hold(self, probes: Probes) -> None:
+        """Keep a lone pass's measurement, if it is finite."""
+        self.overflows = self.overflows + 1 if probes.not_finite else 0
+        if not probes.not_finite:
+            self.held = self.held.merged(probes.compact())
 
     def drop(self) -> None:
         """Forget batches that no step has used."""

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,17 +12,16 @@ from torch import Tensor
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.weighted_sum import weighted_sum
 from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.lone_pass import LonePass, gives_way
+from torch_ampd._balancing.probing import Instruments, probe
 from torch_ampd._balancing.records import Averaging, Batch, Weights
 from torch_ampd._core.checks import exact_device
 from torch_ampd._core.host import cpu_vector, on_device
-from torch_ampd._measuring.fsdp_side_passes import FsdpSidePasses
-from torch_ampd._measuring.measurement import Prober, Probes
-from torch_ampd._measuring.meter import Meter
-from torch_ampd._measuring.side_passes import SidePasses
+from torch_ampd._measuring.measurement import Probes
 from torch_ampd._parameters.blocks import Groups
 from torch_ampd._parameters.flat_parameters import can_move
 from torch_ampd._parameters.parameter_set import ParameterSet
-from torch_ampd._parameters.ranks import Entry, Ranks, local_entries
+from torch_ampd._parameters.ranks import Entry, local_entries
 
 Named = dict[str, Tensor | None]
 
@@ -35,20 +34,35 @@ class Combined(NamedTuple):
     factors: Tensor  # On those.
     value: Tensor  # The plain sum of the tasks' losses.
     differentiable: bool  # Whether any entry is, on any rank.
+    lone: LonePass | None
 
     def scalar(self, params: Sequence[Tensor], on_backward: Callable[[Batch], None]) -> Tensor:
         """A scalar with the `value`. Its backward pass first calls `on_backward`."""
-        batch, entries, differentiable = self.batch, self.entries, self.differentiable
+        batch, entries, differentiable, lone = (
+            self.batch,
+            self.entries,
+            self.differentiable,
+            self.lone,
+        )
 
-        def begin() -> None:
+        def begin(node: Any, gradient: Tensor) -> bool:
             on_backward(batch)
             if not differentiable:
                 give_a_gradient(params)
+            if gives_way(node):
+                batch.applied = dict.fromkeys(batch.weights.tasks, 0.0)
+                return False
+            if lone is not None:
+                lone.begin(node, gradient)
+            return True
 
-        if batch.averaging.replicas > 1 and not entries.requires_grad:
-            # Else DDP would leave this rank out of its mean.
+        if batch.averaging != Averaging() and not entries.requires_grad:
+            # Else this rank would be left out of DDP's mean, or of a lone pass's.
             entries = passes.visiting(entries, [p for p in params if can_move(p)])
-        return weighted_sum(entries, self.factors, self.value, begin)
+        scalar = weighted_sum(entries, self.factors, self.value, begin)
+        if lone is not None:
+            lone.announce(scalar.grad_fn)
+        return scalar
 
 
 def averaging_of(parameters: ParameterSet, groups: Groups) -> Averaging:
@@ -61,8 +75,7 @@ def combine(
     core: Core,
     losses: Named,
     params: Sequence[Tensor],
-    meter: Callable[[], Meter],
-    averaging: Averaging,
+    instruments: Instruments,
     known: Probes | None = None,
 ) -> Combined:
     """Probe what needs it, and choose the factors. Outside probes, the host does not wait.
@@ -70,6 +83,7 @@ def combine(
     Given the measurements that an earlier batch of this step had `known`, it gives that batch's
     factors, and probes nothing.
     """
+    averaging = instruments.averaging
     limits, ranks = core.limits.by_name, averaging.ranks
     agreed = (
         local_entries(losses)
@@ -87,14 +101,16 @@ def combine(
         own = [entry.value if entry.loss is None else entry.loss for entry in entries.values()]
         local = _joined(own, like=own) if own else torch.zeros(0)
         graph.silence_empty_means(own, detached := local.detach())
-        clock, probes = core.schedule.clock, Probes()
+        clock, probes, alone, lone = core.schedule.clock, Probes(), None, None
         if known is None:
             earlier = core.accumulation.probes(clock)
-            prober = functools.partial(_prober, meter, ranks, losses)
-            probes = core.probe(entries, preference, earlier, prober)
-            known = earlier.merged(probes)
+            probes, alone = probe(core, entries, preference, earlier, instruments)
+            known = Probes() if alone else earlier.merged(probes)
         weights = core.weigh(sizes, preference, known)
-        factors, values = _factors(entries, weights, detached, averaging.replicas)
+        if alone:
+            lone = LonePass(core, alone, weights, instruments, params)
+        used = lone.weights if lone else weights
+        factors, values = _factors(entries, used, detached, averaging.replicas)
 
         only_tasks = len(own) == len(losses) > 0 and limits.keys().isdisjoint(entries)
         if only_tasks and all(map(operator.is_, losses.values(), own)):
@@ -102,8 +118,10 @@ def combine(
         else:
             value = on_device(plain_sum(losses, limits), local.device).to(local.dtype)
     batch = Batch(clock, preference, sizes, values, probes, known, weights, averaging)
+    batch.applied = lone.applied if lone else None
     value = value + math.nan if probes.not_finite else value
-    return Combined(batch, local, factors, value, any(e.differentiable for e in entries.values()))
+    differentiable = any(entry.differentiable for entry in entries.values())
+    return Combined(batch, local, factors, value, differentiable, lone)
 
 
 def plain_sum(losses: Named, limits: Collection[str]) -> Tensor:
@@ -126,14 +144,6 @@ def give_a_gradient(params: Sequence[Tensor]) -> None:
     trainable = [p for p in params if p.requires_grad]
     if trainable and all(p.grad is None for p in trainable):
         trainable[0].grad = torch.zeros_like(trainable[0])
-
-
-def _prober(make_meter: Callable[[], Meter], ranks: Ranks | None, losses: Named) -> Prober:
-    """The one place that chooses how a batch's gradients are measured."""
-    meter = make_meter()
-    if (shard_ranks := meter.layout.ranks) is not None:
-        return FsdpSidePasses(meter, shard_ranks, losses.values())
-    return SidePasses(meter, ranks)
 
 
 def _factors(

@@ -2,10 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from torch_ampd._balancing.accumulation import Accumulation
 from torch_ampd._balancing.records import Reading, Step, Weights, group_means, mean
@@ -13,18 +11,17 @@ from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.checks import flag, integer, number
 from torch_ampd._core.notices import warn
 from torch_ampd._limits.limit_set import LimitSet
-from torch_ampd._measuring.measurement import Prober, Probes
+from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
-from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import read_preference
 from torch_ampd._weighting.task_weights import TaskWeights
 
 
 class Core:
-    """Owns all that decides the factors. `probe`, `weigh` and `read` change none of it.
+    """Owns all that decides the factors. `weigh` and `read` change none of it.
 
     Its owner moves the parameters between `read` and `commit`, in whatever way it likes.
 
@@ -76,39 +73,14 @@ class Core:
         """The preference for each task so far, and for each among a batch's entries."""
         return self.tasks.preferences([n for n in names if n not in self.limits.by_name])
 
-    def probe(
-        self,
-        entries: dict[str, Entry],
-        preference: dict[str, float],
-        earlier: Probes,
-        prober: Callable[[], Prober],
-    ) -> Probes:
-        """Measure those of a batch's entries that need it, after the step's `earlier` probes."""
-        known = self.tasks.history.losses
-        refresh = earlier.refresh or self.schedule.due(len(known))
-        probes = Probes(refresh)
-        if self._nothing_to_balance(preference):
-            return probes
-        tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
-        if requests := self.tasks.requests(tasks, earlier, refresh, self.schedule.last):
-            instrument = prober()
-            for name, found in instrument.probe(requests, len(known.keys() | tasks.keys())).items():
-                if math.isfinite(found.norm) and not math.isinf(found.value):
-                    probes.tasks[name] = found
-                else:
-                    probes.not_finite.append(name)
-            probes.metric = instrument.metric()
-        limits = self.limits.probe(entries, earlier, refresh, self.schedule, prober)
-        for name, norms in limits.items():
-            if np.isfinite(norms).all():
-                probes.limits[name] = norms
-            else:
-                probes.not_finite.append(name)
-        return probes
+    def nothing_to_balance(self, preference: dict[str, float]) -> bool:
+        return (
+            self.tasks.size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
+        )
 
     def weigh(self, sizes: dict[str, int], preference: dict[str, float], probes: Probes) -> Weights:
         """The weights of a batch whose entries have these numbers of values."""
-        if self._nothing_to_balance(preference):
+        if self.nothing_to_balance(preference):
             return Weights(dict.fromkeys(preference, 1.0), dict.fromkeys(preference, 1.0), {})
         tasks = self.tasks.weigh(sizes, preference, probes, self.schedule.clock)
         total, limits = self.limits.weigh(sizes, probes.limits, tasks.length)
@@ -124,15 +96,20 @@ class Core:
     def commit(self, reading: Reading, step_size: float) -> Step:
         """Learn from a step that has been taken. `step_size` is as in `StepSizes`."""
         values, probes, clock = reading.values(), reading.probes, self.schedule.clock
+        # Lone passes' measurements count together, in the first step that has no such pass.
+        lone = any(batch.applied is not None for batch in reading.batches)
+        held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
+        repeated, lone_passes = self._repeated(probes), self.accumulation.held.count
+        self.accumulation.held = held
         # The tasks' values stay plain numbers: a tensor each would cost more than a small update.
         given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
         losses = {name: mean(own) for name, own in given.items()}
         limits = {name: group_means(values[name]) for name in self.limits.by_name if name in values}
         preference = {name: x for batch in reading.batches for name, x in batch.preference.items()}
         new = self.tasks.commit(preference, probes, losses, clock, moved=step_size > 0)
-        self.limits.commit(limits, probes.limits, step_size, clock, new)
-        self.schedule.tick(probes.refresh)
-        self._report_unconnected(reading)
+        self.limits.commit(limits, probes.limits, step_size, clock, new, held.limits)
+        self.schedule.tick(probes.refresh, repeated, lone_passes)
+        self._report_unconnected(probes, reading)
 
         known, logged = self.tasks.history.losses, reading.batches[-1].logged
         active = any(
@@ -140,15 +117,22 @@ class Core:
             for name, own in known.items()
         )
         losses = {name: logged(own) for name, own in given.items()} if logged else {}
-        return Step(reading.norms, losses, limits, probes, reading.weights(), active)
+        applied = reading.batches[-1].applied
+        return Step(
+            reading.norms, losses, limits, probes, reading.weights(), active or lone, applied
+        )
 
     def saved(self) -> dict[str, Any]:
-        return self.tasks.saved() | self.limits.saved() | {"schedule": self.schedule.saved()}
+        own = {"schedule": self.schedule.saved(), "held": self.accumulation.held.saved()}
+        return self.tasks.saved() | self.limits.saved() | own
 
     @staticmethod
     def loaded(saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize) -> "Core":
         schedule = RefreshSchedule.loaded(saved["schedule"])
-        return Core(TaskWeights.loaded(saved, size), LimitSet.loaded(saved, limits), schedule)
+        core = Core(TaskWeights.loaded(saved, size), LimitSet.loaded(saved, limits), schedule)
+        if "held" in saved:
+            core.accumulation.held = Probes.loaded(saved["held"])
+        return core
 
     @staticmethod
     def require_loadable(
@@ -158,14 +142,16 @@ class Core:
         core = Core.loaded(saved, [copy.copy(limit) for limit in limits], size)
         core.restarted()  # It checks the settings.
 
-    def _nothing_to_balance(self, preference: dict[str, float]) -> bool:
-        return (
-            self.tasks.size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
-        )
+    def _repeated(self, probes: Probes) -> int:
+        """How many of the measured losses have been measured since the last refresh began."""
+        known, limits = self.tasks.history.losses, self.limits.by_name
+        before = [known[name].measured_at for name in probes.tasks if name in known]
+        before += [limits[name].scales.probed_at for name in probes.limits]
+        return sum(clock >= self.schedule.last for clock in before)
 
-    def _report_unconnected(self, reading: Reading) -> None:
+    def _report_unconnected(self, probes: Probes, reading: Reading) -> None:
         """Warn once of a gradient that was put on tensors which no loss leads to."""
-        found, history = reading.probes.tasks.values(), self.tasks.history
+        found, history = probes.tasks.values(), self.tasks.history
         if self._warned or not found or history.owners or not reading.norm:
             return
         limited = any(own.scales.values.any() for own in self.limits.by_name.values())

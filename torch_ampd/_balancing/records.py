@@ -57,6 +57,8 @@ class Batch:
     averaging: Averaging
     # The loss to log for a task, from its values in a step's batches. `None` logs no loss.
     logged: Callable[[Sequence[float]], float] | None = mean
+    # If one loss has its backward pass alone, the factors that the tasks get in place of their own.
+    applied: dict[str, float] | None = None
 
 
 class Reading(NamedTuple):
@@ -108,6 +110,7 @@ class Step(NamedTuple):
     probes: Probes
     weights: Weights
     active: bool  # Whether some task is likely to have had a gradient.
+    applied: dict[str, float] | None  # As in its last `Batch`.
 
 
 def group_means(rows: Sequence[Sequence[float]]) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,4 +36,4 @@ def on_device(tensor: Tensor, device: torch.device) -> Tensor:
 
 def cpu_vector(values: Sequence[float]) -> Tensor:
     """Numbers as a float64 tensor on the CPU, whatever torch's defaults are."""
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
+    return torch.from_numpy(np.array(values, dtype=np.float64))

@@ -63,9 +63,10 @@ class GroupScales:
     def empty(groups: int) -> "GroupScales":
         return GroupScales([RunningScale()] * groups)
 
-    def wants_probe(self, last_refresh: int) -> bool:
-        """Whether to probe the limit between refreshes, if the batch has it."""
-        return self.probed_at < max(last_refresh, 0) or (self._unsure and self._misses < _PATIENCE)
+    @property
+    def doubtful(self) -> bool:
+        """Whether another probe is needed soon."""
+        return self._unsure and self._misses < _PATIENCE
 
     def observe(self, norms: Vector, clock: int) -> "GroupScales":
         """The scales after a probe, whose norms are 0 where it found no gradient."""

@@ -1,8 +1,8 @@
 """The limits' part in a step: probing their gradients, weighing them, and learning afterwards."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +10,25 @@ from torch import Tensor
 
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.host import floats
-from torch_ampd._limits.group_scales import Vector, bands, random_mix
+from torch_ampd._limits.group_scales import GroupScales, Vector, bands, random_mix
 from torch_ampd._limits.multipliers import Multipliers
 from torch_ampd._limits.step_sizes import StepSizes
 from torch_ampd._limits.unused import report_unused
-from torch_ampd._measuring.measurement import Prober, Probes, Request
+from torch_ampd._measuring.measurement import Probes, Request
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting.scales import SPIKE
 
 
+class Band(NamedTuple):
+    """One probe of a limit. Its norm times `sizes` gives the groups' norms, or 0 for the rest."""
+
+    request: Request
+    sizes: Vector
+
+
 class LimitSet:
-    """All of a run's limits. `probe` and `weigh` change no state, and `commit` does."""
+    """All of a run's limits. `requests` and `weigh` change no state, and `commit` does."""
 
     def __init__(self, limits: Sequence[Limit]) -> None:
         self.by_name = {limit.name: Multipliers(limit) for limit in limits}
@@ -34,24 +41,33 @@ class LimitSet:
                 "maximize=True would turn a Limit's gradient round too. Negate the tasks' losses."
             )
 
-    def probe(
+    def requests(
         self,
         entries: Mapping[str, Entry],
         earlier: Probes,
         refresh: bool,
         schedule: RefreshSchedule,
-        prober: Callable[[], Prober],
-    ) -> dict[str, Vector]:
-        """The norms of the groups' gradients, for the limits of a batch that need them measured."""
-        found = {
-            name: _group_norms(own, entry, prober(), schedule.clock)
+        recheck: bool,
+    ) -> dict[str, list[Band]]:
+        """What to probe, for the limits of a batch that need their gradients measured.
+
+        They join the tasks' refreshes, on a budget of their own, so that they never delay those.
+        """
+
+        def due(scales: GroupScales) -> bool:
+            missed = refresh or scales.probed_at < schedule.last
+            timely = missed and schedule.affords(len(self.by_name), max(scales.probed_at, 0))
+            return timely or scales.probed_at < 0 or (recheck and scales.doubtful)
+
+        return {
+            name: wanted
             for name, own in self.by_name.items()
-            if (refresh or own.scales.wants_probe(schedule.last))
+            if due(own.scales)
             and (entry := entries.get(name))
             and entry.differentiable
             and name not in earlier.limits
+            and (wanted := _bands(own, entry, schedule.clock))
         }
-        return {name: norms for name, norms in found.items() if norms is not None}
 
     def weigh(
         self, sizes: Mapping[str, int], norms: Mapping[str, Vector], length: float
@@ -83,13 +99,18 @@ class LimitSet:
         step_size: float,
         clock: int,
         new_tasks: Collection[str],
+        pending: Collection[str],
     ) -> None:
-        """Learn from the step at `clock`, given the mean value of each limit's groups."""
+        """Learn from the step at `clock`, given the mean value of each limit's groups.
+
+        The limits `pending` have been measured, but their `norms` will come in a later step.
+        """
         self._step_sizes = self._step_sizes.after(step_size)
         for name, own in self.by_name.items():
             if name in values:
                 own.update(values[name].numpy(), norms.get(name), self._step_sizes, clock)
-            report_unused(own, new_tasks, clock + 1)
+            if name not in pending:
+                report_unused(own, new_tasks, clock + 1)
 
     def saved(self) -> dict[str, Any]:
         limits = [own.saved() for own in self.by_name.values()]
@@ -104,25 +125,23 @@ class LimitSet:
         return new
 
 
-def _group_norms(own: Multipliers, entry: Entry, prober: Prober, clock: int) -> Vector | None:
-    """The length of each group's gradient, or 0 if unknown. `None` if every group is absent."""
+def _bands(own: Multipliers, entry: Entry, clock: int) -> list[Band]:
+    """A probe for each band that has some group in this batch."""
     values = np.array(floats([entry.value.detach().reshape(-1)]))
-    present, norms = ~np.isnan(values), np.zeros(len(values))
-    if not present.any():
-        return None
-    movement, scales = (own.value.noise, own.scales.values) if own.groups else (norms, norms)
+    present, unknown = ~np.isnan(values), np.zeros(len(values))
+    movement, scales = (own.value.noise, own.scales.values) if own.groups else (unknown, unknown)
     everyone, sizes = bands(movement)
-    measured = [band for band in everyone if (band & present).any()]
-    requests = {
-        str(i): Request(
-            entry,
-            float(np.abs(values[band & present]).max()),
-            float((scales / sizes)[band].max()),
-            None,
-            torch.from_numpy(random_mix(band & present, clock) / sizes),
+    return [
+        Band(
+            Request(
+                entry,
+                float(np.abs(values[band & present]).max()),
+                float((scales / sizes)[band].max()),
+                None,
+                torch.from_numpy(random_mix(band & present, clock) / sizes),
+            ),
+            sizes * band,
         )
-        for i, band in enumerate(measured)
-    }
-    for band, found in zip(measured, prober.probe(requests, 1).values(), strict=True):
-        norms[band] = found.norm * sizes[band]
-    return norms
+        for band in everyone
+        if (band & present).any()
+    ]

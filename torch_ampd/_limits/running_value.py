@@ -10,8 +10,9 @@ from torch_ampd._limits.group_scales import Vector
 
 # The controller's unit is this many times the noise, or the reach of this many steps.
 _NOISES, _STEPS = 2.0, 10.0
-# The reach counts for at most this many times the noise: a stand-in may have other units.
-_MOST_REACH = 30.0
+# A stand-in may have other units, so the reach counts for at most this many times the noise, or
+# this share of the value. Without the second, a value with no noise would never come to rest.
+_MOST_REACH, _MOST_SHARE = 30.0, 0.03
 # A value counts as at most this many units from the smoothed one.
 _OUTLIER = 100.0
 # The noise is a mean over about the last quarter of the run, and 200 values at most.
@@ -55,9 +56,10 @@ class RunningValue:
         rate = known * np.minimum(np.maximum(_RECENT * first, _LEAST_NOISE_RATE), 1)
         self.noise = self.noise + rate * (np.abs(change - self.change) / 2 - self.noise)
         noise = _NOISES * self.noise + _TINY
-        self.unit = np.hypot(noise, np.minimum(_STEPS * reach, _MOST_REACH * self.noise))
+        most = np.maximum(_MOST_REACH * self.noise, _MOST_SHARE * np.abs(self.smooth))
+        self.unit = np.hypot(noise, np.minimum(_STEPS * reach, most))
 
-        rate = present * np.minimum(_SMOOTH_RATE * self.unit / noise, 1)
+        rate = present * np.minimum(_SMOOTH_RATE * self.unit, noise) / noise
         self.smooth = self.smooth + np.maximum(first, rate) * (values - self.smooth)
         self.mean = self.mean + np.maximum(first, present * _MEAN_RATE) * (values - self.mean)
         self.last, self.change = values, change

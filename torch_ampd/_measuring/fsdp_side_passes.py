@@ -17,12 +17,15 @@ class FsdpSidePasses(SidePasses):
 
     Every probe passes through all the losses, with a factor of zero on the others. So the ranks
     make the same collective calls as for their plain sums, whichever of them have the task.
+    FSDP cannot go on after a pass that stopped halfway, so an error is raised as it is.
     """
 
     _ranks: Ranks
 
-    def __init__(self, meter: Meter, ranks: Ranks, losses: Collection[Tensor | None]) -> None:
-        super().__init__(meter, ranks)
+    def __init__(
+        self, meter: Meter, ranks: Ranks, trusted: bool, losses: Collection[Tensor | None]
+    ) -> None:
+        super().__init__(meter, ranks, trusted, distributed=True)
         self._losses = [loss for loss in losses if loss is not None and loss.requires_grad]
 
     def _roots(self, requests: Collection[Request]) -> list[Tensor]:

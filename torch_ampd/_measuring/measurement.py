@@ -3,13 +3,18 @@
 import math
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
+import torch
 from torch import Tensor
 
+from torch_ampd._measuring.sketch import narrowed
 from torch_ampd._parameters.ranks import Entry
+
+# The width of a sketch that waits for those of later steps. A cosine's error is about 0.03.
+_WAITING_WIDTH = 1024
 
 
 class Request(NamedTuple):
@@ -21,6 +26,15 @@ class Request(NamedTuple):
     # The blocks that only this loss reaches, which the QP leaves out. `None` asks for norms alone.
     private: Container[int] | None
     mix: Tensor | float = 1.0
+
+    @property
+    def has_size(self) -> bool:
+        """Whether the value says that there should be a gradient too."""
+        return math.isfinite(self.value) and self.value != 0
+
+    @property
+    def likely_norm(self) -> float:
+        return self.expected or (abs(self.value) if self.has_size else 1.0)
 
 
 class Measurement(NamedTuple):
@@ -45,16 +59,6 @@ class BlockMetric(NamedTuple):
     mean_square: float | None  # Its second moment, or `None` where P is the identity.
 
 
-class Prober(Protocol):
-    """A way to get at single losses' gradients. The weights and limits need no more than this."""
-
-    def probe(self, requests: dict[str, Request], count: int) -> dict[str, Measurement]:
-        """Measure the requests, of `count` losses in all."""
-
-    def metric(self) -> dict[int, BlockMetric]:
-        """The metric of the step, by block index."""
-
-
 @dataclass
 class Probes:
     """The measurements of the coming step. They count only once that step has been taken."""
@@ -66,6 +70,11 @@ class Probes:
     limits: dict[str, npt.NDArray[np.float64]] = field(default_factory=dict)
     not_finite: list[str] = field(default_factory=list)
 
+    @property
+    def count(self) -> int:
+        """The number of losses that have been measured."""
+        return len(self.tasks) + len(self.limits)
+
     def merged(self, later: "Probes") -> "Probes":
         return Probes(
             self.refresh or later.refresh,
@@ -74,3 +83,32 @@ class Probes:
             self.limits | later.limits,
             self.not_finite + later.not_finite,
         )
+
+    def compact(self) -> "Probes":
+        """The same with short sketches, to be kept for a later step."""
+        tasks = {
+            name: own._replace(sketch=narrowed(own.sketch, _WAITING_WIDTH))
+            for name, own in self.tasks.items()
+        }
+        return Probes(self.refresh, tasks, self.metric, self.limits)
+
+    def saved(self) -> dict[str, Any]:
+        tasks = [
+            [name, g.value, g.connected, list(g.norms.items()), list(g.pushes.items()), g.sketch]
+            for name, g in self.tasks.items()
+        ]
+        return {
+            "refresh": self.refresh,
+            "tasks": tasks,
+            "metric": [[index, *own] for index, own in self.metric.items()],
+            "limits": [[name, torch.from_numpy(own)] for name, own in self.limits.items()],
+        }
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "Probes":
+        tasks = {
+            name: Measurement(value, connected, dict(norms), dict(pushes), sketch)
+            for name, value, connected, norms, pushes, sketch in saved["tasks"]
+        }
+        metric = {index: BlockMetric(*own) for index, *own in saved["metric"]}
+        return Probes(saved["refresh"], tasks, metric, {n: x.numpy() for n, x in saved["limits"]})

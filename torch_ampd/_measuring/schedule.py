@@ -1,39 +1,67 @@
-"""When to refresh: to probe every task's gradient, at the cost of one backward pass for each."""
+"""When to measure the losses' gradients, at the cost of one backward pass for each."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-# The first steps all refresh.
+# The first steps all refresh: this many, or on the budget as many as take this many passes.
 WARM_UP = 20
-# Left to itself, the interval is this share of the steps so far, as the weights settle.
-_SHARE_OF_RUN = 0.1
-_SHORTEST = 5
-# It stops growing where the probes cost about a twentieth of the run.
-_LONGEST, _LONGEST_PER_TASK = 50, 10
+# By step t the budget allows this multiple of √t passes, since gradients change fastest early on,
+# or this share of t, whichever is more.
+_PASSES_PER_ROOT, _PASSES_PER_STEP = 2.5, 0.04
+# A lone pass costs a batch's progress, so it counts as this many, and has no warm-up.
+_LONE_PRICE = 2
 
 
 @dataclass
 class RefreshSchedule:
-    """`every` is the user's `refresh_every`, `clock` counts steps, and `last` is a refresh's."""
+    """A refresh measures every loss. A recheck measures one again before the next refresh is due.
+
+    Attributes:
+        every: The user's `refresh_every`. Without it, refreshes and rechecks each have a budget of
+            passes, which does not depend on the number of losses.
+        clock: The steps so far.
+        last: The step of the latest refresh.
+        requested: Whether something has happened that may have outdated the weights.
+        rechecks: How many there have been.
+        lone_passes: How many the latest refresh took, or 0 if it ran side passes.
+    """
 
     every: int | None
     clock: int = 0
     last: int = 0
-    requested: bool = False  # Whether something has happened that may have outdated the weights.
+    requested: bool = False
+    rechecks: int = 0
+    lone_passes: int = 0
 
     def due(self, tasks: int) -> bool:
-        """Whether the coming step refreshes."""
-        if self.requested or self.clock < WARM_UP:
+        """Whether the coming step refreshes, given the number of tasks so far."""
+        if self.clock < self.last + self.lone_passes:  # Most batches must train on all the losses.
+            return False
+        if self.requested and self.may_recheck(tasks):
             return True
         if self.every is not None:
-            return self.clock % self.every == 0
-        interval = min(_SHARE_OF_RUN * self.clock, _LONGEST + _LONGEST_PER_TASK * tasks)
-        return self.clock - self.last >= max(interval, _SHORTEST)
+            return self.clock < WARM_UP or self.clock % self.every == 0
+        return self.affords(tasks, self.last)
 
-    def tick(self, refreshed: bool) -> None:
-        """Count a step."""
+    def affords(self, passes: int, since: int) -> bool:
+        """Whether the budget has gained this many passes since an earlier step."""
+        if self.every is not None:
+            return True
+        gained = _budget(self.clock) - _budget(since)
+        if self.lone_passes:
+            return gained >= _LONE_PRICE * passes
+        return gained >= passes or self.clock * max(passes, 1) < WARM_UP
+
+    def may_recheck(self, tasks: int) -> bool:
+        return self.every is not None or self.rechecks < tasks + WARM_UP + _budget(self.clock)
+
+    def tick(self, refreshed: bool, repeated: int, lone_passes: int) -> None:
+        """Count a step, which has measured `repeated` losses that the last refresh had too."""
+        if self.requested or not refreshed:
+            self.rechecks += repeated
         if refreshed:
-            self.last, self.requested = self.clock, False
+            self.last, self.requested, self.lone_passes = self.clock, False, lone_passes
         self.clock += 1
 
     def saved(self) -> dict[str, Any]:
@@ -42,9 +70,16 @@ class RefreshSchedule:
             "clock": self.clock,
             "last_refresh": self.last,
             "requested": self.requested,
+            "rechecks": self.rechecks,
+            "lone_passes": self.lone_passes,
         }
 
     @staticmethod
     def loaded(saved: dict[str, Any]) -> "RefreshSchedule":
-        keys = "refresh_every", "clock", "last_refresh", "requested"
-        return RefreshSchedule(*(saved[key] for key in keys))
+        every, clock, last = (saved[key] for key in ("refresh_every", "clock", "last_refresh"))
+        counts = (saved.get(key, 0) for key in ("rechecks", "lone_passes"))
+        return RefreshSchedule(every, clock, last, saved["requested"], *counts)
+
+
+def _budget(steps: int) -> float:
+    return max(_PASSES_PER_ROOT * math.sqrt(steps), _PASSES_PER_STEP * steps)

@@ -1,13 +1,15 @@
 """Probing each loss by an extra backward pass, which leaves `.grad` and the graph as they were."""
 
+import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import graph, passes
-from torch_ampd._measuring.measurement import BlockMetric, Measurement, Request
+from torch_ampd._autograd import graph, passes, torch_private
+from torch_ampd._autograd.repeatable import repeatable
+from torch_ampd._measuring.measurement import Measurement, Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._parameters.blocks import directions_of
 from torch_ampd._parameters.ranks import Entry, Ranks
@@ -20,20 +22,37 @@ _FAINT = 2.0**-6
 _LEAP, _TRIES = 2.0**12, 3
 
 
-class SidePasses:
-    """A `Prober` for one batch. Its gradients are averaged over `ranks`, if those are given."""
+class NoSidePasses(Exception):
+    """The batch's graph bears only the ordinary backward pass, and is still fit for that."""
 
-    def __init__(self, meter: Meter, ranks: Ranks | None) -> None:
+
+class SidePasses:
+    """Probes one batch. Its gradients are averaged over `ranks`, if those are given.
+
+    Args:
+        meter: Reduces the gradients.
+        ranks: Those that measure together.
+        trusted: Whether the user has vouched for the graph, so that it is not checked.
+        distributed: Whether there are other ranks, with which a layer might communicate.
+    """
+
+    def __init__(self, meter: Meter, ranks: Ranks | None, trusted: bool, distributed: bool) -> None:
         self._meter, self._ranks = meter, ranks
+        self._trusted, self._distributed = trusted, distributed
         self._params = [p for p in meter.layout.held if p.requires_grad]
 
-    def probe(self, requests: dict[str, Request], count: int) -> dict[str, Measurement]:
-        with graph.side_passes(self._roots(requests.values()), self._params), torch.no_grad():
-            return {name: self._probe(request, count) for name, request in requests.items()}
+    def probe(self, requests: Sequence[Request], count: int) -> list[Measurement]:
+        """Measure the requests, of `count` losses in all, or raise `NoSidePasses` on every rank."""
+        roots = self._roots(requests)
+        if not self._trusted:
+            self._give_up_if(not repeatable(roots))
+        with graph.side_passes(roots, self._params), torch.no_grad():
+            return [self._probe(request, count) for request in requests]
 
-    @torch.no_grad()
-    def metric(self) -> dict[int, BlockMetric]:
-        return self._meter.metric()
+    def _give_up_if(self, here: bool) -> None:
+        ranks, params = self._ranks, self._params
+        if ranks.anywhere(here, params[0].device) if ranks is not None and params else here:
+            raise NoSidePasses
 
     def _roots(self, requests: Collection[Request]) -> list[Tensor]:
         """The losses whose graphs the passes go through."""
@@ -42,17 +61,38 @@ class SidePasses:
     def _gradients(self, request: Request, seed: float) -> dict[Tensor, Tensor | None]:
         """`seed` times the requested gradient, by the layout's tensors."""
         entry = request.entry
-        found = passes.gradients(entry.loss, request.mix * entry.share * seed, self._params)
+        factor = request.mix * entry.share * seed
+        if self._trusted:
+            found = passes.gradients(entry.loss, factor, self._params)
+        else:
+            found = self._tried(entry.loss, factor)
         if self._ranks is not None:
             found = self._ranks.total(found, self._params)
         return dict(zip(self._params, found, strict=True))
 
+    def _tried(self, loss: Tensor | None, factor: Tensor | float) -> passes.Gradients:
+        """A hook on a tensor may refuse the pass, as Fabric's does, or try to communicate.
+
+        The nodes are repeatable, so a pass that stops halfway does no harm. A fault of the graph
+        itself is raised again by the ordinary pass.
+        """
+        found = None
+        guard = torch_private.NoCommunication if self._distributed else contextlib.nullcontext
+        try:
+            with guard():
+                found = passes.gradients(loss, factor, self._params)
+        except passes.GraphFreed:
+            raise
+        except Exception:
+            pass
+        self._give_up_if(found is None)
+        return found or []
+
     def _probe(self, request: Request, count: int) -> Measurement:
         entry, value, blocks = request.entry, request.value, self._meter.layout.blocks
-        has_size = math.isfinite(value) and value != 0  # So it should have a gradient too.
-        seed = _TARGET / (request.expected or (abs(value) if has_size else 1.0))
+        has_size, seed = request.has_size, _TARGET / request.likely_norm
         for _ in range(_TRIES):
-            seed = _power_of_two(seed, entry)
+            seed = power_of_two(seed, entry)
             directions = directions_of(blocks, self._gradients(request, seed).get)
             found = self._meter.measure(directions, value, request.private, count, seed)
             del directions  # Before the next pass makes its own.
@@ -65,7 +105,7 @@ class SidePasses:
         return found
 
 
-def _power_of_two(seed: float, entry: Entry) -> float:
+def power_of_two(seed: float, entry: Entry) -> float:
     """The nearest factor that changes no digit of a gradient, and that the loss's dtype holds."""
     most = math.floor(math.log2(torch.finfo(entry.dtype).max)) - 1
     return 2.0 ** round(min(max(math.log2(seed), -most), most))

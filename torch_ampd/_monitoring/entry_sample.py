@@ -35,7 +35,7 @@ class EntrySample:
         sizes = {p: entry_count(layout.held[p]) for _, p in members}
         total = sum(sizes.values())
         most = total if total <= _ENTRIES else max(_ENTRIES // len(sizes), _LEAST)
-        counts = {p: min(size, most) for p, size in sizes.items()}
+        self.counts = counts = {p: min(size, most) for p, size in sizes.items()}
         self._readers = {p: layout.entry_reader(p, count) for p, count in counts.items()}
 
         def weights(p: Tensor) -> Tensor:

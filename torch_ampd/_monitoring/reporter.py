@@ -1,5 +1,6 @@
 """The diagnostics of a minibatch step."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Step
 from torch_ampd._core.host import cpu_vector, floats
+from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
 from torch_ampd._monitoring.diagnostics import Diagnostics, spread, spread_pairs
 from torch_ampd._monitoring.relative_residual import RelativeResidual, gradient_unit
@@ -26,6 +28,7 @@ class Reporter:
         # From each loss's latest probe.
         self._gradient_norms: dict[str, float] = dict(saved.get("gradient_norms", ()))
         self._cosines: Tensor | None = None  # Kept from a read until the next probe.
+        self._stationarity: Callable[[], float] | None = None  # Of the last ordinary step.
         if saved:
             self._residual.load(saved["progress"])
 
@@ -52,7 +55,7 @@ class Reporter:
             observe: Gives the residual the gradient since it last had one, in the given unit.
             schedule: α, γ and θ, if the step has such.
         """
-        norms, means, values, probes, weights, _ = step
+        norms, means, values, probes, weights, _, applied = step
         tasks, limited = tuple(core.tasks.names), core.limits.by_name
         if probes.tasks:
             self._gradient_norms |= {name: found.norm for name, found in probes.tasks.items()}
@@ -62,17 +65,31 @@ class Reporter:
             observe(self._residual, gradient_unit(core.tasks.history, weights))
         relative = self._residual.reader()
         measured_there = layout is core.layout  # Else there is no telling which blocks are shared.
+        history = core.tasks.history
+        if applied is not None and not weights.shares:  # The first refresh is still under way.
+            weights = weights._replace(shares=dict.fromkeys(applied, 1.0))
 
-        def report() -> Diagnostics:
-            history = core.tasks.history
+        def present_tasks() -> tuple[dict[str, float], dict[str, float]]:
+            """Their losses, and their usual factors."""
             read = {name: means[name] for name in tasks if name in means}
             losses = {n: x for n, x in read.items() if n in weights.shares and history.active(n, x)}
             present = losses or (weights.shares if not means else {})
-            shares = sum(weights.shares[name] for name in present) or 1.0
-            factors = {name: weights.tasks[name] for name in present}
+            return losses, {name: weights.tasks[name] for name in present}
+
+        def own_stationarity() -> float:
+            parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
+            return math.hypot(*parts.values()) / (sum(present_tasks()[1].values()) or 1.0)
+
+        # One loss's gradient says nothing of how well the losses cancel.
+        self._stationarity = own_stationarity if applied is None else self._stationarity
+        held = core.accumulation.held
+        stationarity = self._stationarity or functools.partial(_longest, held)
+
+        def report() -> Diagnostics:
+            losses, factors = present_tasks()
+            shares = sum(weights.shares[name] for name in factors) or 1.0
             # Dividing by this turns the factors into a convex combination of the raw losses.
             total = sum(factors.values()) or 1.0
-            parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
             violations = floats([b.projector.violation() for b in layout.blocks if b.projector])
             limits = {name: values[name] for name in weights.limits}
             if self._cosines is None or len(self._cosines) != len(tasks):
@@ -81,16 +98,16 @@ class Reporter:
                 count,
                 tasks,
                 spread(tasks, losses, math.nan),
-                spread(tasks, {name: weights.shares[name] / shares for name in present}, 0.0),
+                spread(tasks, {name: weights.shares[name] / shares for name in factors}, 0.0),
                 math.hypot(*violations, *(own.violation() for own in limited.values())),
-                math.hypot(*parts.values()) / total,
+                stationarity(),
                 *schedule,
                 limits,
                 {name: own / total for name, own in weights.limits.items()},
                 {name: limited[name].limit.sides(len(x)) for name, x in limits.items()},
                 relative(),
                 spread(tasks, self._gradient_norms, math.nan),
-                spread(tasks, factors, 0.0),
+                spread(tasks, factors if applied is None else applied, 0.0),
                 self._cosines.clone(),
                 *_trunk(norms if measured_there else {}, history, len(tasks)),
             )
@@ -102,6 +119,12 @@ class Reporter:
             "progress": self._residual.saved(),
             "gradient_norms": [list(pair) for pair in self._gradient_norms.items()],
         }
+
+
+def _longest(probes: Probes) -> float:
+    """The largest norm among some gradients, which bounds that of any mean of them."""
+    limits = (float(norms.max()) for norms in probes.limits.values())
+    return max([*(own.norm for own in probes.tasks.values()), *limits], default=math.nan)
 
 
 def _cosines(tasks: Sequence[str], history: History) -> Tensor:

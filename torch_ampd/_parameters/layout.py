@@ -101,16 +101,22 @@ class Layout:
 
     def entry_reader(self, tensor: Tensor, count: int) -> EntryReader:
         """Reads `count` entries of the whole tensor, once its results have gone through `sum`."""
-        return functools.partial(_sampled_entries, count, tensor.device)
+        size = entry_count(tensor)
+        positions = sampled_positions(size, count, tensor.device) if size > count else None
+        return functools.partial(_sampled_entries, count, positions, tensor.device)
 
 
-def _sampled_entries(count: int, device: torch.device, tensor: Tensor | None) -> Tensor:
+def _sampled_entries(
+    count: int, positions: Tensor | None, device: torch.device, tensor: Tensor | None
+) -> Tensor:
     if tensor is None:
         return torch.zeros(count, dtype=torch.float32, device=device)
-    flat = real_entries(tensor).reshape(-1)
-    if (size := flat.numel()) > count:
-        return flat.index_select(0, sampled_positions(size, count, flat.device))
-    return flat if size == count else flat.expand(count)
+    tensor = real_entries(tensor)
+    if not tensor.ndim:
+        return tensor.expand(count)
+    if positions is not None:
+        return tensor.take(positions) if tensor.is_cpu else tensor.reshape(-1)[positions]
+    return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
 
 @functools.lru_cache(maxsize=256)

@@ -95,6 +95,14 @@ class Ranks:
         """Whether what a rank has `found` in its slices holds on some rank."""
         return bool(self.sum(cpu_vector([found]))) if self.sharded else found
 
+    def anywhere(self, found: bool, device: torch.device) -> bool:
+        """Whether what this rank has `found` holds on some rank."""
+        if self.count == 1:
+            return found
+        count = torch.tensor(int(found), device=self._mesh_device or device)
+        dist.all_reduce(count, group=self._group)
+        return bool(count)
+
     def saved(self) -> list[tuple[str, int]]:
         """The names so far. Their order is that of the sums, and so decides the rounding."""
         return list(self._sizes.items())

@@ -10,7 +10,7 @@ from torch_ampd._weighting.scales import SETTLED
 # A task that is in a share p of the steps is weighted by p to minus this power, up to a limit.
 _RARITY_POWER, _RAREST = 0.5, 0.02
 # Conflicts below the first are chance, and those above the second are head-on.
-_CHANCE, _HEAD_ON = 0.15, 0.5
+CHANCE, _HEAD_ON = 0.15, 0.5
 # How far a conflict may move a task's weight, either way.
 _MOST_RESTORING = math.log(30)
 # A task is weighted by its noise to minus this power, and by at most this factor either way.
@@ -70,7 +70,7 @@ def _adjustments(tasks: Mapping[str, LossHistory]) -> dict[str, float]:
     single problem, and favouring the easy ones leads to its trivial solution.
     """
     opposed = {
-        name: min(max((own.conflict - _CHANCE) / (_HEAD_ON - _CHANCE), 0.0), 1.0)
+        name: min(max((own.conflict - CHANCE) / (_HEAD_ON - CHANCE), 0.0), 1.0)
         for name, own in tasks.items()
     }
     growth = {name: math.log(own.scale.value / own.scale.early) for name, own in tasks.items()}

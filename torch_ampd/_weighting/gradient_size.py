@@ -109,9 +109,8 @@ class LikeTheSum:
                 common = _common_scale(counted)
                 unit = normalised_factors(floored, tasks, scales)
                 found = _at_plain_length(unit, factors, counted, scales, common)
-                for name, own in tasks.items() if not self._adaptive else ():
-                    fixed = factors[name] * common / max(_unit(own), scales[name] / _GROWTH)
-                    found[name] = min(max(found[name], fixed / _LEEWAY), fixed * _LEEWAY)
+                if not self._adaptive:
+                    found = _near_fixed(found, factors, tasks, scales, common)
                 factors |= found
             else:
                 total = sum(factors[name] for name in counted)
@@ -131,6 +130,20 @@ def _unit(task: LossHistory) -> float:
 def _common_scale(tasks: Mapping[str, LossHistory]) -> float:
     """The tasks' median unit, so that a few losses in odd units leave the others as they are."""
     return math.exp(statistics.median(math.log(_unit(own)) for own in tasks.values()))
+
+
+def _near_fixed(
+    factors: Mapping[str, float],
+    plain: Mapping[str, float],
+    tasks: Mapping[str, LossHistory],
+    scales: Mapping[str, float],
+    common: float,
+) -> dict[str, float]:
+    """The factors, each within a small ratio of the one that converts its loss's units."""
+    fixed = {
+        n: plain[n] * common / max(_unit(own), scales[n] / _GROWTH) for n, own in tasks.items()
+    }
+    return {name: min(max(factors[name], x / _LEEWAY), x * _LEEWAY) for name, x in fixed.items()}
 
 
 def _at_plain_length(

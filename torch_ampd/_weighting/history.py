@@ -16,7 +16,7 @@ from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE, RunningScale
 # The owner of a block that several tasks reach. No task's name is `None`.
 SHARED = None
 # The decay of the running means, for each step; and the least, for each measurement.
-_DECAY, _LEAST_DECAY = 0.95, 0.7
+_DECAY, _LEAST_DECAY = 0.95, 0.5
 _PRESENCE_RATE, _NOISE_RATE = 0.01, 0.03
 # The width of the sketch that is kept between steps. A cosine's error is about 0.04.
 _KEPT_WIDTH = 512
@@ -59,9 +59,13 @@ class LossHistory:
         """A guess at its gradient's whole norm, or 0 if there is no telling."""
         return self.scale.value * self.spread or self.first_level
 
-    def wants_probe(self, last_refresh: int) -> bool:
-        """Whether to probe it between refreshes, if the batch has it."""
-        stale = self.scale.unsure or self.jumped or self.measured_at < last_refresh
+    def wants_probe(self, last_refresh: int, recheck: bool, samples: int) -> bool:
+        """Whether to probe it between refreshes, if the batch has it.
+
+        If the budget allows a `recheck`, it catches up with another task that has had `samples`.
+        """
+        doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
+        stale = self.measured_at < last_refresh or (recheck and doubtful)
         return stale and self.empty_probes < _PATIENCE
 
     def rate(self, clock: int) -> float:

@@ -30,7 +30,12 @@ class RunningScale(NamedTuple):
     @property
     def unsure(self) -> bool:
         """Whether another measurement is needed soon."""
-        return self.samples < SETTLED or self._surprise(self.recent[-1]) != 0
+        return self.samples < SETTLED or self.surprised
+
+    @property
+    def surprised(self) -> bool:
+        """Whether the latest norm was far from the scale."""
+        return bool(self.recent) and self._surprise(self.recent[-1]) != 0
 
     def observe(self, norm: float, rate: float, *, jumped: bool = False) -> "RunningScale":
         """The scale after one more norm. `jumped` says that the loss itself has jumped lately."""

@@ -50,15 +50,19 @@ class TaskWeights:
         return by_task(self._checked, list(dict.fromkeys([*self.names, *named])), named)
 
     def requests(
-        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last_refresh: int
+        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, recheck: bool
     ) -> dict[str, Request]:
-        """Those of a batch's tasks that need a probe, after the step's `earlier` ones."""
+        """Those of a batch's tasks that need a probe, after the step's `earlier` ones.
+
+        `last` is the step of the last refresh, and `recheck` says whether the budget has room.
+        """
         known = self.history.losses
+        samples = max((own.scale.samples for own in known.values()), default=0)
         wanted = {
             name: entry
             for name, entry in entries.items()
             if not (name in earlier.tasks and earlier.tasks[name].norms)
-            and (refresh or name not in known or known[name].wants_probe(last_refresh))
+            and (refresh or name not in known or known[name].wants_probe(last, recheck, samples))
         }
         requests = {}
         values = floats([entry.value.detach().view(-1) for entry in wanted.values()])

@@ -12,8 +12,10 @@ from torch_ampd._core.checks import require_finite
 # A point whose distance from the set is this many roundings of its own size is feasible: those of
 # storing it, or those of the projection's arithmetic.
 _STORED_ROUNDINGS, _COMPUTED_ROUNDINGS = 2.0, 8.0
-# From this size, sharing a norm among a CPU's cores is worth one more call, and so is `scratch`.
+# From this size, `scratch` is worth keeping.
 _MANY_ENTRIES = 2**18
+# From this size, an inner product is worth two more calls than a norm.
+_ENTRIES_FOR_BLAS, _BLAS_DTYPES = 2**16, (torch.float32, torch.float64)
 
 
 class Projected(NamedTuple):
@@ -119,10 +121,11 @@ def joint_norm(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def condensed(tensor: Tensor) -> Tensor:
-    """A tensor with the same norm: the norms of the rows, if it is large.
+    """A tensor with the same norm: that norm itself, if the tensor is large.
 
-    A CPU takes a whole tensor's norm on one core, and its rows' on all.
+    On a CPU, BLAS's inner product is several times faster than torch's norm.
     """
-    if tensor.numel() < _MANY_ENTRIES or tensor.ndim < 2 or not tensor.is_cpu:
+    if tensor.numel() < _ENTRIES_FOR_BLAS or not tensor.is_cpu or tensor.dtype not in _BLAS_DTYPES:
         return tensor
-    return torch.linalg.vector_norm(tensor.flatten(1), dim=1)
+    flat = tensor.reshape(-1)
+    return flat.dot(flat).sqrt_()

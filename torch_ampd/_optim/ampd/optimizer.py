@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch_ampd._autograd.stamps import Stamps, stamps, written
 from torch_ampd._autograd.weighted_sum import is_weighted_sum
 from torch_ampd._balancing import combination
 from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.probing import Instruments, read_extra_passes
 from torch_ampd._balancing.records import Averaging, Batch
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._core.notices import warn
@@ -33,6 +35,13 @@ from torch_ampd._weighting.gradient_size import UnitNorm
 from torch_ampd._weighting.preference import Preference, read_preference
 
 
+@dataclass
+class _Tally:
+    """An object of its own, since an assignment to Lightning's proxy would be lost."""
+
+    made: int = 0  # The calls of `combine`, differentiated or not.
+
+
 class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     """Multi-task minibatch training under constraints, where one would use Adam.
 
@@ -48,8 +57,11 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         preference: How much each task matters: a dict by task name, or a list. Unset, equally.
         weight_decay: Decoupled weight decay, as in AdamW.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
-            first 20 steps and then in one step out of this many. Unset, the interval grows as
-            the run settles.
+            first 20 steps and then in one step out of this many. Unset, a budget decides, which
+            is the same for any number of tasks.
+        extra_passes: Whether a gradient may be measured by an extra backward pass. If not, the
+            losses take turns, now and then, to have the ordinary pass alone. Unset, extra passes
+            run only through graphs that are known to bear them.
         betas: The momentum, which sets α, and the decay of the second moment.
         eps: Added to the root of the second moment, as in Adam.
         pull: How strongly the weights are drawn to the preference. 0 is the paper's QP, and
@@ -64,6 +76,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
 
     _name = "AMPD"
     _takes_shards = True
+    _extra_passes: bool | None = None
 
     def __init__(
         self,
@@ -74,6 +87,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
         weight_decay: float = 0.0,
         refresh_every: int | None = None,
+        extra_passes: bool | None = None,
         betas: tuple[float, float] = (0.9, 0.99),
         eps: float = 1e-8,
         pull: float = 3.0,
@@ -86,6 +100,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         core = Core.start(
             limits_of(constraints), UnitNorm(), preference, pull, normalize, refresh_every
         )
+        self._extra_passes = read_extra_passes(extra_passes)
         self._begin(core, Stepper(), OwnBackward())
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
         defaults = read_settings(defaults | {"precondition": precondition, "maximize": maximize})
@@ -181,17 +196,21 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         super().zero_grad(set_to_none)
         self._core.accumulation.drop()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_extra_passes": self._extra_passes}
+
     def _begin(self, core: Core, stepper: Stepper, backward: OwnBackward) -> None:
         self._core, self._stepper, self._own_backward = core, stepper, backward
-        self._idle_watch = IdleWatch()
+        self._idle_watch, self._tally = IdleWatch(), _Tally()
         self._spent: Stamps = {}  # Each `.grad` as the last step left it.
 
     def _combine(self, losses: combination.Named, averaging: Averaging) -> tuple[Tensor, Batch]:
         params, accumulation = self._params(), self._core.accumulation
         accumulation.current(params)
-        accumulation.made += 1
+        self._tally.made += 1
         self._idle_watch.check(params, self._constraints, accumulation.lost)
-        combined = combination.combine(self._core, losses, params, self._meter, averaging)
+        instruments = Instruments(self._meter, averaging, self._extra_passes)
+        combined = combination.combine(self._core, losses, params, instruments)
         # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
         combined.factors.masked_fill_(combined.entries.detach().isinf(), math.nan)
         return combined.scalar(params, lambda own: accumulation.add(own, params)), combined.batch
@@ -202,7 +221,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     def _call(self, closure: Callable[[], Any]) -> Any:
         """Run a closure, and differentiate what it returns unless it has run a backward pass."""
         params, accumulation = self._params(), self._core.accumulation
-        before, batches, made = stamps(params), list(accumulation.batches), accumulation.made
+        before, batches, made = stamps(params), list(accumulation.batches), self._tally.made
         try:
             with torch.enable_grad():
                 returned = closure()
@@ -212,7 +231,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         ran = any(batch not in batches for batch in accumulation.batches)
         if returned is None or ran or self._ranks.on_any_shard(written(params, before)):
             return returned
-        if accumulation.made == made or not isinstance(returned, Tensor) or returned.ndim:
+        if self._tally.made == made or not isinstance(returned, Tensor) or returned.ndim:
             self.backward(returned)
         elif returned.requires_grad:  # It comes from `combine`. Lightning may have detached it.
             returned.backward()

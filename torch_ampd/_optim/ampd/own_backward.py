@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.repeatable import opaque
 from torch_ampd._balancing.combination import Named, give_a_gradient
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging, Batch, Reading, mean
@@ -98,15 +99,36 @@ def differentiate(
 ) -> None:
     """Add `seed` times the loss's gradient, summed over the ranks, to the parameters' `.grad`."""
     params = [p for p in params if can_move(p)]
-    # Through `autograd.grad`, so that DDP does not reduce it a second time.
-    with graph.side_passes([loss], params):
-        found = passes.gradients(loss, seed, params, free=None if retain_graph else [])
+    if params and ranks.anywhere(opaque([loss]), params[0].device):
+        with graph.without_autocast(params):
+            found = _by_ordinary_pass(loss, seed, params, retain_graph)
+    else:  # Through `autograd.grad`, so that DDP does not reduce it a second time.
+        with graph.side_passes([loss], params):
+            found = passes.gradients(loss, seed, params, free=None if retain_graph else [])
     storages: set[int] = set()
     for p, gradient in zip(params, ranks.total(found, params), strict=True):
         if gradient is not None:
             _accumulate(p, gradient, storages)
     if not batch.sizes:
         give_a_gradient(params)
+
+
+def _by_ordinary_pass(
+    loss: Tensor, seed: Tensor | float, params: Sequence[Tensor], retain_graph: bool
+) -> passes.Gradients:
+    """For a graph that may hide parameters from `autograd.grad`. Each `.grad` is left as it was.
+
+    If DDP averages the results, their sum over the ranks is still that of the ranks' own.
+    """
+    before = {p: p.grad for p in (*params, *graph.leaves([loss]))}
+    try:
+        for p in before:
+            p.grad = None
+        loss.backward(passes.seeds_like(loss, seed), retain_graph=retain_graph)
+        return [passes.dense(p.grad) for p in params]
+    finally:
+        for p, gradient in before.items():
+            p.grad = gradient
 
 
 def _total(values: Sequence[float]) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_ampd._core.checks import flag, number
 
-_OF_THE_WHOLE = ("constraints", "preference", "pull", "normalize", "refresh_every")
+_OF_THE_WHOLE = ("constraints", "preference", "pull", "normalize", "refresh_every", "extra_passes")
 
 
 def read_settings(given: dict[str, Any]) -> dict[str, Any]:

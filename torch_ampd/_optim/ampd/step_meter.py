@@ -1,5 +1,6 @@
 """What `AMPD` offers the QP: its momentum term and its metric."""
 
+import torch
 from torch import Tensor
 
 from torch_ampd._core.host import floats
@@ -20,6 +21,7 @@ class StepMeter(Meter):
         largest = max(rates)
         self._speeds = [rate / largest if largest else 1.0 for rate in rates]
 
+    @torch.no_grad()
     def metric(self) -> dict[int, BlockMetric]:
         blocks, groups = self.layout.blocks, self._groups
         squares = {

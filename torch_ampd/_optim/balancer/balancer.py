@@ -1,6 +1,7 @@
 """`AMPD`'s weights and constraints for any torch optimizer."""
 
 import functools
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.losses import Losses, read_losses
 from torch_ampd._balancing import combination
 from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.probing import Instruments, read_extra_passes
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._monitoring.monitored import Monitored, StepLog
@@ -51,8 +53,11 @@ class Balancer(Monitored):
         preference: How much each task matters: a dict by task name, or a list. Unset, equally.
         params: The model's parameters, if the optimizer holds master copies of them.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
-            first 20 steps and then in one step out of this many. Unset, the interval grows as
-            the run settles.
+            first 20 steps and then in one step out of this many. Unset, a budget decides, which
+            is the same for any number of tasks.
+        extra_passes: Whether a gradient may be measured by an extra backward pass. If not, the
+            losses take turns, now and then, to have the ordinary pass alone. Unset, extra passes
+            run only through graphs that are known to bear them.
         pull: How strongly the weights are drawn to the preference. `math.inf` fixes them.
         normalize: Whether to make up for the sizes of the tasks' gradients.
         process_group: The ranks that train this model together. Given one, `combine` measures
@@ -68,10 +73,12 @@ class Balancer(Monitored):
         preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
         params: Iterable[Tensor] | None = None,
         refresh_every: int | None = None,
+        extra_passes: bool | None = None,
         pull: float = 3.0,
         normalize: bool = True,
         process_group: Any = None,
     ) -> None:
+        self._extra_passes = read_extra_passes(extra_passes)
         held = Held(optimizer, params, read_constraints(constraints), Ranks(process_group))
         self._hold(held, StepLog())
         self._begin(
@@ -131,9 +138,13 @@ class Balancer(Monitored):
             self._follower.finish()
             core.accumulation.current(watched)
         averaging = combination.averaging_of(parameters, groups)
-        combined = combination.combine(
-            core, named, params, self._meter, averaging, first.known if first else None
-        )
+        extra_passes = self._extra_passes
+        # DeepSpeed's engine takes any pass through its outputs for its own, by hooks out of sight.
+        if extra_passes is None and held.names_params and "deepspeed" in sys.modules:
+            extra_passes = False
+        instruments = Instruments(self._meter, averaging, extra_passes)
+        known = first.known if first else None
+        combined = combination.combine(core, named, params, instruments, known)
         if evaluations is not None:
             evaluations.note(combined.batch)
             if evaluations.weighted:
@@ -144,9 +155,11 @@ class Balancer(Monitored):
         return combined.scalar(params, lambda batch: core.accumulation.add(batch, watched))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"held": self._held, "saved": self._save(), "latest": self.diagnostics}
+        own = {"held": self._held, "extra_passes": self._extra_passes}
+        return own | {"saved": self._save(), "latest": self.diagnostics}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._extra_passes = state["extra_passes"]
         self._hold(state["held"], StepLog())
         self._load(self._open(state["saved"]))
         self._log.resume(self._log.steps, state["latest"])
@@ -185,9 +198,14 @@ class Balancer(Monitored):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        self._evaluations = evaluations
+        self._evaluations, accumulation = evaluations, self._core.accumulation
         try:
-            result = closure(*args, **kwargs)
+            measured, result = accumulation.held.count, closure(*args, **kwargs)
+            # A line search must not follow one loss, so the lone passes all run before it begins.
+            while evaluations.weighted and accumulation.held.count > measured:
+                accumulation.close(stepped=True)
+                evaluations.restart()
+                measured, result = accumulation.held.count, closure(*args, **kwargs)
         finally:
             self._evaluations = None
         if evaluations.count:
@@ -219,6 +237,9 @@ class Balancer(Monitored):
         with integrity.reading():
             header = checkpoint.from_text(text, expected, _REMEDY)
             Core.require_loadable(header["state"]["balancer"], self._limits, self._size)
+            Follower.require_loadable(header["state"])
+            integrity.require_numbers(header, ["steps"])
+            Ranks(None).load(header["entries"])
         return header
 
     def _load(self, header: checkpoint.Header | None) -> None:

@@ -18,7 +18,7 @@ from torch_ampd._core.notices import warn
 from torch_ampd._monitoring.entry_sample import EntrySample
 from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._monitoring.reporter import Reporter
-from torch_ampd._optim.balancer.gradient_mean import GradientMean
+from torch_ampd._optim.balancer.gradient_mean import GradientMean, Sampled
 from torch_ampd._optim.balancer.held import Held
 from torch_ampd._optim.balancer.projection import Projection
 from torch_ampd._optim.balancer.step_gauge import StepGauge
@@ -37,7 +37,7 @@ class _OpenStep:
     taken: bool = False  # By any optimizer.
     norms: Norms = field(default_factory=dict)
     allowed: dict[ParameterBlock, Tensor] = field(default_factory=dict)
-    entries: dict[Tensor, Tensor] = field(default_factory=dict)  # Sampled from `.grad`.
+    entries: list[Sampled] = field(default_factory=list)  # From `.grad`.
 
 
 @dataclass
@@ -144,6 +144,11 @@ class Follower:
             )
         self._log.add(report)
 
+    @staticmethod
+    def require_loadable(saved: Mapping[str, Any]) -> None:
+        """Raise unless this is all that `saved` returned."""
+        dict(saved["duals"]), Reporter(saved["report"]), GradientMean(saved["gradient"])
+
     def saved(self) -> dict[str, Any]:
         return {
             "duals": [list(pair) for pair in self._projection.duals.items()],
@@ -205,7 +210,12 @@ def _gradients(layout: Layout, blocks: Iterable[ParameterBlock]) -> Directions:
 
 def _sample(step: _OpenStep, directions: Directions, scale: float) -> None:
     """Keep the sampled entries of some gradients. A sparse one's values are not sampled."""
-    for block, own in directions.items():
-        for p, vector in zip(block.params, own, strict=True):
-            if vector.shape == p.shape:
-                step.entries[p] = step.sample.entries(p, vector) / scale
+    entries = {
+        p: step.sample.entries(p, vector)
+        for block, own in directions.items()
+        for p, vector in zip(block.params, own, strict=True)
+        if vector.shape == p.shape
+    }
+    if entries:  # One copy of them all, since the optimizer may change `.grad`.
+        joined = torch.cat(list(entries.values()))
+        step.entries.append((list(entries), joined if scale == 1 else joined.div_(scale)))

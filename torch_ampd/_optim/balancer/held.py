@@ -2,7 +2,8 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -36,6 +37,7 @@ class Held:
         self.stepped = ParameterSet(NAME, constraints, ranks, takes_shards=True)
         self._model = ParameterSet(NAME, (), ranks, takes_shards=True)
         self._params = [] if params is None else _read_params(params)
+        self._known_layout: Callable[[], Layout | None] = _none
         stepped = params_of(self.groups())
         self.stepped.follow_shards([*stepped, *self._params])
         self.stepped.check(self.groups())
@@ -44,6 +46,14 @@ class Held:
                 raise ValueError(f"{c} is on a tensor that is stepped twice. List it only once.")
         for chain in chains:
             traits.require_reachable(chain, constraints)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_known_layout": _none}
+
+    @property
+    def names_params(self) -> bool:
+        """Whether the user has named the model's own parameters."""
+        return bool(self._params)
 
     def groups(self) -> Groups:
         """All the optimizers' groups, in order."""
@@ -80,9 +90,10 @@ class Held:
                 "The optimizer's master copies must have requires_grad=True, which marks them as "
                 "being trained, but none has. Call requires_grad_() on each."
             )
-        for block in layout.blocks if self.stepped.constraints else ():
-            if block.projector is not None:
-                block.projector.release_scratch()
+        if layout is not self._known_layout():
+            self._known_layout = weakref.ref(layout)
+            for projector in filter(None, (block.projector for block in layout.blocks)):
+                projector.release_scratch()
         return layout
 
     def measured_layout(self, stepped: Layout | None = None) -> Layout:
@@ -107,6 +118,10 @@ class Held:
 
     def _group_owners(self) -> list[Optimizer]:
         return [optimizer for optimizer in self.optimizers for _ in optimizer.param_groups]
+
+
+def _none() -> None:
+    return None
 
 
 def _read_optimizers(given: Any) -> list[list[Any]]:

@@ -39,6 +39,10 @@ class Evaluations:
         if not self.count:
             self._first.append(batch)
 
+    def restart(self) -> None:
+        """Forget the first evaluation, which is about to be repeated."""
+        self._first, self._calls = [], 0
+
     def end(self) -> None:
         self.count, self._calls = self.count + 1, 0
 

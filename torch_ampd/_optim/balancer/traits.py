@@ -1,5 +1,6 @@
 """What can be told about another optimizer's step, and which constraints it can reach."""
 
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -26,9 +27,13 @@ _FRAMEWORKS = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning
 
 def searches_a_line(optimizer: Optimizer) -> bool:
     """Whether it compares the closure's values, as one that cannot step without a closure may."""
-    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
-    required = closure is not None and closure.default is inspect.Parameter.empty
-    return required or isinstance(optimizer, torch.optim.LBFGS)
+    return _requires_closure(optimizer.__class__.step) or isinstance(optimizer, torch.optim.LBFGS)
+
+
+@functools.lru_cache(maxsize=32)
+def _requires_closure(step: Any) -> bool:
+    closure = inspect.signature(step).parameters.get("closure")
+    return closure is not None and closure.default is inspect.Parameter.empty
 
 
 def ignores_scale(optimizer: Optimizer) -> bool:

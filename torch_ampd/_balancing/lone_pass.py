@@ -1,0 +1,97 @@
+"""Measuring with no extra pass: one loss has a batch's ordinary backward pass to itself.
+
+A task keeps its usual factor, so the lone passes of a refresh add up to one ordinary gradient.
+The parameters get zeros instead where the loss is a limit's, or where a step on it could do harm.
+"""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_ampd._autograd import graph, torch_private
+from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.probing import Instruments, Wanted
+from torch_ampd._balancing.records import Weights
+from torch_ampd._measuring.side_passes import power_of_two
+from torch_ampd._measuring.single_pass import ArrivingGradient
+from torch_ampd._parameters.blocks import Directions
+from torch_ampd._weighting.factors import CHANCE
+from torch_ampd._weighting.history import LossHistory
+
+# After a gradient that was not finite, the next try is smaller by this factor, so often at most.
+_BACK_OFF, _MOST_BACK_OFFS = 16.0, 6
+
+# The autograd nodes of the lone passes that have not yet run, oldest first.
+_WAITING: "weakref.WeakKeyDictionary[Any, None]" = weakref.WeakKeyDictionary()
+
+
+class LonePass:
+    """The plan for one batch, whose ordinary `weights` it replaces.
+
+    Attributes:
+        weights: The factors with which the pass begins.
+        applied: The factors on the tasks in what reaches `.grad`.
+    """
+
+    def __init__(
+        self,
+        core: Core,
+        wanted: Wanted,
+        weights: Weights,
+        instruments: Instruments,
+        params: Sequence[Tensor],
+    ) -> None:
+        self._core, self._wanted, self._instruments = core, wanted, instruments
+        (name,), (request,) = (*wanted.tasks, *wanted.limits), wanted.requests()
+        own = core.tasks.history.losses.get(name)
+        self.applied = dict.fromkeys(weights.tasks, 0.0)
+        self._spared: list[Tensor] = []
+        if own is not None and _may_step_alone(own) and weights.tasks[name]:
+            self._factor = self.applied[name] = weights.tasks[name]
+        else:
+            caution = _BACK_OFF ** min(core.accumulation.overflows, _MOST_BACK_OFFS)
+            self._factor = power_of_two(1 / request.likely_norm / caution, request.entry)
+            leaves = graph.leaves([] if request.entry.loss is None else [request.entry.loss])
+            self._spared = [*params, *(p for p in leaves if isinstance(p, nn.Parameter))]
+        tasks, limits = (
+            dict(self.applied),
+            {n: torch.zeros_like(x) for n, x in weights.limits.items()},
+        )
+        if name in limits:
+            limits[name] += request.mix * self._factor
+        else:
+            tasks[name] = self._factor
+        self.weights = weights._replace(tasks=tasks, limits=limits)
+
+    def announce(self, node: Any) -> None:
+        """Name the autograd node at which the pass will begin."""
+        _WAITING[node] = None
+
+    def begin(self, node: Any, gradient: Tensor) -> None:
+        """Call when a backward pass has brought that node this `gradient`."""
+        averaging, meter = self._instruments.averaging, self._instruments.meter()
+        (request,), ranks = self._wanted.requests(), averaging.ranks
+        mean = averaging.replicas / ranks.count if ranks is not None else 1.0
+
+        def record(directions: Directions) -> None:
+            _WAITING.pop(node, None)
+            if seed := gradient.item() * self._factor * mean:
+                count = self._wanted.task_count
+                found = meter.measure(directions, request.value, request.private, count, seed)
+                self._core.accumulation.hold(self._wanted.answered([found], meter))
+
+        ArrivingGradient(meter.layout, ranks, self._spared, record)
+
+
+def _may_step_alone(task: LossHistory) -> bool:
+    """Whether its factor can be trusted, and a step on it alone would not set other tasks back."""
+    return bool(task.scale.samples) and not task.jumped and task.conflict < CHANCE
+
+
+def gives_way(node: Any) -> bool:
+    """Whether the running pass belongs to another batch, whose scalar was added to this one's."""
+    first = next((own for own in _WAITING if own is node or torch_private.will_run(own)), node)
+    return first is not node

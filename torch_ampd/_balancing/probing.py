@@ -1,0 +1,133 @@
+"""Which of a batch's gradients to measure, and whether by side passes or by a lone pass."""
+
+import math
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.records import Averaging
+from torch_ampd._limits.limit_set import Band
+from torch_ampd._measuring.fsdp_side_passes import FsdpSidePasses
+from torch_ampd._measuring.measurement import Measurement, Probes, Request
+from torch_ampd._measuring.meter import Meter
+from torch_ampd._measuring.side_passes import NoSidePasses, SidePasses
+from torch_ampd._parameters.ranks import Entry
+
+
+class Instruments(NamedTuple):
+    """What an optimizer offers for measuring."""
+
+    meter: Callable[[], Meter]
+    averaging: Averaging
+    extra_passes: bool | None  # The user's choice.
+
+
+class Wanted(NamedTuple):
+    """The measurements that a batch could give."""
+
+    refresh: bool
+    tasks: dict[str, Request]
+    limits: dict[str, list[Band]]
+    task_count: int  # Of all the tasks, also those that are not wanted.
+
+    def __bool__(self) -> bool:
+        return bool(self.tasks or self.limits)
+
+    def requests(self) -> list[Request]:
+        return [*self.tasks.values(), *(b.request for own in self.limits.values() for b in own)]
+
+    def answered(self, measurements: Sequence[Measurement], meter: Meter) -> Probes:
+        """The probes, from a measurement for each of the `requests`."""
+        probes, answers = Probes(self.refresh), iter(measurements)
+        for name, found in zip(self.tasks, answers, strict=False):
+            if math.isfinite(found.norm) and not math.isinf(found.value):
+                probes.tasks[name] = found
+            else:
+                probes.not_finite.append(name)
+        for name, bands in self.limits.items():
+            norms = np.sum([next(answers).norm * band.sizes for band in bands], axis=0)
+            if np.isfinite(norms).all():
+                probes.limits[name] = norms
+            else:
+                probes.not_finite.append(name)
+        probes.metric = meter.metric() if self.tasks else {}
+        return probes
+
+
+def read_extra_passes(choice: Any) -> bool | None:
+    if choice is not None and not isinstance(choice, bool):
+        raise TypeError(
+            f"extra_passes must be True, False or None, got {reprlib.repr(choice)}. Leave it out "
+            "to have it chosen for each graph."
+        )
+    return choice
+
+
+def probe(
+    core: Core,
+    entries: Mapping[str, Entry],
+    preference: dict[str, float],
+    earlier: Probes,
+    instruments: Instruments,
+) -> tuple[Probes, Wanted | None]:
+    """Measure those of a batch's entries that need it, after the `earlier` probes.
+
+    Where side passes are ruled out, it returns the one entry that is to have the ordinary pass.
+    """
+    refresh = earlier.refresh or core.schedule.due(len(core.tasks.history.losses))
+    wanted = _wanted(core, entries, preference, earlier, refresh)
+    if not wanted:
+        return Probes(refresh), None
+    if instruments.extra_passes is not False and not core.accumulation.held.count:
+        meter = instruments.meter()
+        try:
+            found = _side_passes(meter, entries, instruments).probe(
+                wanted.requests(), wanted.task_count
+            )
+            return wanted.answered(found, meter), None
+        except NoSidePasses:
+            pass
+    return Probes(refresh), _first(wanted, core, earlier) or None
+
+
+def _wanted(
+    core: Core,
+    entries: Mapping[str, Entry],
+    preference: dict[str, float],
+    earlier: Probes,
+    refresh: bool,
+) -> Wanted:
+    if core.nothing_to_balance(preference):
+        return Wanted(refresh, {}, {}, 1)
+    schedule, known = core.schedule, core.tasks.history.losses
+    recheck = schedule.may_recheck(len(known))
+    tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
+    return Wanted(
+        refresh,
+        core.tasks.requests(tasks, earlier, refresh, schedule.last, recheck),
+        core.limits.requests(entries, earlier, refresh, schedule, recheck),
+        len(known.keys() | tasks.keys()),
+    )
+
+
+def _side_passes(
+    meter: Meter, entries: Mapping[str, Entry], instruments: Instruments
+) -> SidePasses:
+    (ranks, replicas), trusted = instruments.averaging, bool(instruments.extra_passes)
+    if (shard_ranks := meter.layout.ranks) is not None:
+        return FsdpSidePasses(meter, shard_ranks, trusted, [e.loss for e in entries.values()])
+    return SidePasses(meter, ranks, trusted, distributed=ranks is not None or replicas > 1)
+
+
+def _first(wanted: Wanted, core: Core, earlier: Probes) -> Wanted:
+    """The next request alone. A batch is not spent on a task that is likely to sit it out."""
+    for name, bands in wanted.limits.items():
+        band = bands[np.random.default_rng(core.schedule.clock).integers(len(bands))]
+        return wanted._replace(tasks={}, limits={name: [band]})
+    for name, request in wanted.tasks.items():
+        if name not in earlier.tasks and core.tasks.history.active(name, request.value):
+            return wanted._replace(tasks={name: request})
+    return wanted._replace(tasks={})

@@ -1,0 +1,77 @@
+"""Reading a loss's gradient as it arrives, in an ordinary backward pass that the loss has alone."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ampd._autograd import graph, passes, torch_private
+from torch_ampd._parameters.blocks import Directions, directions_of
+from torch_ampd._parameters.layout import Layout
+from torch_ampd._parameters.ranks import Ranks
+
+
+class ArrivingGradient:
+    """Follows the backward pass that is running, which must not have reached a parameter yet.
+
+    It takes each parameter's gradient before that is added to `.grad`. So accumulation, clipping,
+    unscaling and DDP's averaging do not show in it.
+
+    Args:
+        layout: The parameters to read.
+        ranks: Those to average over, if any.
+        spared: The tensors that are to get zeros in place of this pass's gradient.
+        on_end: Is given the gradient when the pass has ended.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        ranks: Ranks | None,
+        spared: Sequence[Tensor],
+        on_end: Callable[[Directions], None],
+    ) -> None:
+        self._layout, self._ranks, self._spared, self._on_end = layout, ranks, set(spared), on_end
+        trained = [p for p in layout.held if p.requires_grad]
+        self._whole = [p for p in trained if layout.held[p] is p]
+        self._sharded = [p for p in trained if layout.held[p] is not p]
+        self._found: dict[Tensor, Tensor | None] = dict.fromkeys(self._whole)
+        self._undo = contextlib.ExitStack()
+        self._reduced = torch_private.fully_sharded() if self._sharded else set()
+        managed = torch_private.fsdp_tensors() if self._sharded else set()
+        for p in (self._found.keys() | self._spared) - managed:
+            if p.requires_grad:
+                self._undo.enter_context(p.register_hook(functools.partial(self._arrive, p)))
+        if self._sharded:  # FSDP puts other tensors into the graph, and fills `.grad` itself.
+            self._undo.enter_context(torch_private.fsdp_gradients_aside())
+        torch_private.after_backward_pass(self._end, otherwise=self._undo.close)
+
+    def _arrive(self, param: Tensor, gradient: Tensor | None) -> Tensor | None:
+        """A nested pass, as of a reentrant checkpoint, may bring a parameter's in several parts."""
+        if gradient is None:
+            return None
+        if param in self._found:
+            own, before = gradient.detach(), self._found[param]
+            self._found[param] = own.clone() if before is None else before + own
+        # An overflow must still reach `.grad`, or a `GradScaler` would never lower its scale.
+        return gradient * 0 if param in self._spared else None
+
+    @torch.no_grad()
+    def _end(self) -> None:
+        layout, ranks = self._layout, self._ranks
+        reduced = {p: p.grad for p in self._reduced}
+        with self._undo, graph.without_autocast(layout.held):
+            whole = [passes.dense(g) for g in self._found.values()]
+            if ranks is not None:
+                sums = ranks.total(whole, self._whole)
+                whole = [g if g is None else g.div_(ranks.count) for g in sums]
+            found = dict(zip(self._whole, whole, strict=True))
+            found |= {p: layout.gradient(p) for p in self._sharded}
+            self._found = {}
+            self._on_end(directions_of(layout.blocks, found.get))
+        for p, gradient in reduced.items():
+            if gradient is not None:
+                gradient = gradient * 0 if self._spared else gradient
+                p.grad = gradient if p.grad is None else p.grad.add_(gradient)
