@@ -22,6 +22,8 @@ _PRESENCE_RATE, _NOISE_RATE = 0.01, 0.03
 _KEPT_WIDTH = 512
 # After this many probes that found no gradient, a loss waits for the next refresh.
 _PATIENCE = 2
+# A scale that has had too few probes to settle counts as settled after this many steps.
+_YOUTH = 2 * SETTLED
 _MOST_SPREAD = 100.0
 _ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
@@ -55,6 +57,11 @@ class LossHistory:
         """Whether it has parameters of its own beside the shared ones."""
         return self.spread > 1 + _ROUNDING
 
+    @property
+    def _in_doubt(self) -> bool:
+        """Whether the scale may be wrong. A young one will do if the next probes are far off."""
+        return self.scale.surprised if self.age > _YOUTH else self.scale.unsure
+
     def expected_norm(self) -> float:
         """A guess at its gradient's whole norm, or 0 if there is no telling."""
         return self.scale.value * self.spread or self.first_level
@@ -82,7 +89,7 @@ class LossHistory:
             return
         if self.latest and not 1 / JUMP < abs(value / self.latest) < JUMP:
             self.jumped = True
-        elif self.latest not in (0, value) and self.scale.samples and not self.scale.unsure:
+        elif self.latest not in (0, value) and self.scale.samples and not self._in_doubt:
             change, self.changes = abs(value - self.latest) / self.scale.value, self.changes + 1
             change = min(change, SPIKE * self.noise) if self.changes > SETTLED else change
             self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
@@ -201,7 +208,9 @@ def _observe_gradient(
     own: LossHistory, found: Measurement, shared: float, rate: float, clock: int
 ) -> None:
     norm = shared or found.norm
-    own.scale = own.scale.observe(norm, rate, jumped=own.jumped)
+    before, own.scale = own.scale, own.scale.observe(norm, rate, jumped=own.jumped)
+    if own.age > _YOUTH and not own.jumped:  # However few its probes, it is no longer early.
+        own.scale = own.scale._replace(early=before.early)
     own.jumped &= own.scale.unsure
     own.spread *= (min(found.norm / norm, _MOST_SPREAD) / own.spread) ** rate
     kept = narrowed(found.sketch, _KEPT_WIDTH)
