@@ -40,7 +40,10 @@ def overlaid_digits(*splits: tuple[int, int]) -> list[Pairs]:
     """Build one set per ``(digits, pairs)`` count. No digit appears in two sets."""
     pixels, classes = mnist_data()
     digits = torch.tensor(pixels, dtype=torch.float32).view(-1, 1, 28, 28) / 255
-    labels = torch.tensor(classes)
+    return overlaid(digits, torch.tensor(classes), *splits)
+
+
+def overlaid(digits: Tensor, labels: Tensor, *splits: tuple[int, int]) -> list[Pairs]:
     generator = torch.Generator().manual_seed(0)
     pools = torch.randperm(len(digits), generator=generator).split([n for n, _ in splits])
     sets = []

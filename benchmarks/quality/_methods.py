@@ -12,7 +12,7 @@ from benchmarks._multitask import SharedTrunk, ampd_update, fused_adam
 from benchmarks.quality import _jacobians
 from benchmarks.quality._tasks import Losses
 from benchmarks.quality._weightings import WEIGHTINGS, Sum, present
-from torch_ampd import AMPD, LinearEquality
+from torch_ampd import AMPD, Balancer, LinearEquality
 
 
 class ZeroSums:
@@ -61,6 +61,26 @@ def ampd(setup: Setup, **options: Any) -> Stepper:
     return optimizer, lambda batch: update(batch.losses, batch.features)
 
 
+def _optimizer(model: nn.Module, lr: float, soap: bool) -> torch.optim.Optimizer:
+    if not soap:
+        return fused_adam(model, lr)
+    from pytorch_optimizer import SOAP
+
+    return SOAP(model.parameters(), lr, weight_decay=0.0)
+
+
+def balancer(setup: Setup, soap: bool = False, **options: Any) -> Stepper:
+    optimizer = _optimizer(setup.model, setup.lr, soap)
+    own = Balancer(optimizer, **options)
+
+    def update(batch: Batch) -> None:
+        optimizer.zero_grad()
+        own.combine(batch.losses).backward()
+        optimizer.step()
+
+    return optimizer, update
+
+
 def _descend(optimizer: torch.optim.Optimizer, combine: Sum) -> Stepper:
     def update(batch: Batch) -> None:
         optimizer.zero_grad()
@@ -71,10 +91,10 @@ def _descend(optimizer: torch.optim.Optimizer, combine: Sum) -> Stepper:
     return optimizer, update
 
 
-def adam(setup: Setup, weighting: str = "sum") -> Stepper:
+def adam(setup: Setup, weighting: str = "sum", soap: bool = False) -> Stepper:
     """Under a constraint, project both the gradient that Adam sees and the step's result."""
     combine = WEIGHTINGS[weighting](setup.first_losses)
-    optimizer = fused_adam(nn.ModuleList([setup.model, combine]), setup.lr)
+    optimizer = _optimizer(nn.ModuleList([setup.model, combine]), setup.lr, soap)
     if sums := setup.constraint:
         optimizer.register_step_pre_hook(lambda *_: sums.project_gradient())
         optimizer.register_step_post_hook(lambda *_: sums.project(sums.weight))
@@ -86,8 +106,8 @@ def nadam(setup: Setup) -> Stepper:
     return _descend(optimizer, Sum(setup.first_losses))
 
 
-def torchjd(setup: Setup, aggregator: str) -> Stepper:
-    optimizer = fused_adam(setup.model, setup.lr)
+def torchjd(setup: Setup, aggregator: str, soap: bool = False) -> Stepper:
+    optimizer = _optimizer(setup.model, setup.lr, soap)
     descent = _jacobians.JacobianDescent(setup.model, _jacobians.aggregator(aggregator))
 
     def update(batch: Batch) -> None:
@@ -140,5 +160,6 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
 
 
 BUILDERS: dict[str, Callable[..., Stepper]] = {
-    builder.__name__: builder for builder in (ampd, adam, nadam, torchjd, cooper)
+    builder.__name__: builder for builder in (ampd, balancer, adam, nadam, torchjd, cooper)
 }
+OURS = (ampd.__name__, balancer.__name__)

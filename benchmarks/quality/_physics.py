@@ -1,9 +1,11 @@
-"""A physics-informed network for Burgers' equation, u_t + u u_x = ν u_xx, on [-1, 1] × [0, 1]."""
+"""Physics-informed networks for Burgers' equation, u_t + u u_x = ν u_xx, on [-1, 1] × [0, 1]."""
 
 from __future__ import annotations
 
+import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +15,9 @@ from benchmarks.quality._tasks import Losses, Split, Workload
 VISCOSITY = 0.1
 OFFSET = 1.2  # The nearer to 1, the steeper the front at x = 0.
 WIDTH = 24
+# The problem of Liu, Chu and Thuerey's pinn_burgers.ipynb, in tum-pbs/ConFIG.
+SHOCK_VISCOSITY, SHOCK_WIDTH, SHOCK_DEPTH, ON_EDGES = 0.01 / math.pi, 50, 5, 50
+QUADRATURE_NODES = 200
 
 
 def solution(points: Tensor) -> Tensor:
@@ -23,11 +28,34 @@ def solution(points: Tensor) -> Tensor:
     return height / (OFFSET - mode * torch.cos(math.pi * x))
 
 
-def residual(u: Tensor, points: Tensor) -> Tensor:
+def shock_solution(points: Tensor) -> Tensor:
+    """Return u for the start −sin πx: the Cole-Hopf integral, by Gauss-Hermite quadrature."""
+    nodes, weights = map(torch.tensor, np.polynomial.hermite.hermgauss(QUADRATURE_NODES))
+    x, t = points.double().unsqueeze(2).unbind(1)
+    angles = math.pi * (x - (4 * SHOCK_VISCOSITY * t).sqrt() * nodes)
+    shares = (weights.log() - angles.cos() / (2 * math.pi * SHOCK_VISCOSITY)).softmax(1)
+    return -(shares * angles.sin()).sum(1).to(points.dtype)
+
+
+def residual(u: Tensor, points: Tensor, viscosity: float) -> Tensor:
     """Return u_t + u u_x − ν u_xx, for values ``u`` computed from rows (x, t)."""
     u_x, u_t = torch.autograd.grad(u.sum(), points, create_graph=True)[0].unbind(1)
     u_xx = torch.autograd.grad(u_x.sum(), points, create_graph=True)[0][:, 0]
-    return u_t + u * u_x - VISCOSITY * u_xx
+    return u_t + u * u_x - viscosity * u_xx
+
+
+def _misses(
+    model: SharedTrunk, points: Tensor, on_edges: int, viscosity: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the residual, u on the sides, u at the start, and u. The first rows give the edges."""
+    x, t = points[:on_edges].unbind(1)
+    sides = torch.stack([torch.ones_like(x).copysign(x), t], dim=1)
+    start = torch.stack([x, torch.zeros_like(t)], dim=1)
+    at_sides, at_start = model.trunk(torch.cat([sides, start])).chunk(2)
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        u = model.trunk(points)
+        return residual(u, points, viscosity), at_sides, at_start, u
 
 
 class Burgers(Workload):
@@ -39,14 +67,8 @@ class Burgers(Workload):
 
     def losses(self, model: SharedTrunk, batch: Split) -> tuple[Losses, Tensor]:
         """Return the residual, boundary and initial losses, and u at the batch's points."""
-        x, t = batch.inputs.unbind(1)
-        sides = torch.stack([torch.ones_like(x).copysign(x), t], dim=1)
-        start = torch.stack([x, torch.zeros_like(t)], dim=1)
-        at_sides, at_start = model.trunk(torch.cat([sides, start])).chunk(2)
-        with torch.enable_grad():
-            points = batch.inputs.detach().requires_grad_()
-            u = model.trunk(points)
-            inside = residual(u, points)
+        inside, at_sides, at_start, u = _misses(model, batch.inputs, len(batch.inputs), VISCOSITY)
+        start = batch.inputs * torch.tensor([1, 0])
         return [miss.square().mean() for miss in (inside, at_sides, at_start - solution(start))], u
 
     def errors(self, model: SharedTrunk, split: Split) -> list[float]:
@@ -59,9 +81,46 @@ def _network() -> nn.Sequential:
     return nn.Sequential(*hidden, nn.Linear(WIDTH, 1), nn.Flatten(0))
 
 
-def burgers() -> Workload:
-    generator = torch.Generator().manual_seed(0)
-    points = torch.rand(30_000, 2, generator=generator)
+def _random_points(count: int) -> Tensor:
+    points = torch.rand(count, 2, generator=torch.Generator().manual_seed(0))
     points[:, 0] = 2 * points[:, 0] - 1
-    train, validation, test = (Split(part, []) for part in points.split([20_000, 5000, 5000]))
+    return points
+
+
+def burgers() -> Workload:
+    parts = _random_points(30_000).split([20_000, 5000, 5000])
+    train, validation, test = (Split(part, []) for part in parts)
     return Burgers(train, validation, test, [], _network, features=1)
+
+
+class Shock(Workload):
+    """Two losses: the equation's, and the sum of the boundary's and the start's."""
+
+    @property
+    def metrics(self) -> list[str]:
+        return ["solution (MSE)"]
+
+    def losses(self, model: SharedTrunk, batch: Split) -> tuple[Losses, Tensor]:
+        inside, at_sides, at_start, u = _misses(model, batch.inputs, ON_EDGES, SHOCK_VISCOSITY)
+        off_start = at_start + torch.sin(math.pi * batch.inputs[:ON_EDGES, 0])
+        return [inside.square().mean(), at_sides.square().mean() + off_start.square().mean()], u
+
+    def errors(self, model: SharedTrunk, split: Split) -> list[float]:
+        return [float((model.trunk(split.inputs) - shock_solution(split.inputs)).square().mean())]
+
+
+def _deep_network() -> nn.Sequential:
+    sizes = [2, *[SHOCK_WIDTH] * SHOCK_DEPTH, 1]
+    layers: list[nn.Module] = []
+    for inputs, outputs in itertools.pairwise(sizes):
+        layers += [linear := nn.Linear(inputs, outputs), nn.Tanh()]
+        nn.init.xavier_normal_(linear.weight)
+        nn.init.constant_(linear.bias, 0.001)
+    return nn.Sequential(*layers[:-1], nn.Flatten(0))
+
+
+def shock() -> Workload:
+    """The test points are the published grid."""
+    train, validation = _random_points(1_025_000).split([1_000_000, 25_000])
+    grid = torch.cartesian_prod(torch.linspace(-255, 255, 256) / 256, torch.linspace(0, 1, 100))
+    return Shock(Split(train, []), Split(validation, []), Split(grid, []), [], _deep_network, 1)

@@ -70,9 +70,9 @@ class Study:
         self._base = Run(name, recipe.steps, recipe.batch, "adam", lr=recipe.rate)
         if load(name).tasks:
             self.reference_name, self.reference = SINGLE_TASK, self._train_tasks_alone()
-        else:  # The losses serve one metric, and none means anything alone.
+        else:  # The losses serve one answer, and none means anything alone.
             summed = replace(self._base, options={"weighting": "sum"})
-            run = self._search_rate(summed, lambda outcome: outcome.validation[0])
+            run = self._search_rate(summed, lambda outcome: math.prod(outcome.validation))
             self.reference_name = "Adam on the sum"
             self.reference = Result({"lr": run.lr}, self._on_all_seeds(run))
 

@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from benchmarks._multitask import mlp
-from benchmarks.quality._tasks import Split, Task, Workload, classification, count, regression
+from benchmarks.quality._tasks import (
+    Split,
+    Task,
+    Workload,
+    classification,
+    count,
+    detection,
+    regression,
+)
 
 WIDTH = 64
 # Standardised inputs are cut off here, since the tables hold some gross recording errors.
@@ -131,3 +139,43 @@ def weather() -> Workload:
     splits = split_by_group(inputs, targets, examples["block"])
     tasks = [regression(*item, y) for item, y in zip(units.items(), splits[0].targets, strict=True)]
     return mlp_workload(splits, tasks, _levels(inputs, "airport"))
+
+
+def flights() -> Workload:
+    """Four facts about a flight from New York, from its timetable and its delay on leaving.
+
+    The records are the Bureau of Transportation Statistics', from Wickham's nycflights13. No day is
+    in two splits.
+    """
+    table = load_table("nycflights13", "flights").dropna(subset=["arr_delay", "air_time"])
+    known = ["month", "sched_dep_time", "sched_arr_time", "distance", "dep_delay", "origin"]
+    inputs = pd.get_dummies(table[known])
+    carriers, names = pd.factorize(table["carrier"])
+    targets = table[["arr_delay", "air_time"]].assign(
+        late=(table["arr_delay"] > 15).astype(float), carrier=carriers
+    )
+    splits = split_by_group(inputs, targets, 100 * table["month"] + table["day"])
+    tasks = [
+        regression("delay on arrival", "minutes", splits[0].targets[0], robust=True),
+        regression("time in the air", "minutes", splits[0].targets[1]),
+        detection("late"),
+        classification("carrier", len(names)),
+    ]
+    return mlp_workload(splits, tasks, _levels(inputs, "origin"))
+
+
+def health() -> Workload:
+    """An elderly person's use of medical care, insurance and income, from their circumstances.
+
+    The records are 4,406 of the US National Medical Expenditure Survey's, prepared by Deb and
+    Trivedi, from Kleiber and Zeileis's AER.
+    """
+    table = load_table("AER", "NMES1988")
+    counts = {"visits": "office visits", "emergency": "emergencies", "hospital": "hospital stays"}
+    targets = table[[*counts, "income"]].assign(insurance=table["insurance"] == "yes").astype(float)
+    known = ["health", "chronic", "adl", "region", "age", "gender", "married", "school", "employed"]
+    splits = split_by_group(pd.get_dummies(table[known]), targets, table.index.to_series())
+    labels = splits[0].targets
+    tasks = [count(name, y) for name, y in zip(counts.values(), labels, strict=False)]
+    tasks += [regression("income", "$10,000", labels[3], robust=True), detection("insured")]
+    return mlp_workload(splits, tasks)

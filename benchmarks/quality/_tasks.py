@@ -39,7 +39,9 @@ class Workload:
     """Data and model. ``zero_sums`` marks groups of first-layer inputs, one group a row.
 
     Under constraints, each first-layer unit's weights on each group must sum to zero. If
-    ``sparse``, a target of NaN is a missing label. Workloads are pickled, so they hold no lambdas.
+    ``sparse``, a target of NaN is a missing label. With ``scored``, only that many tasks count, and
+    the rest are auxiliaries. Every method's gradient is clipped to a norm of ``clip``, if given.
+    Workloads are pickled, so they hold no lambdas.
     """
 
     train: Split
@@ -50,11 +52,13 @@ class Workload:
     features: int
     zero_sums: Tensor | None = None
     sparse: bool = False
+    scored: int | None = None
+    clip: float | None = None
 
     @property
     def metrics(self) -> list[str]:
         """The names of what ``errors`` returns."""
-        return [task.name for task in self.tasks]
+        return [task.name for task in self.tasks[: self.scored]]
 
     def model(self) -> SharedTrunk:
         return SharedTrunk(self.trunk(), [task.head(self.features) for task in self.tasks])
@@ -76,12 +80,12 @@ class Workload:
 
     def errors(self, model: SharedTrunk, split: Split) -> list[float]:
         values = self._measure([task.metric for task in self.tasks], model(split.inputs)[0], split)
-        return [float(value) for value in values]
+        return [float(value) for value in values[: self.scored]]
 
     def _measure(self, measures: list[Measure], outputs: list[Tensor], split: Split) -> Losses:
         values: Losses = []
         for measure, output, target in zip(measures, outputs, split.targets, strict=True):
-            if self.sparse:
+            if self.sparse and target.ndim == 1:
                 known = ~target.isnan()
                 output, target = output[known], target[known]
             values.append(measure(output, target) if len(target) else None)
@@ -104,7 +108,7 @@ class ScalarHead(nn.Linear):
 
 def classification(name: str, classes: int) -> Task:
     head = partial(nn.Linear, out_features=classes)
-    return Task(f"{name} (error %)", head, _cross_entropy, _class_error)
+    return Task(f"{name} (error %)", head, cross_entropy, _class_error)
 
 
 def detection(name: str) -> Task:
@@ -127,7 +131,7 @@ def count(name: str, train_targets: Tensor) -> Task:
     return Task(f"{name} (deviance)", head, _deviance, _deviance)
 
 
-def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     return F.cross_entropy(logits, labels.long())
 
 

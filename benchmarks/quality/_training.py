@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from benchmarks._multitask import SharedTrunk
-from benchmarks.quality._methods import BUILDERS, Batch, Setup, ZeroSums
+from benchmarks.quality._methods import BUILDERS, OURS, Batch, Setup, ZeroSums
 from benchmarks.quality._tasks import Losses, Split
 from benchmarks.quality._workloads import load
 from examples.multitask_digits import warm_up_and_decay
@@ -55,7 +55,7 @@ class Outcome:
 def train(run: Run) -> Outcome:
     """Train. A seed gives every method the same initial weights and the same batches.
 
-    A peer's exception is its outcome. One from AMPD is a bug of ours, so it is raised.
+    A peer's exception is its outcome. One from our own methods is a bug, so it is raised.
     """
     workload = load(run.workload)
     start = time.perf_counter()
@@ -86,12 +86,17 @@ def train(run: Run) -> Outcome:
     def recompute(examples: Split) -> Losses:
         return forward(examples)[0]
 
+    def clip(*_: Any) -> None:
+        torch.nn.utils.clip_grad_norm_(model.parameters(), workload.clip)
+
     def failed(reason: str) -> Outcome:
         errors = [math.inf] * len(workload.metrics)
         return Outcome(errors, errors, math.inf, time.perf_counter() - start, reason)
 
     setup = Setup(model, run.lr, torch.ones_like(first) if run.rescaled else first, constraint)
     optimizer, update = BUILDERS[run.method](setup, **run.options)
+    if workload.clip is not None:
+        optimizer.register_step_pre_hook(clip)
     scheduler = warm_up_and_decay(optimizer, run.steps)
     for rows in batches:
         examples = workload.train.select(rows)
@@ -106,7 +111,7 @@ def train(run: Run) -> Outcome:
                 optimizer.zero_grad()
                 optimizer.step()
         except Exception as error:
-            if run.method == "ampd":
+            if run.method in OURS:
                 raise
             return failed(f"{type(error).__name__}: {error}")
         scheduler.step()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from benchmarks.quality import _images, _mixed, _physics, _tables
+from benchmarks.quality import _detection, _images, _mixed, _physics, _tables
 from benchmarks.quality._tasks import Workload
 
 
@@ -18,6 +18,7 @@ class Recipe(NamedTuple):
     batch: int
     rate: float  # Every method's search starts from this, its half and its double.
     held_out: bool = False  # Never used to choose AMPD's defaults.
+    long: bool = False  # Too costly for every peer.
 
 
 RECIPES = {
@@ -28,8 +29,16 @@ RECIPES = {
     "burgers": Recipe(_physics.burgers, steps=400, batch=64, rate=0.08),
     "movies": Recipe(_mixed.movies, steps=400, batch=32, rate=0.01),
     "houses": Recipe(_mixed.houses, steps=800, batch=64, rate=0.0025),
-    "weather": Recipe(_tables.weather, steps=600, batch=128, rate=0.01, held_out=True),
-    "loans": Recipe(_mixed.loans, steps=200, batch=32, rate=0.02, held_out=True),
+    "weather": Recipe(_tables.weather, steps=600, batch=128, rate=0.01),
+    "loans": Recipe(_mixed.loans, steps=200, batch=32, rate=0.02),
+    "unequal": Recipe(_images.unequal, steps=1500, batch=32, rate=0.0025),
+    "auxiliaries": Recipe(_images.auxiliaries, steps=600, batch=64, rate=0.01),
+    "flights": Recipe(_tables.flights, steps=600, batch=128, rate=0.02, held_out=True),
+    "health": Recipe(_tables.health, steps=400, batch=64, rate=0.0025, held_out=True),
+    "fashion": Recipe(_images.fashion, steps=6000, batch=64, rate=0.01, long=True),
+    "diamonds-long": Recipe(_tables.diamonds, steps=6000, batch=128, rate=0.01, long=True),
+    "detr": Recipe(_detection.detr, steps=600, batch=8, rate=0.002, long=True),
+    "shock": Recipe(_physics.shock, steps=5000, batch=2000, rate=0.004, long=True),
 }
 _loaded: dict[str, Workload] = {}
 
