@@ -1,6 +1,7 @@
 """Multi-task quality, as Δm% against single-task training.
 
-compare           AMPD's defaults beside Adam, NAdam and TorchJD, on the test split
+compare           AMPD and Balancer beside Adam, NAdam, SOAP and TorchJD, on the test split
+long              the same beside the leading peers alone, on the costly workloads
 constraints       AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
 passes            AMPD's defaults beside lone passes and frequent refreshes, on the test split
 ablation          AMPD with one ingredient changed at a time, on the validation split
@@ -18,16 +19,19 @@ import math
 import sys
 from contextlib import closing
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 from benchmarks._report import argument_parser, save_figure, write_report
 from benchmarks.quality._experiments import (
     ABLATIONS,
+    BALANCERS,
     CONSTRAINED_PEERS,
     DEFAULTS,
+    LEADING_PEERS,
     PASSES,
     PEERS,
+    WITH_SOAP,
     keywords,
     matches,
     with_best_weighting,
@@ -42,10 +46,13 @@ class Experiment(NamedTuple):
     split: str
     others: dict[str, Method]  # What stands beside AMPD's defaults.
     constrained: bool = False
+    long: bool = False
+    seeds: int = 5
 
 
 EXPERIMENTS = {
-    "compare": Experiment("test", PEERS),
+    "compare": Experiment("test", BALANCERS | PEERS | WITH_SOAP),
+    "long": Experiment("test", BALANCERS | LEADING_PEERS | WITH_SOAP, long=True, seeds=3),
     "constraints": Experiment("test", CONSTRAINED_PEERS, constrained=True),
     "passes": Experiment("test", PASSES),
     "ablation": Experiment("validation", ABLATIONS),
@@ -57,7 +64,7 @@ EXPERIMENTS = {
 def parse_arguments() -> argparse.Namespace:
     parser = argument_parser(__doc__)
     add = parser.add_argument
-    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first four")
+    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first five")
     add("--workloads", nargs="+", choices=RECIPES, default=list(RECIPES))
     add(
         "--methods",
@@ -72,16 +79,22 @@ def parse_arguments() -> argparse.Namespace:
         default=[],
         help="AMPD keywords such as 'pull=1,refresh_every=5'; repeatable; implies tune",
     )
-    add("--seeds", type=int, default=5)
+    add("--seeds", type=int, help="default: 5, or 3 for long")
     add("--workers", type=int, default=2, help="processes, of one thread each")
     add("--budget", type=float, default=math.inf, help="seconds after which no run starts")
-    add("--discard", choices=["ampd", "all"], help="first delete these cached runs")
+    add(
+        "--discard",
+        choices=["ampd", "balancer", "all"],
+        nargs="+",
+        default=[],
+        help="first delete these cached runs",
+    )
     args = parser.parse_args()
-    if min(args.seeds, args.workers) < 1:
+    if args.workers < 1 or (args.seeds is not None and args.seeds < 1):
         parser.error("--seeds and --workers must be at least 1")
     if not args.budget >= 0:
         parser.error(f"--budget must be at least 0, got {args.budget}")
-    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:4])
+    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:5])
     names = DEFAULTS | {n: m for e in args.experiments for n, m in EXPERIMENTS[e].others.items()}
     for pattern in args.methods:
         if not any(matches(name, pattern) for name in names):
@@ -90,10 +103,10 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def applies(experiment: str, workload: str) -> bool:
-    split, _, constrained = EXPERIMENTS[experiment]
-    if split == "validation" and RECIPES[workload].held_out:
+    own, recipe = EXPERIMENTS[experiment], RECIPES[workload]
+    if own.long != recipe.long or (own.split == "validation" and recipe.held_out):
         return False
-    return not constrained or load(workload).zero_sums is not None
+    return not own.constrained or load(workload).zero_sums is not None
 
 
 def chosen_methods(experiment: str, args: argparse.Namespace) -> dict[str, Method]:
@@ -108,7 +121,7 @@ def chosen_methods(experiment: str, args: argparse.Namespace) -> dict[str, Metho
 
 
 def run_experiment(name: str, studies: list[Study], methods: dict[str, Method]) -> Summary:
-    split, _, constrained = EXPERIMENTS[name]
+    split, constrained = EXPERIMENTS[name].split, EXPERIMENTS[name].constrained
 
     def evaluate_all(study: Study) -> dict[str, Result]:
         def evaluate(method: Method) -> Result:
@@ -125,16 +138,18 @@ def run_experiment(name: str, studies: list[Study], methods: dict[str, Method]) 
 def main() -> None:
     args = parse_arguments()
     folder = args.out / "cache"
-    if args.discard:
-        discard(folder, args.discard)
-    with closing(Runner(folder, args.workers, args.workloads, args.budget)) as runner:
-        study = cache(lambda name: Study(name, runner, args.seeds))
+    for method in args.discard:
+        discard(folder, method)
+    lengths = {EXPERIMENTS[experiment].long for experiment in args.experiments}
+    workloads = [name for name in args.workloads if RECIPES[name].long in lengths]
+    with closing(Runner(folder, args.workers, workloads, args.budget)) as runner:
         for experiment in args.experiments:
             names = [name for name in args.workloads if applies(experiment, name)]
             methods = chosen_methods(experiment, args)
             if not (names and methods):
                 print(f"Skipping {experiment}: it has none of these workloads or methods.")
                 continue
+            study = partial(Study, runner=runner, seeds=args.seeds or EXPERIMENTS[experiment].seeds)
             summary = run_experiment(experiment, concurrently(study, names), methods)
             write_report(args.out, f"quality_{experiment}", summary.sections(), summary.raw())
             save_figure(args.out, f"quality_{experiment}", summary.figure())

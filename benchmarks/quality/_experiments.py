@@ -36,7 +36,23 @@ PEERS = {
         "torchjd", {"aggregator": "FairGrad"}, given=f"α = 1; {FLOAT64} of unit rows"
     ),
 }
+# The sum, and the two peers that rank best with Adam, also get SOAP's step.
+WITH_SOAP = {
+    name: replace(PEERS[plain], options=PEERS[plain].options | {"soap": True})
+    for name, plain in [
+        ("SOAP, sum", "Adam, sum"),
+        ("SOAP, uncertainty weighting", "Uncertainty weighting"),
+        ("SOAP, FairGrad", "FairGrad"),
+    ]
+}
+LEADING_PEERS = {
+    name: PEERS[name] for name in ("Adam, sum", "Uncertainty weighting", "FairGrad", "ConFIG")
+}
 DEFAULTS = {"AMPD": Method("ampd")}
+BALANCERS = {
+    "Balancer, Adam": Method("balancer"),
+    "Balancer, SOAP": Method("balancer", {"soap": True}),
+}
 PASSES = {
     "AMPD, lone passes": Method("ampd", {"extra_passes": False}),
     "AMPD, refresh_every=10": Method("ampd", {"refresh_every": 10}),
@@ -69,7 +85,7 @@ def with_best_weighting(method: Method, study: Study) -> Method:
 def matches(name: str, pattern: str) -> bool:
     """Say whether a method's name fits a glob pattern, in any case. "peers" fits every peer."""
     if pattern == "peers":
-        return name in PEERS or name in CONSTRAINED_PEERS
+        return name in PEERS | WITH_SOAP | CONSTRAINED_PEERS
     return fnmatchcase(name.lower(), pattern.lower())
 
 

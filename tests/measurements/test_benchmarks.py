@@ -61,10 +61,10 @@ def test_splits_share_no_group_and_use_the_training_scale():
 
 
 def test_held_out_workload_never_informs_the_defaults():
-    assert applies("compare", "weather")
+    assert applies("compare", "flights")
     for experiment in ("tune", "ablation"):
         assert applies(experiment, "digits")
-        assert not applies(experiment, "weather")
+        assert not applies(experiment, "flights")
 
 
 def test_variants_are_read_as_keywords():

@@ -138,8 +138,8 @@ def test_spent_budget_starts_no_run_and_keeps_the_finished(tmp_path):
 
 @pytest.mark.parametrize("experiment", ["tune", "tune-constraints", "ablation"])
 def test_no_choice_sees_a_held_out_workload(experiment):
-    assert not applies(experiment, "weather")
-    assert not applies(experiment, "loans")
+    assert not applies(experiment, "flights")
+    assert not applies(experiment, "health")
 
 
 def test_methods_are_picked_by_name_pattern_or_as_peers():

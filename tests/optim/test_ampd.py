@@ -273,7 +273,7 @@ def test_habits_that_would_lose_gradients_are_reported():
         ({"preference": [1, -1]}, ValueError, r"preference\[1\]"),
         ({"preference": [0, 0]}, ValueError, "positive entry"),
         ({"preference": [1, 1, 1]}, ValueError, "3 entries"),
-        ({"preference": {"a": 1, "B": 1}}, ValueError, "for every task"),
+        ({"preference": {"a": 0, "b": 0}}, ValueError, "positive entry"),
         ({"constraints": [None]}, TypeError, "constraints must be a list"),
         ({"process_group": "gloo"}, TypeError, "process_group"),
     ],

@@ -90,7 +90,7 @@ def combine(
         if ranks is None
         else ranks.entries(losses, limits, exact_device(params[0].device))
     )
-    preference = core.preferences(list(agreed))
+    preference = core.preferences(agreed)
     given = {n: e for n, e in agreed.items() if e is not None and (e.differentiable or n in limits)}
     entries = dict(sorted(given.items(), key=lambda pair: pair[0] in limits))
     sizes = {name: entry.value.numel() for name, entry in entries.items()}

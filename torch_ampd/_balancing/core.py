@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch_ampd._balancing.accumulation import Accumulation
@@ -15,6 +15,7 @@ from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import read_preference
 from torch_ampd._weighting.task_weights import TaskWeights
@@ -69,9 +70,10 @@ class Core:
         self.layout = layout
         return True
 
-    def preferences(self, names: Sequence[str]) -> dict[str, float]:
+    def preferences(self, entries: Mapping[str, Entry | None]) -> dict[str, float]:
         """The preference for each task so far, and for each among a batch's entries."""
-        return self.tasks.preferences([n for n in names if n not in self.limits.by_name])
+        limits = self.limits.by_name
+        return self.tasks.preferences({n: own for n, own in entries.items() if n not in limits})
 
     def nothing_to_balance(self, preference: dict[str, float]) -> bool:
         return (

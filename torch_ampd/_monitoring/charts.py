@@ -22,6 +22,7 @@ def charts(limits: Iterable[str]) -> Charts:
         },
         "Limits": by_limit,
         "Balance": {
+            "Shares of the gradient": ["share/"],
             "Weights": ["weights/"],
             "Gradient norms": ["gradient_norm/"],
             "Factors on the losses": ["factors/"],

@@ -92,6 +92,7 @@ class Diagnostics:
         by_task = {
             "loss": self.losses.tolist(),
             "weights": self.weights.tolist(),
+            "share": self._shares(),
             "factors": self.factors.tolist(),
             "gradient_norm": self.gradient_norms.tolist(),
         }
@@ -112,6 +113,12 @@ class Diagnostics:
             "kkt/feasibility": self.feasibility,
             "kkt/stationarity": self.stationarity,
         }
+
+    def _shares(self) -> list[float]:
+        """Each task's factor times its gradient's norm, as a share of the sum of those."""
+        lengths = (self.factors * self.gradient_norms).tolist()
+        total = sum(x for x in lengths if not math.isnan(x))
+        return [x / total for x in lengths] if total else []
 
     def _conflicts(self) -> dict[str, float]:
         """How directly each task's worst rival opposes it, and the cosines of a few tasks."""

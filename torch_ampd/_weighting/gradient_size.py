@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Collection, Mapping
 from typing import Protocol
 
-from torch_ampd._weighting.factors import TaskFactors, normalised_factors, with_floor
+from torch_ampd._weighting.factors import FADING, TaskFactors, normalised_factors, with_floor
 from torch_ampd._weighting.history import History, LossHistory
 from torch_ampd._weighting.scales import SETTLED
 
@@ -156,10 +156,13 @@ def _at_plain_length(
     """A multiple of `factors`, whose gradient is as long as the `plain` weights' at one scale.
 
     That scale is `common`, fallen since the start as the tasks' have. Lengths and falls are means
-    over all steps, so a rare or retired task counts for little.
+    over all steps, so a rare or retired task counts for little. One that has faded must not take
+    the others' gradient down with it.
     """
     presence = {name: own.presence for name, own in tasks.items()}
-    fall = _geometric_mean({n: scales[n] / _unit(own) for n, own in tasks.items()}, presence)
+    falls = {name: scales[name] / _unit(own) for name, own in tasks.items()}
+    least = max(presence[name] * fall for name, fall in falls.items()) / FADING
+    fall = _geometric_mean({name: max(fall, least) for name, fall in falls.items()}, presence)
     wanted = common * fall * sum(presence[name] * plain[name] for name in tasks)
     found = sum(presence[name] * factors[name] * scales[name] for name in tasks)
     return {name: factor * (wanted / found if found else 1.0) for name, factor in factors.items()}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._measuring.measurement import Measurement
+from torch_ampd._measuring.schedule import Room
 from torch_ampd._measuring.sketch import cosines, narrowed
 from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE, RunningScale
 
@@ -43,6 +44,8 @@ class LossHistory:
     latest: float = 0.0  # Its latest value.
     noise: float = 0.0  # The mean change of its value from one batch to the next, over its scale.
     changes: int = 0  # How many changes that mean has seen.
+    noise_at_peak: float = 0.0  # What it was when the scale last peaked.
+    burst: bool = False  # Whether the latest change was far beyond the noise.
     first_level: float = 0.0  # The size of its first value that came with no gradient.
     jumped: bool = False  # Whether that has jumped since the scale was last confirmed.
     idle_value: float | None = 0.0  # A value at which it has no gradient.
@@ -58,6 +61,21 @@ class LossHistory:
         return self.spread > 1 + _ROUNDING
 
     @property
+    def remaining(self) -> float:
+        """What is left of its gradient's peak, or of its loss's changes since then if that is more.
+
+        A gradient that fell while the loss moves as before was only steep at the start.
+        """
+        if not self.noise_at_peak:
+            return 1.0
+        left = self.scale.value / self.scale.peak
+        return (
+            min(left * self.noise / self.noise_at_peak, 1.0)
+            if self.noise > self.noise_at_peak
+            else left
+        )
+
+    @property
     def _in_doubt(self) -> bool:
         """Whether the scale may be wrong. A young one will do if the next probes are far off."""
         return self.scale.surprised if self.age > _YOUTH else self.scale.unsure
@@ -66,13 +84,15 @@ class LossHistory:
         """A guess at its gradient's whole norm, or 0 if there is no telling."""
         return self.scale.value * self.spread or self.first_level
 
-    def wants_probe(self, last_refresh: int, recheck: bool, samples: int) -> bool:
+    def wants_probe(self, last_refresh: int, room: Room, samples: int) -> bool:
         """Whether to probe it between refreshes, if the batch has it.
 
-        If the budget allows a `recheck`, it catches up with another task that has had `samples`.
+        If the budget has `room`, it catches up with another task that has had `samples`. Rare
+        probes miss a gradient that comes in bursts, and the task would be weighted up for that.
         """
         doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
-        stale = self.measured_at < last_refresh or (recheck and doubtful)
+        stale = self.measured_at < last_refresh or (room.for_doubts and doubtful)
+        stale = stale or (room.for_bursts and self.burst)
         return stale and self.empty_probes < _PATIENCE
 
     def rate(self, clock: int) -> float:
@@ -81,7 +101,7 @@ class LossHistory:
 
     def record(self, value: float) -> None:
         """Count a step in which it had this value, or NaN."""
-        active = self.active(value)
+        active, self.burst = self.active(value), False
         if self.scale.samples:
             self.age += 1
             self.presence += max(1 / self.age, _PRESENCE_RATE) * (active - self.presence)
@@ -91,8 +111,11 @@ class LossHistory:
             self.jumped = True
         elif self.latest not in (0, value) and self.scale.samples and not self._in_doubt:
             change, self.changes = abs(value - self.latest) / self.scale.value, self.changes + 1
-            change = min(change, SPIKE * self.noise) if self.changes > SETTLED else change
+            if self.changes > SETTLED and change > SPIKE * self.noise:
+                change, self.burst = SPIKE * self.noise, True
             self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
+            if self.changes <= _YOUTH or self.scale.value >= self.scale.peak:
+                self.noise_at_peak = self.noise
         self.latest = value
 
     def saved(self) -> dict[str, Any]:
@@ -116,6 +139,8 @@ _KEYS = {
     "latest": "latest",
     "noise": "noise",
     "changes": "changes",
+    "noise_at_peak": "noise_at_peak",
+    "burst": "burst",
     "first_level": "first_level",
     "jumped": "jumped",
     "idle_value": "idle_value",

@@ -1,10 +1,12 @@
 """How much each task matters to the user."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch_ampd._core.checks import number
+from torch_ampd._core.names import OVERDUE, alike
+from torch_ampd._core.notices import warn
 
 Preference = dict[str, float] | list[float] | None
 
@@ -21,28 +23,56 @@ def read_preference(preference: Any) -> Preference:
         )
     items = preference.items() if isinstance(preference, Mapping) else enumerate(preference)
     weights = {str(key): number(f"preference[{key!r}]", value) for key, value in items}
-    if not any(weights.values()):
-        raise ValueError(f"preference needs a positive entry, got {reprlib.repr(preference)}.")
-    return weights if isinstance(preference, Mapping) else list(weights.values())
+    if isinstance(preference, Mapping):
+        return weights
+    _require_positive(weights.values(), preference)
+    return list(weights.values())
 
 
-def by_task(preference: Preference, tasks: Sequence[str], named: Sequence[str]) -> dict[str, float]:
+def by_task(
+    preference: dict[str, float] | list[float], tasks: Sequence[str], trained: Collection[str]
+) -> dict[str, float]:
     """The preference for each of `tasks`, which are all that the run has had, in order.
 
-    It must cover the tasks `named` in this batch. One that is no longer in use may be left out.
+    A dict may leave any out, and a list those that are not `trained`, such as a metric.
     """
-    if preference is None:
-        return dict.fromkeys(tasks, 1.0)
     if isinstance(preference, list):
-        if len(preference) != len(tasks):
+        listed = tasks if len(preference) == len(tasks) else [n for n in tasks if n in trained]
+        if len(preference) != len(listed):
             raise ValueError(
-                f"preference has {len(preference)} entries, but the tasks are {list(tasks)}. Give "
+                f"preference has {len(preference)} entries, but the tasks are {listed}. Give "
                 "one for each task; a dict by task name also allows tasks to be missing."
             )
-        return dict(zip(tasks, preference, strict=True))
-    if not preference.keys() >= set(named):
-        raise ValueError(
-            f"preference names the tasks {list(preference)}, but the losses name "
-            f"{list(named)}. Give a preference for every task."
-        )
-    return {name: preference.get(name, 0.0) for name in tasks}
+        preference = dict(zip(listed, preference, strict=True))
+    found = {name: preference.get(name, 1.0) for name in tasks}
+    if counted := [x for name, x in found.items() if name in trained]:
+        _require_positive([*counted, *preference.values()], preference)
+    return found
+
+
+def report_unknown(
+    preference: Mapping[str, float],
+    tasks: Sequence[str],
+    new: Sequence[str],
+    awaited: dict[str, int],
+) -> None:
+    """After a step, warn of a name that is no task's. `new` tasks first appeared in that step.
+
+    `awaited` counts the steps that each such name has waited for its task.
+    """
+    for name in sorted(preference.keys() - set(tasks)):
+        awaited[name] = awaited.get(name, 0) + 1
+        unnamed = [n for n in (tasks if awaited[name] == 1 else new) if n not in preference]
+        twins = [n for n in unnamed if alike(name, n)]
+        if awaited[name] <= OVERDUE and (twins or awaited[name] == OVERDUE):
+            awaited[name] = OVERDUE
+            hint = f"Did you mean {twins[0]!r}?" if twins else f"The tasks are {list(tasks)}."
+            warn(
+                f"preference names {name!r}, which is no task so far. {hint} A task that it "
+                "leaves out counts as 1. Correct the name, unless that task is still to come."
+            )
+
+
+def _require_positive(weights: Iterable[float], preference: Any) -> None:
+    if not any(weights):
+        raise ValueError(f"preference needs a positive entry, got {reprlib.repr(preference)}.")

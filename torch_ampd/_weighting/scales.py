@@ -54,6 +54,8 @@ class RunningScale(NamedTuple):
         else:
             ratio, rate = min(norm / self.value, SPIKE), max(rate, 1 / count)
             value = self.value * math.sqrt(1 - rate + rate * ratio**2)
+            # A mean of squares is slow to forget a steep start.
+            value = min(value, SPIKE * max(recent))
         peak = value if count <= SETTLED else max(peak, value)
         early = value if count <= SETTLED else early
         return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent)

@@ -2,17 +2,18 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import Probes, Request
+from torch_ampd._measuring.schedule import Room
 from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting import qp
 from torch_ampd._weighting.factors import TaskFactors, task_shares
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.history import SHARED, History
-from torch_ampd._weighting.preference import Preference, by_task, read_preference
+from torch_ampd._weighting.preference import Preference, by_task, read_preference, report_unknown
 from torch_ampd._weighting.scales import DIP, SPIKE
 from torch_ampd._weighting.starvation import Starvation
 
@@ -40,21 +41,26 @@ class TaskWeights:
         self.names: list[str] = []
         self.history, self._starvation = History(), Starvation()
         self._checked: Preference = None
+        self._awaited: dict[str, int] = {}
         # The latest estimate and what it was made from, so that a step solves its QP once.
         self._latest: tuple[Probes, dict[str, float], _Estimate] | None = None
 
-    def preferences(self, named: Sequence[str]) -> dict[str, float]:
-        """The preference for each task so far and each one `named`. Refuses one that lacks any."""
+    def preferences(self, entries: Mapping[str, Entry | None]) -> dict[str, float]:
+        """The preference for each task so far, and for each of a batch's `entries`."""
         if self.preference != self._checked:
             self._checked = read_preference(self.preference)
-        return by_task(self._checked, list(dict.fromkeys([*self.names, *named])), named)
+        tasks = dict.fromkeys([*self.names, *entries], 1.0)
+        if self._checked is None:
+            return tasks
+        trained = {name for name, own in entries.items() if own is None or own.differentiable}
+        return by_task(self._checked, list(tasks), trained | self.history.losses.keys())
 
     def requests(
-        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, recheck: bool
+        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, room: Room
     ) -> dict[str, Request]:
         """Those of a batch's tasks that need a probe, after the step's `earlier` ones.
 
-        `last` is the step of the last refresh, and `recheck` says whether the budget has room.
+        `last` is the step of the last refresh.
         """
         known = self.history.losses
         samples = max((own.scale.samples for own in known.values()), default=0)
@@ -62,7 +68,7 @@ class TaskWeights:
             name: entry
             for name, entry in entries.items()
             if not (name in earlier.tasks and earlier.tasks[name].norms)
-            and (refresh or name not in known or known[name].wants_probe(last, recheck, samples))
+            and (refresh or name not in known or known[name].wants_probe(last, room, samples))
         }
         requests = {}
         values = floats([entry.value.detach().view(-1) for entry in wanted.values()])
@@ -101,6 +107,8 @@ class TaskWeights:
         """Learn from the step at `clock`, given each task's mean loss. Returns the new tasks."""
         new = [name for name in preference if name not in self.names]
         self.names = self.names + new
+        if isinstance(self._checked, dict):
+            report_unknown(self._checked, self.names, new, self._awaited)
         self.history, self._latest = self._estimate(probes, preference, clock).history, None
         active = {}
         for name, own in self.history.losses.items():

@@ -1,0 +1,113 @@
+"""Tasks whose gradients rise and fall for reasons of their own, and the share that each gets."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
+
+from torch_ampd import AMPD, Balancer
+
+pytestmark = pytest.mark.filterwarnings("error")
+both_optimizers = pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
+
+
+def trained(kind, params, losses, steps, lr, **options):
+    """Returns each step's scalars. The kind "sum" is Adam on the plain sum."""
+    if kind == "AMPD":
+        optimizer = ours = AMPD(params, lr, **options)
+    else:
+        optimizer = torch.optim.Adam(params, lr, betas=(0.9, 0.99), fused=True)
+        ours = Balancer(optimizer, **options) if kind == "Balancer" else None
+    scheduler, records = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps), []
+    for step in range(steps):
+        optimizer.zero_grad()
+        (ours.combine(losses(step)) if ours else sum(losses(step).values())).backward()
+        optimizer.step()
+        scheduler.step()
+        records.append(ours.diagnostics.scalars() if ours and step % 10 == 9 else None)
+    return [record for record in records if record]
+
+
+def beside_a_small_data_set(kind, scale=1.0):
+    torch.manual_seed(0)
+    pool = torch.randn(2100, 16)
+    labels = (pool[:, :4].sum(1) + torch.randn(len(pool)) > 0).float()
+    net = nn.Sequential(nn.Linear(16, 64), nn.ReLU(), nn.Linear(64, 2))
+
+    def losses(rows, count):
+        x = torch.randn(count, 16)
+        return {
+            "large": mse_loss(net(x)[:, 0], x[:, 5].sin() + 0.3 * torch.randn(count)),
+            "small": scale * binary_cross_entropy_with_logits(net(pool[rows])[:, 1], labels[rows]),
+        }
+
+    records = trained(
+        kind, net.parameters(), lambda _: losses(torch.randint(100, (32,)), 32), 800, 1e-2
+    )
+    test = losses(slice(100, None), 4000)
+    return test["large"].item(), test["small"].item() / scale, records
+
+
+@both_optimizers
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_memorised_task_fades(kind, scale):
+    large, small, records = beside_a_small_data_set(kind, scale)
+    plain_large, plain_small, _ = beside_a_small_data_set("sum")
+    assert large < 1.1 * plain_large
+    assert small < 1.5 * plain_small
+    assert records[-1]["share/small"] < 0.05
+    assert scale * records[-1]["factors/small"] < 5 * records[-1]["factors/large"]
+
+
+def mean_share(records, name):
+    late = records[len(records) // 2 :]
+    return sum(record[f"share/{name}"] for record in late) / len(late)
+
+
+@both_optimizers
+@pytest.mark.parametrize("shared_noise", [0.0, 3.0], ids=["independent", "opposed by chance"])
+def test_a_task_that_was_steep_at_the_start_keeps_its_share(kind, shared_noise):
+    """As a detector's class loss is. Where one direction has most noise, cosines are near ±1."""
+    torch.manual_seed(0)
+    x = torch.zeros(200, requires_grad=True)
+
+    def losses(step):
+        slopes = torch.randn(4, 200) / 200**0.5
+        slopes[:, 0] += shared_noise * torch.randn(4)
+        slopes[0] *= 1 + 100 * 0.9**step
+        values = 1 + 0.1 * torch.randn(4) + slopes @ (x - x.detach())
+        return dict(zip("abcd", values, strict=True))
+
+    assert mean_share(trained(kind, [x], losses, 600, 1e-3), "a") > 1 / 8  # Half an equal one.
+
+
+@both_optimizers
+def test_the_shares_are_those_of_the_gradient(kind):
+    x = torch.zeros(3, requires_grad=True)
+    optimizer = AMPD([x]) if kind == "AMPD" else torch.optim.SGD([x], 0.1)
+    ours = optimizer if kind == "AMPD" else Balancer(optimizer)
+    ours.preference = {"a": 3}
+    ours.combine({"a": 1e3 * x[0] + 1, "b": 1e-2 * x[1] + 1, "count": torch.tensor(4.0)}).backward()
+    gradient = x.grad.clone()
+    optimizer.step()
+    shares = {tag: x for tag, x in ours.diagnostics.scalars().items() if tag.startswith("share/")}
+    a, b, _ = (gradient / gradient.sum()).tolist()
+    assert shares == pytest.approx({"share/a": a, "share/b": b})
+    assert a == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(("refresh_every", "extra"), [(None, 1), (50, 0)])
+def test_a_burst_of_a_loss_brings_a_probe_unless_the_user_sets_the_pace(refresh_every, extra):
+    def passes(burst):
+        torch.manual_seed(0)
+        x, seen = torch.zeros(2, requires_grad=True), []
+        x.register_hook(seen.append)
+
+        def losses(step):
+            values = 1 + 0.01 * torch.rand(2) + x - x.detach()
+            return {"a": values[0] + burst * (step >= 130), "b": values[1]}
+
+        trained("AMPD", [x], losses, 132, 1e-3, refresh_every=refresh_every)
+        return len(seen)
+
+    assert passes(burst=1.0) == passes(burst=0.0) + extra
