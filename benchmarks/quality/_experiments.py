@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.quality._ablation import PARTS
 from benchmarks.quality._protocol import Method, Study, concurrently
 from benchmarks.quality._weightings import LOG_FLOOR
 
@@ -48,7 +49,8 @@ WITH_SOAP = {
 LEADING_PEERS = {
     name: PEERS[name] for name in ("Adam, sum", "Uncertainty weighting", "FairGrad", "ConFIG")
 }
-DEFAULTS = {"AMPD": Method("ampd")}
+DEFAULT = "AMPD"
+DEFAULTS = {DEFAULT: Method("ampd")}
 BALANCERS = {
     "Balancer, Adam": Method("balancer"),
     "Balancer, SOAP": Method("balancer", {"soap": True}),
@@ -58,11 +60,11 @@ PASSES = {
     "AMPD, refresh_every=10": Method("ampd", {"refresh_every": 10}),
 }
 ABLATIONS = {
+    **{f"no {part}": Method("ampd", {"without": part}) for part in PARTS},
     "no QP": Method("ampd", {"pull": math.inf}),
     "no pull": Method("ampd", {"pull": 0}),
     "no normalisation": Method("ampd", {"normalize": False}),
     "no preconditioner": Method("ampd", {"precondition": False}),
-    **{f"refresh_every={k}": Method("ampd", {"refresh_every": k}) for k in (1, 5, 20, 50)},
 }
 # A lower gain leaves nuPI further from feasible; a higher one acts like a higher dual rate.
 NUPI_GAIN = 100.0

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from benchmarks._multitask import SharedTrunk, ampd_update, fused_adam
 from benchmarks.quality import _jacobians
+from benchmarks.quality._ablation import switched_off
 from benchmarks.quality._tasks import Losses
 from benchmarks.quality._weightings import WEIGHTINGS, Sum, present
 from torch_ampd import AMPD, Balancer, LinearEquality
@@ -53,11 +54,13 @@ class Batch(NamedTuple):
 Stepper = tuple[torch.optim.Optimizer, Callable[[Batch], None]]
 
 
-def ampd(setup: Setup, **options: Any) -> Stepper:
+def ampd(setup: Setup, without: str | None = None, **options: Any) -> Stepper:
     sums = setup.constraint
     constraints = [LinearEquality(sums.weight, sums.A, torch.zeros(len(sums.A)))] if sums else []
     optimizer = AMPD(setup.model.parameters(), setup.lr, constraints=constraints, **options)
     update = ampd_update(optimizer)
+    if without is not None:
+        update = switched_off(without)(update)
     return optimizer, lambda batch: update(batch.losses, batch.features)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from benchmarks._report import markdown_table
+from benchmarks.quality._experiments import DEFAULT
 from benchmarks.quality._plot import shaded_table
 from benchmarks.quality._protocol import SINGLE_TASK, Result, Study
 from benchmarks.quality._statistics import level_with_first, mean_ranks, standard_error
@@ -62,6 +63,8 @@ class Summary:
             sections["‖Ax − b‖ after training, median over seeds"] = self._table(
                 lambda result: f"{np.median([o.violation for o in result.outcomes]):.1e}"
             )
+        if DEFAULT in self.methods and len(self.methods) > 1:
+            sections[f"Δm% less {DEFAULT}'s, seed by seed"] = self.differences()
         sections[f"Δm% on the {self.split} split"] = self.overview()
         return sections
 
@@ -85,6 +88,16 @@ class Summary:
         ]
         table = markdown_table(["method", *self.titles, "mean", "level", "mean rank"], rows)
         return f"{table}\n\n{LEGEND.format(exceptions=self._other_references())}"
+
+    def differences(self) -> str:
+        """The standard errors are those of the paired differences."""
+        own = self.changes[self.methods.index(DEFAULT)]
+        rows = [
+            [method, *(_spread(gaps, "+.1f", ".1f") for gaps in changes - own)]
+            for method, changes in zip(self.methods, self.changes, strict=True)
+            if method != DEFAULT
+        ]
+        return markdown_table(["method", *self.titles], rows)
 
     def raw(self) -> dict[str, Any]:
         return {

@@ -166,6 +166,9 @@ def test_overview_marks_the_first_the_level_and_the_failed():
     summary = Summary({study: results}, "test", constrained=False)
     rows = [[c.strip() for c in row.split("|")[1:3]] for row in summary.overview().split("\n")[2:5]]
     assert rows == [["c", "**+3.0 ± 1.0**"], ["b", "+4.0 ± 1.0 †"], ["a", "failed on 1 of 2"]]
+    results["AMPD"] = result(100, 104)
+    paired = Summary({study: results}, "test", constrained=False).differences()
+    assert "+1.0 ± 1.0" in paired and "+2.0 ± 3.0" in paired
     assert "diverged" in summary.sections()["Failures"]
     assert [text.get_text() for text in summary.figure().axes[0].texts] == [
         "+3.0",
@@ -194,3 +197,36 @@ def test_cooper_trains_a_learned_weighting_as_adam_does(name):
 
     unenforced = losses_after_training("cooper", dual_factor=0.0)
     torch.testing.assert_close(unenforced, losses_after_training("adam"))
+
+
+def test_the_shock_solves_its_equation_and_meets_its_edges():
+    points = _physics._random_points(200).double().requires_grad_()
+    u = _physics.shock_solution(points)
+    assert _physics.residual(u, points, _physics.SHOCK_VISCOSITY).abs().max() < 1e-4
+    assert _physics.residual(u, points, 2 * _physics.SHOCK_VISCOSITY).abs().max() > 1e-2
+    x, t = points.detach().unbind(1)
+    start, side = torch.stack([x, 0 * t], 1), torch.stack([x.sign(), t], 1)
+    torch.testing.assert_close(_physics.shock_solution(start), -torch.sin(math.pi * x))
+    assert _physics.shock_solution(side).abs().max() < 1e-9
+
+
+def test_costly_workloads_have_an_experiment_of_their_own():
+    assert applies("long", "shock") and not applies("long", "digits")
+    assert not any(applies(name, "shock") for name in ("compare", "constraints", "ablation"))
+
+
+@pytest.mark.parametrize(
+    ("part", "workload", "steps"),
+    [
+        ("restoring", "burgers", 30),
+        ("noise", "movies", 40),
+        ("rarity", "movies", 40),
+        ("probes of bursts", "burgers", 100),
+        ("surge guard", "burgers", 100),
+    ],
+)
+def test_an_ablation_changes_its_own_run_alone(part, workload, steps):
+    run = Run(workload, steps, batch=16, method="ampd", lr=0.08)
+    whole = train(run).test
+    assert train(replace(run, options={"without": part})).test != whole
+    assert train(run).test == whole

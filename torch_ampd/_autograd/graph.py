@@ -64,11 +64,11 @@ def side_passes(losses: Iterable[Tensor], params: Iterable[Tensor]) -> Iterator[
         yield
 
 
-def without_autocast(params: Iterable[Tensor]) -> contextlib.ExitStack:
+def without_autocast(params: Iterable[Tensor]) -> contextlib.AbstractContextManager[Any]:
     """A context in which autocast is off on the parameters' devices."""
-    stack = contextlib.ExitStack()
     if not torch_private.any_autocast():
-        return stack
+        return contextlib.nullcontext()
+    stack = contextlib.ExitStack()
     for kind in {"cpu", *(p.device.type for p in params)}:
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))

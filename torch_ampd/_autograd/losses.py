@@ -67,7 +67,7 @@ def warn_no_gradient() -> None:
 def _entry(name: str, loss: Any, limited: bool) -> Tensor | None:
     if loss is None:
         return None
-    if isinstance(loss, numbers.Real):
+    if not isinstance(loss, Tensor) and isinstance(loss, numbers.Real):
         loss = torch.tensor(float(loss), dtype=torch.float64, device="cpu")
     if not isinstance(loss, Tensor) or loss.is_complex():
         owner = f"value of limit {name!r}" if limited else f"loss of task {name!r}"

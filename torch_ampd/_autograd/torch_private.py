@@ -1,9 +1,8 @@
-"""Every use of a name that torch does not promise to keep. Check this file on each release."""
+"""The uses of names that torch does not promise to keep, but FSDP's. Check them on each release."""
 
 import contextlib
 import functools
 import inspect
-import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -156,90 +155,16 @@ def side_passes(nodes: Iterable[Any]) -> Iterator[None]:
     copied = all(map(_unpack_copies, donors))
     with contextlib.ExitStack() as stack:
         for node in donors if copied else ():
-            _override(stack, node._forward_cls.metadata, "bw_donated_idxs", [])
+            override(stack, node._forward_cls.metadata, "bw_donated_idxs", [])
         # With static_graph=True, the first pass through this node would use up DDP's reduction.
         for node in (node for kind, node in kinds if kind == "_DDPSink"):
-            _override(stack, node.ddp_weakref(), "_static_graph_delay_allreduce_enqueued", True)
+            override(stack, node.ddp_weakref(), "_static_graph_delay_allreduce_enqueued", True)
         yield
 
 
 def local_shard(tensor: Tensor) -> Tensor:
     """This rank's slice of a `DTensor`, outside autograd. Any other tensor is returned as it is."""
     return getattr(tensor, "_local_tensor", tensor)
-
-
-def flattened_by_fsdp(param: Tensor) -> bool:
-    """Whether `FullyShardedDataParallel`, the first FSDP, manages a parameter."""
-    return type(param).__name__ == "FlatParameter" or getattr(param, "_fsdp_flattened", False)
-
-
-def fully_sharded() -> set[Tensor]:
-    """The parameters that `fully_shard` manages in this process."""
-    return {own.sharded_param for _, unit in _fsdp_units() for own in unit.fsdp_params}
-
-
-def fsdp_tensors() -> set[Tensor]:
-    """Those parameters, and the gathered ones that stand for them in a graph."""
-    return {p for _, unit in _fsdp_units() for own in unit.fsdp_params for p in _fsdp_forms(own)}
-
-
-def fsdp_holds_gradients(params: Iterable[Tensor]) -> bool:
-    """Whether FSDP has gradients of these that are not yet in `.grad`, since its sync is off."""
-    held = set(params)
-    return any(
-        unit._partial_reduce_output is not None
-        or own.unsharded_accumulated_grad is not None
-        or any(p.grad is not None for p in _fsdp_forms(own))
-        for _, unit in _fsdp_units()
-        for own in unit.fsdp_params
-        if own.sharded_param in held
-    )
-
-
-@contextlib.contextmanager
-def fsdp_gradients_aside() -> Iterator[None]:
-    """A context for one backward pass, whose gradients FSDP reduces into an empty `.grad`.
-
-    Afterwards every `.grad` is as it was, and so are the gradients that wait for a sync.
-    """
-    with contextlib.ExitStack() as stack:
-        for state, unit in _fsdp_units():
-            if state._is_root is None:  # It has had no forward pass.
-                continue
-            _override(stack, state._state_ctx, "is_last_backward", True)
-            _override(stack, unit, "reduce_grads", True)
-            _override(stack, unit, "all_reduce_grads", True)
-            _override(stack, unit, "_partial_reduce_output", None)
-            for own in unit.fsdp_params:
-                _override(stack, own, "unsharded_accumulated_grad", None)
-                for p in _fsdp_forms(own):
-                    _override(stack, p, "grad", None)
-        yield
-
-
-@contextlib.contextmanager
-def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
-    """The same for a pass that must also leave FSDP ready for the ordinary one.
-
-    It gives the leaves that stand for `params` in the graph.
-    """
-    held, leaves = set(params), []
-    with fsdp_gradients_aside(), contextlib.ExitStack() as stack:
-        for unit in (unit for state, unit in _fsdp_units() if state._is_root is not None):
-            _override(stack, unit, "reshard_after_backward", not unit.is_unsharded)
-            # A pass uses up the order of the forward pass, by which it fetches ahead.
-            _override(stack, unit, "_post_forward_indices", [*unit._post_forward_indices])
-            _override(
-                stack, unit.comm_ctx, "post_forward_order", [*unit.comm_ctx.post_forward_order]
-            )
-            for own in unit.fsdp_params:
-                for p in _fsdp_forms(own):
-                    if hooks := p._post_accumulate_grad_hooks:
-                        stack.callback(hooks.update, dict(hooks))
-                        hooks.clear()
-                    if own.sharded_param in held and p.requires_grad:
-                        leaves.append(p)
-        yield leaves
 
 
 @functools.lru_cache(maxsize=1024)
@@ -252,24 +177,6 @@ def _enclosed(function: Any, name: str) -> Any:
     if not inspect.isfunction(function) or name not in (names := function.__code__.co_freevars):
         return None
     return (function.__closure__ or ())[names.index(name)].cell_contents
-
-
-def _fsdp_units() -> Iterator[tuple[Any, Any]]:
-    """Each set of parameters that `fully_shard` gathers at once, after its module's state."""
-    registry = sys.modules.get("torch.distributed._composable_state")
-    found = registry._module_state_mapping.values() if registry else ()
-    for state in dict.fromkeys(ref() if isinstance(ref, weakref.ref) else ref for ref in found):
-        units = getattr(state, "_fsdp_param_groups", None)
-        units = [getattr(state, "_fsdp_param_group", None)] if units is None else units
-        yield from ((state, unit) for unit in units if unit is not None)
-
-
-def _fsdp_forms(own: Any) -> list[Any]:
-    """A parameter's sharded form, and its gathered one once there has been a forward pass."""
-    return [
-        own.sharded_param,
-        *([own._unsharded_param] if hasattr(own, "_unsharded_param") else []),
-    ]
 
 
 def _donates(function: Any) -> bool:
@@ -290,7 +197,8 @@ def _unpack_copies(node: Any) -> bool:
     return True
 
 
-def _override(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> None:
+def override(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> None:
+    """Set an attribute until the stack closes."""
     stack.callback(setattr, owner, name, getattr(owner, name, None))
     setattr(owner, name, value)
 

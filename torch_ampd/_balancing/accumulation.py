@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_ampd._autograd.fsdp_private import fsdp_holds_gradients
 from torch_ampd._autograd.stamps import Stamps, nonzero, stamps
-from torch_ampd._autograd.torch_private import backward_pass, fsdp_holds_gradients, version
+from torch_ampd._autograd.torch_private import backward_pass, version
 from torch_ampd._balancing.records import Batch
 from torch_ampd._measuring.measurement import Probes
 

@@ -67,6 +67,8 @@ class Combined(NamedTuple):
 
 def averaging_of(parameters: ParameterSet, groups: Groups) -> Averaging:
     """How the ranks share a backward pass that is torch's own."""
+    if not parameters.ranks.running:
+        return Averaging()
     together, count = parameters.sharded(groups) or parameters.ranks.given, parameters.ranks.count
     return Averaging(parameters.ranks if together and count > 1 else None, count)
 

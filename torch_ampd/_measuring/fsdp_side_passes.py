@@ -5,7 +5,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import passes, torch_private
+from torch_ampd._autograd import fsdp_private, passes
 from torch_ampd._measuring.measurement import Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._measuring.side_passes import SidePasses
@@ -45,11 +45,11 @@ class FsdpSidePasses(SidePasses):
         whole = [p for p in self._params if layout.held[p] is p]
         found: dict[Tensor, Tensor | None] = {}
         if sharded:
-            with torch_private.fsdp_side_pass([layout.held[p] for p in sharded]) as leaves:
+            with fsdp_private.fsdp_side_pass([layout.held[p] for p in sharded]) as leaves:
                 torch.autograd.backward(roots, seeds, retain_graph=True, inputs=leaves)
                 found |= {p: layout.gradient(p) for p in sharded}
         if whole:  # In a pass of their own, since DDP may be watching their `.grad`.
-            with torch_private.fsdp_side_pass([]):
+            with fsdp_private.fsdp_side_pass([]):
                 own = torch.autograd.grad(roots, whole, seeds, retain_graph=True, allow_unused=True)
             sums = ranks.total([passes.dense(g) for g in own], whole)
             found |= {p: g / ranks.count for p, g in zip(whole, sums, strict=True) if g is not None}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import graph, passes, torch_private
+from torch_ampd._autograd import fsdp_private, graph, passes, torch_private
 from torch_ampd._parameters.blocks import Directions, directions_of
 from torch_ampd._parameters.layout import Layout
 from torch_ampd._parameters.ranks import Ranks
@@ -39,13 +39,13 @@ class ArrivingGradient:
         self._sharded = [p for p in trained if layout.held[p] is not p]
         self._found: dict[Tensor, Tensor | None] = dict.fromkeys(self._whole)
         self._undo = contextlib.ExitStack()
-        self._reduced = torch_private.fully_sharded() if self._sharded else set()
-        managed = torch_private.fsdp_tensors() if self._sharded else set()
+        self._reduced = fsdp_private.fully_sharded() if self._sharded else set()
+        managed = fsdp_private.fsdp_tensors() if self._sharded else set()
         for p in (self._found.keys() | self._spared) - managed:
             if p.requires_grad:
                 self._undo.enter_context(p.register_hook(functools.partial(self._arrive, p)))
         if self._sharded:  # FSDP puts other tensors into the graph, and fills `.grad` itself.
-            self._undo.enter_context(torch_private.fsdp_gradients_aside())
+            self._undo.enter_context(fsdp_private.fsdp_gradients_aside())
         torch_private.after_backward_pass(self._end, otherwise=self._undo.close)
 
     def _arrive(self, param: Tensor, gradient: Tensor | None) -> Tensor | None:

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ampd._autograd import torch_private
+from torch_ampd._autograd import fsdp_private
 from torch_ampd._autograd.torch_private import local_shard
 
 
@@ -73,13 +73,13 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def meshes_of(params: Sequence[Any], optimizer: str, takes_shards: bool) -> list[Any]:
     """The meshes that parameters are sharded on. Refuses what the optimizer cannot follow."""
-    if any(map(torch_private.flattened_by_fsdp, params)):
+    if any(map(fsdp_private.flattened_by_fsdp, params)):
         raise TypeError(
             f"{optimizer} cannot train under FullyShardedDataParallel, which hides the parameters "
             "in flat buffers. Use DistributedDataParallel, or AMPD with fully_shard."
         )
     sharded: list[Any] = [p for p in params if is_sharded(p)]
-    managed = torch_private.fully_sharded() if sharded else set()
+    managed = fsdp_private.fully_sharded() if sharded else set()
     for p in sharded:
         found = f"a DTensor of shape {tuple(p.shape)} with placements {p.placements}"
         if not takes_shards:

@@ -70,6 +70,8 @@ class TaskWeights:
             if not (name in earlier.tasks and earlier.tasks[name].norms)
             and (refresh or name not in known or known[name].wants_probe(last, room, samples))
         }
+        if not wanted:
+            return {}
         requests = {}
         values = floats([entry.value.detach().view(-1) for entry in wanted.values()])
         for (name, entry), value in zip(wanted.items(), values, strict=True):

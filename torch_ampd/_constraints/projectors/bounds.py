@@ -98,10 +98,10 @@ class BoxProjector(Projector):
             for velocity in velocities:
                 inside.grad_input(velocity, param, *self._open, grad_input=velocity)
             for vector in direction:
-                out = torch.empty_like(vector) if self._allowed is None else self._allowed
-                allowed = joint_norm(
-                    [inside.grad_input(vector, param, *self._open, grad_input=out)]
-                )
+                if not any(vector is velocity for velocity in velocities):
+                    out = torch.empty_like(vector) if self._allowed is None else self._allowed
+                    vector = inside.grad_input(vector, param, *self._open, grad_input=out)
+                allowed = joint_norm([vector])
         elif velocities:
             free = self.inner.clip(param).eq_(param)
             velocities[0].mul_(free)

@@ -1,7 +1,6 @@
 """`AMPD`'s weights and constraints for any torch optimizer."""
 
 import functools
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -138,10 +137,8 @@ class Balancer(Monitored):
             self._follower.finish()
             core.accumulation.current(watched)
         averaging = combination.averaging_of(parameters, groups)
-        extra_passes = self._extra_passes
-        # DeepSpeed's engine takes any pass through its outputs for its own, by hooks out of sight.
-        if extra_passes is None and held.names_params and "deepspeed" in sys.modules:
-            extra_passes = False
+        by_default = self._extra_passes is None and held.under_deepspeed
+        extra_passes = False if by_default else self._extra_passes
         instruments = Instruments(self._meter, averaging, extra_passes)
         known = first.known if first else None
         combined = combination.combine(core, named, params, instruments, known)

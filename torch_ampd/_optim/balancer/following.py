@@ -105,13 +105,12 @@ class Follower:
                 directions = _gradients(layout, [b for b in move.blocks if b.has_rows])
                 self._projection.before_step(layout, directions, layout.norms(directions))
 
-    @torch.no_grad()
     def after_step(self, optimizer: Optimizer) -> None:
         if (move := self._moves.pop(optimizer, None)) is None:
             return
         allowed = {}
         if move.blocks:
-            with graph.without_autocast(move.layout.held):
+            with torch.no_grad(), graph.without_autocast(move.layout.held):
                 allowed = self._projection.after_step(
                     move.layout, move.blocks, move.copies, optimizer, self._held.groups()
                 )
@@ -123,7 +122,6 @@ class Follower:
             if not step.waiting:
                 self.finish()
 
-    @torch.no_grad()
     def finish(self) -> None:
         """Learn from the open step, if any optimizer has taken it. The others are sitting out."""
         step, self._open = self._open, None
@@ -131,7 +129,7 @@ class Follower:
             return
         core, sample = self._core, step.sample
         rates = self._held.learning_rates()
-        with graph.without_autocast(sample.tensors):
+        with torch.no_grad(), graph.without_autocast(sample.tensors):
             learned = core.commit(step.reading._replace(norms=step.norms), step.size)
             if not learned.active and not any(step.norms.values()):
                 return

@@ -40,11 +40,11 @@ class GradientMean:
             }
             entries = [found[p] if p in found else sample.entries(p, None) for p in sample.tensors]
         own = sample.joined(entries)
-        if self._moments is None or self._moments.shape[1] != len(own):
+        if self._moments is None or self._moments.shape[1:] != own.shape:
             self._moments, self._steps, self._summed = own.new_zeros(3, len(own)), 0, 0
         self._moments = self._moments.to(own)
         self._steps, self._summed = self._steps + 1, self._summed + 1
-        mean, square, total = self._moments
+        mean, square, total = self._moments.unbind()
         total.add_(mean.lerp_(own, (1 - _DECAY) / (1 - _DECAY**self._steps)))
         square.lerp_(own.square_(), (1 - _SQUARE_DECAY) / (1 - _SQUARE_DECAY**self._steps))
 

@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -51,9 +52,9 @@ class Held:
         return self.__dict__ | {"_known_layout": _none}
 
     @property
-    def names_params(self) -> bool:
-        """Whether the user has named the model's own parameters."""
-        return bool(self._params)
+    def under_deepspeed(self) -> bool:
+        """Its engine takes any pass through its outputs for its own, by hooks out of sight."""
+        return bool(self._params) and "deepspeed" in sys.modules
 
     def groups(self) -> Groups:
         """All the optimizers' groups, in order."""
