@@ -54,7 +54,8 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             `betas`, `eps`, `precondition` and `maximize`.
         lr: About how far an entry moves in a step, as in Adam.
         constraints: Any constraints: limits on losses, and linear ones on parameters.
-        preference: How much each task matters: a dict by task name, or a list. Unset, equally.
+        preference: How much each task matters: a dict by task name, or a list. A task that is
+            not named counts as 1.
         weight_decay: Decoupled weight decay, as in AdamW.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
             first 20 steps and then in one step out of this many. Unset, a budget decides, which

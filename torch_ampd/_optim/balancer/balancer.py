@@ -49,7 +49,8 @@ class Balancer(Monitored):
         optimizer: Any torch optimizer, or a list of those that train one model together.
         constraints: Any constraints: limits on losses, and linear ones on parameters. A linear
             one under which the optimizer cannot reach the right point is refused.
-        preference: How much each task matters: a dict by task name, or a list. Unset, equally.
+        preference: How much each task matters: a dict by task name, or a list. A task that is
+            not named counts as 1.
         params: The model's parameters, if the optimizer holds master copies of them.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
             first 20 steps and then in one step out of this many. Unset, a budget decides, which
