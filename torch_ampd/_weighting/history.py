@@ -92,7 +92,7 @@ class LossHistory:
         """
         doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
         stale = self.measured_at < last_refresh or (room.for_doubts and doubtful)
-        stale = stale or (room.for_bursts and self.burst)
+        stale = stale or (room.for_bursts and self.burst and self.scale.samples >= SETTLED)
         return stale and self.empty_probes < _PATIENCE
 
     def rate(self, clock: int) -> float:
