@@ -6,7 +6,6 @@ from typing import Any
 from unittest.mock import patch
 
 from torch_ampd._measuring.schedule import RefreshSchedule, Room
-from torch_ampd._optim.ampd.spike_guard import SurgeGuard
 from torch_ampd._weighting import factors
 
 _room = RefreshSchedule.room
@@ -23,7 +22,6 @@ PARTS: dict[str, tuple[Any, str, Any]] = {
     "noise": (factors, "_for_noise", lambda *_: {}),
     "rarity": (factors, "_for_rarity", lambda *_: {}),
     "probes of bursts": (RefreshSchedule, "room", _no_room_for_bursts),
-    "surge guard": (SurgeGuard, "factor", lambda *_: 1.0),
 }
 
 

@@ -160,6 +160,16 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
     assert optimizer.diagnostics.step == 26
 
 
+def test_a_released_checkpoint_from_the_middle_of_a_refresh_goes_on():
+    """It holds one of two lone passes, and the parameters four steps later."""
+    saved = torch.load(FIXTURES / "lone-passes/AMPD-2.pt", weights_only=True)
+    model, optimizer = build("lazy", extra_passes=False)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.preference == {"a": 2}
+    same(train(model, optimizer, range(saved["steps"], saved["steps"] + 4)), saved["later"], 1e-6)
+
+
 def test_every_optimizer_has_a_released_checkpoint():
     names = {path.stem for path in FIXTURES.glob("*.pt")}
     assert names >= {f"{name}-{v}" for name in ("AMPD", "AMPDQP", "FullBatchAMPD") for v in (1, 2)}

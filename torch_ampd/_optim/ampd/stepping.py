@@ -19,7 +19,7 @@ from torch_ampd._monitoring.diagnostics import Diagnostics
 from torch_ampd._monitoring.reporter import Reporter
 from torch_ampd._optim.ampd import update
 from torch_ampd._optim.ampd.path_gradient import PathGradient
-from torch_ampd._optim.ampd.spike_guard import SpikeGuard, SurgeGuard
+from torch_ampd._optim.ampd.spike_guard import SpikeGuard
 from torch_ampd._parameters.blocks import Directions, Groups, ParameterBlock
 from torch_ampd._parameters.layout import Layout, State
 
@@ -31,7 +31,6 @@ class Stepper:
         """Start afresh, or from what `saved` returned."""
         report = saved["report"] if saved else {}
         self._guard = SpikeGuard(saved["typical_norm"] if saved else 0.0)
-        self._surge = SurgeGuard(*(saved or {}).get("surge", ()))
         self._reporter = Reporter(report)
         self._path = PathGradient(report["progress"]["points"] if report else [])
 
@@ -59,9 +58,6 @@ class Stepper:
             return None
         if core.tasks.normalize:
             factor *= self._guard.factor(factor * norm)
-        spike = factor < 1
-        if core.tasks.normalize and core.schedule.every is None:
-            factor *= self._surge.factor(factor * norm)
         moving = {
             block: own if factor == 1 else [factor * vector for vector in own]
             for block, own in directions.items()
@@ -78,7 +74,7 @@ class Stepper:
 
         rates = update.learning_rates(groups)
         step = core.commit(reading, max(rates))
-        core.schedule.requested |= spike
+        core.schedule.requested |= factor < 1
         # Gradients that cancel exactly mark a solution, which is a step like any other.
         if not moving and not step.active:
             return None
@@ -91,5 +87,4 @@ class Stepper:
     def saved(self) -> dict[str, Any]:
         report = self._reporter.saved()
         report["progress"]["points"] = self._path.points
-        surge = [self._surge.usual, self._surge.recent]
-        return {"typical_norm": self._guard.typical, "surge": surge, "report": report}
+        return {"typical_norm": self._guard.typical, "report": report}
