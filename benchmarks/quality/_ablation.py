@@ -5,15 +5,8 @@ from __future__ import annotations
 from typing import Any
 from unittest.mock import patch
 
-from torch_ampd._measuring.schedule import RefreshSchedule, Room
 from torch_ampd._weighting import factors
-
-_room = RefreshSchedule.room
-
-
-def _no_room_for_bursts(schedule: RefreshSchedule, tasks: int) -> Room:
-    return _room(schedule, tasks)._replace(for_bursts=False)
-
+from torch_ampd._weighting.scales import RunningScale
 
 # For each part: its owner, its name there, and what stands in for it.
 PARTS: dict[str, tuple[Any, str, Any]] = {
@@ -21,7 +14,7 @@ PARTS: dict[str, tuple[Any, str, Any]] = {
     "fading": (factors, "_fading", lambda *_: {}),
     "noise": (factors, "_for_noise", lambda *_: {}),
     "rarity": (factors, "_for_rarity", lambda *_: {}),
-    "probes of bursts": (RefreshSchedule, "room", _no_room_for_bursts),
+    "bursts": (RunningScale, "after_burst", lambda scale, _: scale),
 }
 
 

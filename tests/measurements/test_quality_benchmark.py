@@ -221,7 +221,7 @@ def test_costly_workloads_have_an_experiment_of_their_own():
         ("restoring", "burgers", 30),
         ("noise", "movies", 40),
         ("rarity", "movies", 40),
-        ("probes of bursts", "burgers", 100),
+        ("bursts", "burgers", 100),
     ],
 )
 def test_an_ablation_changes_its_own_run_alone(part, workload, steps):

@@ -1,5 +1,7 @@
 """Tasks whose gradients rise and fall for reasons of their own, and the share that each gets."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
@@ -96,18 +98,18 @@ def test_the_shares_are_those_of_the_gradient(kind):
     assert a == pytest.approx(0.75)
 
 
-@pytest.mark.parametrize(("refresh_every", "extra"), [(None, 1), (50, 0)])
-def test_a_burst_of_a_loss_brings_a_probe_unless_the_user_sets_the_pace(refresh_every, extra):
-    def passes(burst):
-        torch.manual_seed(0)
-        x, seen = torch.zeros(2, requires_grad=True), []
-        x.register_hook(seen.append)
+@both_optimizers
+@pytest.mark.parametrize("extra_passes", [True, False])
+def test_a_burst_between_probes_lowers_a_factor_for_a_while(kind, extra_passes):
+    torch.manual_seed(0)
+    x = torch.zeros(2, requires_grad=True)
 
-        def losses(step):
-            values = 1 + 0.01 * torch.rand(2) + x - x.detach()
-            return {"a": values[0] + burst * (step >= 130), "b": values[1]}
+    def losses(step):
+        values = 1 + 0.01 * torch.rand(2) + x - x.detach()
+        return {"a": values[0] + (step >= 127), "b": values[1]}
 
-        trained("AMPD", [x], losses, 132, 1e-3, refresh_every=refresh_every)
-        return len(seen)
-
-    assert passes(burst=1.0) == passes(burst=0.0) + extra
+    options = {"refresh_every": 20, "extra_passes": extra_passes, "pull": math.inf}
+    records = trained(kind, [x], losses, 300, 1e-3, **options)
+    before, after, late = (records[i]["factors/b"] / records[i]["factors/a"] for i in (11, 12, -1))
+    assert (before, after) == pytest.approx((1, math.sqrt(0.85 + 0.15 * 25)))
+    assert late == pytest.approx(1, abs=0.02)

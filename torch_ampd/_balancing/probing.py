@@ -103,12 +103,12 @@ def _wanted(
     if core.nothing_to_balance(preference):
         return Wanted(refresh, {}, {}, 1)
     schedule, known = core.schedule, core.tasks.history.losses
-    room = schedule.room(len(known))
+    recheck = schedule.may_recheck(len(known))
     tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
     return Wanted(
         refresh,
-        core.tasks.requests(tasks, earlier, refresh, schedule.last, room),
-        core.limits.requests(entries, earlier, refresh, schedule, room.for_doubts),
+        core.tasks.requests(tasks, earlier, refresh, schedule.last, recheck),
+        core.limits.requests(entries, earlier, refresh, schedule, recheck),
         len(known.keys() | tasks.keys()),
     )
 

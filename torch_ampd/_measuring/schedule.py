@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 # The first steps all refresh: this many, or on the budget as many as take this many passes.
 WARM_UP = 20
@@ -11,13 +11,6 @@ WARM_UP = 20
 _PASSES_PER_ROOT, _PASSES_PER_STEP = 2.5, 0.04
 # A lone pass costs a batch's progress, so it counts as this many, and has no warm-up.
 _LONE_PRICE = 2
-
-
-class Room(NamedTuple):
-    """What the budget for rechecks can pay for."""
-
-    for_doubts: bool  # A scale that is new, or may have changed.
-    for_bursts: bool  # A loss that has just moved far more than usual.
 
 
 @dataclass
@@ -45,7 +38,7 @@ class RefreshSchedule:
         """Whether the coming step refreshes, given the number of tasks so far."""
         if self.clock < self.last + self.lone_passes:  # Most batches must train on all the losses.
             return False
-        if self.requested and self.room(tasks).for_doubts:
+        if self.requested and self.may_recheck(tasks):
             return True
         if self.every is not None:
             return self.clock < WARM_UP or self.clock % self.every == 0
@@ -60,12 +53,8 @@ class RefreshSchedule:
             return gained >= _LONE_PRICE * passes
         return gained >= passes or self.clock * max(passes, 1) < WARM_UP
 
-    def room(self, tasks: int) -> Room:
-        """Doubts have a reserve of their own. A burst is not worth a lone pass."""
-        if self.every is not None:
-            return Room(True, False)
-        left = _budget(self.clock) - self.rechecks
-        return Room(left + tasks + WARM_UP > 0, left > 0 and not self.lone_passes)
+    def may_recheck(self, tasks: int) -> bool:
+        return self.every is not None or self.rechecks < tasks + WARM_UP + _budget(self.clock)
 
     def tick(self, refreshed: bool, repeated: int, lone_passes: int) -> None:
         """Count a step, which has measured `repeated` losses that the last refresh had too."""

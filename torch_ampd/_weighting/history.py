@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_ampd._measuring.measurement import Measurement
-from torch_ampd._measuring.schedule import Room
 from torch_ampd._measuring.sketch import cosines, narrowed
 from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE, RunningScale
 
@@ -45,7 +44,6 @@ class LossHistory:
     noise: float = 0.0  # The mean change of its value from one batch to the next, over its scale.
     changes: int = 0  # How many changes that mean has seen.
     noise_at_peak: float = 0.0  # What it was when the scale last peaked.
-    burst: bool = False  # Whether the latest change was far beyond the noise.
     first_level: float = 0.0  # The size of its first value that came with no gradient.
     jumped: bool = False  # Whether that has jumped since the scale was last confirmed.
     idle_value: float | None = 0.0  # A value at which it has no gradient.
@@ -84,24 +82,22 @@ class LossHistory:
         """A guess at its gradient's whole norm, or 0 if there is no telling."""
         return self.scale.value * self.spread or self.first_level
 
-    def wants_probe(self, last_refresh: int, room: Room, samples: int) -> bool:
+    def wants_probe(self, last_refresh: int, recheck: bool, samples: int) -> bool:
         """Whether to probe it between refreshes, if the batch has it.
 
-        If the budget has `room`, it catches up with another task that has had `samples`. Rare
-        probes miss a gradient that comes in bursts, and the task would be weighted up for that.
+        If the budget allows a `recheck`, it catches up with another task that has had `samples`.
         """
         doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
-        stale = self.measured_at < last_refresh or (room.for_doubts and doubtful)
-        stale = stale or (room.for_bursts and self.burst and self.scale.samples >= SETTLED)
+        stale = self.measured_at < last_refresh or (recheck and doubtful)
         return stale and self.empty_probes < _PATIENCE
 
     def rate(self, clock: int) -> float:
         """The weight of a measurement at this step in the running means."""
         return 1 - max(_DECAY ** max(clock - self.measured_at, 1), _LEAST_DECAY)
 
-    def record(self, value: float) -> None:
-        """Count a step in which it had this value, or NaN."""
-        active, self.burst = self.active(value), False
+    def record(self, value: float, clock: int) -> None:
+        """Count the step at `clock`, in which it had this value, or NaN."""
+        active = self.active(value)
         if self.scale.samples:
             self.age += 1
             self.presence += max(1 / self.age, _PRESENCE_RATE) * (active - self.presence)
@@ -112,7 +108,9 @@ class LossHistory:
         elif self.latest not in (0, value) and self.scale.samples and not self._in_doubt:
             change, self.changes = abs(value - self.latest) / self.scale.value, self.changes + 1
             if self.changes > SETTLED and change > SPIKE * self.noise:
-                change, self.burst = SPIKE * self.noise, True
+                if self.measured_at < clock:
+                    self.scale = self.scale.after_burst(change / self.noise)
+                change = SPIKE * self.noise
             self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
             if self.changes <= _YOUTH or self.scale.value >= self.scale.peak:
                 self.noise_at_peak = self.noise
@@ -140,7 +138,6 @@ _KEYS = {
     "noise": "noise",
     "changes": "changes",
     "noise_at_peak": "noise_at_peak",
-    "burst": "burst",
     "first_level": "first_level",
     "jumped": "jumped",
     "idle_value": "idle_value",

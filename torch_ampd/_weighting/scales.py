@@ -16,6 +16,8 @@ SETTLED = 5
 _FINISHED = 1e-4
 # A loss that changes by this factor from one batch to the next may have changed its units.
 JUMP = 100.0
+# The weight of a burst in the scale. It lasts for a few steps.
+_BURST_RATE = 0.15
 
 
 class RunningScale(NamedTuple):
@@ -59,6 +61,15 @@ class RunningScale(NamedTuple):
         peak = value if count <= SETTLED else max(peak, value)
         early = value if count <= SETTLED else early
         return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent)
+
+    def after_burst(self, ratio: float) -> "RunningScale":
+        """The scale after a step with no probe, whose loss moved `ratio` times as far as usual.
+
+        Rare probes miss a gradient that comes in bursts, and its task would be weighted up for
+        that. Near a minimum the gradient's square goes as the loss, so the loss can stand in.
+        """
+        square = min(ratio, SPIKE**2)
+        return self._replace(value=self.value * math.sqrt(1 - _BURST_RATE + _BURST_RATE * square))
 
     def saved(self) -> dict[str, Any]:
         return {

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import Probes, Request
-from torch_ampd._measuring.schedule import Room
 from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting import qp
 from torch_ampd._weighting.factors import TaskFactors, task_shares
@@ -56,11 +55,11 @@ class TaskWeights:
         return by_task(self._checked, list(tasks), trained | self.history.losses.keys())
 
     def requests(
-        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, room: Room
+        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, recheck: bool
     ) -> dict[str, Request]:
         """Those of a batch's tasks that need a probe, after the step's `earlier` ones.
 
-        `last` is the step of the last refresh.
+        `last` is the step of the last refresh, and `recheck` says whether the budget has room.
         """
         known = self.history.losses
         samples = max((own.scale.samples for own in known.values()), default=0)
@@ -68,7 +67,7 @@ class TaskWeights:
             name: entry
             for name, entry in entries.items()
             if not (name in earlier.tasks and earlier.tasks[name].norms)
-            and (refresh or name not in known or known[name].wants_probe(last, room, samples))
+            and (refresh or name not in known or known[name].wants_probe(last, recheck, samples))
         }
         if not wanted:
             return {}
@@ -115,7 +114,7 @@ class TaskWeights:
         active = {}
         for name, own in self.history.losses.items():
             value = losses.get(name, math.nan)
-            own.record(value)
+            own.record(value, clock)
             if own.active(value) or (value == 0 and not clock):  # A distance starts at 0.
                 active[name] = value
         if self.normalize and moved and len(self.names) > 1:
