@@ -40,7 +40,7 @@ class TaskWeights:
         self.names: list[str] = []
         self.history, self._starvation = History(), Starvation()
         self._checked: Preference = None
-        self._awaited: dict[str, int] = {}
+        self._awaited: dict[str, int] = {}  # See `report_unknown`.
         # The latest estimate and what it was made from, so that a step solves its QP once.
         self._latest: tuple[Probes, dict[str, float], _Estimate] | None = None
 
@@ -108,8 +108,6 @@ class TaskWeights:
         """Learn from the step at `clock`, given each task's mean loss. Returns the new tasks."""
         new = [name for name in preference if name not in self.names]
         self.names = self.names + new
-        if isinstance(self._checked, dict):
-            report_unknown(self._checked, self.names, new, self._awaited)
         self.history, self._latest = self._estimate(probes, preference, clock).history, None
         active = {}
         for name, own in self.history.losses.items():
@@ -119,6 +117,8 @@ class TaskWeights:
                 active[name] = value
         if self.normalize and moved and len(self.names) > 1:
             self._starvation.observe(active, self.history.losses, preference)
+        if isinstance(self._checked, dict):
+            report_unknown(self._checked, self.names, new, self._awaited)
         return new
 
     def saved(self) -> dict[str, Any]:
