@@ -113,3 +113,31 @@ def test_a_burst_between_probes_lowers_a_factor_for_a_while(kind, extra_passes):
     before, after, late = (records[i]["factors/b"] / records[i]["factors/a"] for i in (11, 12, -1))
     assert (before, after) == pytest.approx((1, math.sqrt(0.85 + 0.15 * 25)))
     assert late == pytest.approx(1, abs=0.02)
+
+
+@both_optimizers
+def test_a_task_that_was_flat_at_the_start_does_not_take_over_a_conflict(kind):
+    """As an equation's residual is, in a new network."""
+    x = torch.zeros(8, requires_grad=True)
+
+    def losses(step):
+        slopes = torch.eye(8)[:6]
+        slopes[0] = -min(1e-3 * 1.1**step, 1.0) * slopes[1]
+        return dict(zip("abcdef", 1 + slopes @ (x - x.detach()), strict=True))
+
+    records = trained(kind, [x], losses, 200, 1e-3, pull=math.inf, refresh_every=1)
+    assert mean_share(records, "a") == pytest.approx(1.5 / (1.5 + 5 * 0.9), abs=0.01)
+
+
+def test_a_task_with_no_preference_makes_no_other_fade():
+    torch.manual_seed(0)
+    x = torch.zeros(3, requires_grad=True)
+
+    def losses(step):
+        slopes = torch.tensor([1.0, max(0.95**step, 0.08), max(0.95**step, 0.02)])
+        values = 1 + slopes * (0.01 * torch.randn(3) + x - x.detach())
+        return dict(zip(["idle", "a", "b"], values, strict=True))
+
+    options = {"preference": {"idle": 0}, "pull": math.inf, "refresh_every": 1}
+    records = trained("AMPD", [x], losses, 400, 1e-3, **options)
+    assert mean_share(records, "b") == pytest.approx(0.5, abs=0.05)

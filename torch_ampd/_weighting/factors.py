@@ -13,8 +13,8 @@ Tasks = Mapping[str, LossHistory]
 _RARITY_POWER, _RAREST = 0.5, 0.02
 # Conflicts below the first are chance, and those above the second are head-on.
 CHANCE, _HEAD_ON = 0.15, 0.5
-# A conflict leaves a task this much of an equal share, or of its own if that is less.
-_ASSURED = 0.9
+# A conflict keeps a task's share between these multiples of its own and of an equal one.
+_ASSURED, _ALLOWED = 0.9, 1.5
 # A task fades once its gradient has fallen this many times further than another's, and by this
 # power of the rest of its fall.
 FADING, _FADING_POWER = 10.0, 4
@@ -51,7 +51,7 @@ def normalised_factors(
         if own.conflict > CHANCE
     }
     lengths = _restored(shares, tasks, opposed)
-    for term in (_fading(tasks, opposed), _for_noise(tasks, opposed), _for_rarity(tasks)):
+    for term in (_fading(shares, tasks, opposed), _for_noise(tasks, opposed), _for_rarity(tasks)):
         for name, factor in term.items():
             lengths[name] *= factor
     total = sum(lengths[name] * own.spread * _in_use(own) for name, own in tasks.items())
@@ -78,10 +78,16 @@ def _restored(
     restoring = _centred(growth, opposed, math.inf)
     moved = {name: share * restoring.get(name, 1.0) for name, share in shares.items()}
     total, equal = sum(moved.values()) or 1.0, 1 / len(shares)
-    return {name: max(x / total, _ASSURED * min(shares[name], equal)) for name, x in moved.items()}
+    ends = {name: sorted((share, equal)) for name, share in shares.items()}
+    return {
+        name: min(max(moved[name] / total, _ASSURED * low), _ALLOWED * high)
+        for name, (low, high) in ends.items()
+    }
 
 
-def _fading(tasks: Tasks, opposed: Mapping[str, float]) -> dict[str, float]:
+def _fading(
+    shares: Mapping[str, float], tasks: Tasks, opposed: Mapping[str, float]
+) -> dict[str, float]:
     """Factors below 1 for the tasks that have nothing left to teach.
 
     Dividing by the scale amplifies a task by as much as its gradient has fallen, beside the task
@@ -89,7 +95,8 @@ def _fading(tasks: Tasks, opposed: Mapping[str, float]) -> dict[str, float]:
     the amplification turns at `FADING`, and goes back to 1: the fixed weight of a plain sum.
     """
     remaining = {name: own.remaining for name, own in tasks.items()}
-    most = max((remaining[name] * _in_use(own) for name, own in tasks.items()), default=0.0)
+    wanted = [name for name in tasks if shares[name] > _LEAST_SHARE]
+    most = max((remaining[name] * _in_use(tasks[name]) for name in wanted), default=0.0)
     return {
         name: max(left / most, (FADING * left / most) ** _FADING_POWER)
         ** (1 - opposed.get(name, 0.0))

@@ -67,11 +67,7 @@ class LossHistory:
         if not self.noise_at_peak:
             return 1.0
         left = self.scale.value / self.scale.peak
-        return (
-            min(left * self.noise / self.noise_at_peak, 1.0)
-            if self.noise > self.noise_at_peak
-            else left
-        )
+        return min(left * max(self.noise / self.noise_at_peak, 1.0), 1.0)
 
     @property
     def _in_doubt(self) -> bool:

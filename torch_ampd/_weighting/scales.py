@@ -20,6 +20,11 @@ JUMP = 100.0
 _BURST_RATE = 0.15
 
 
+def running_rms(before: float, ratio: float, rate: float) -> float:
+    """A running root mean square after a sample that is `ratio` times as large."""
+    return before * math.sqrt(1 - rate + rate * ratio**2)
+
+
 class RunningScale(NamedTuple):
     """A robust root mean square of a gradient's norm."""
 
@@ -54,8 +59,7 @@ class RunningScale(NamedTuple):
         elif norm > JUMP * self.value:  # Unless the next ones confirm it, it says nothing.
             value = self.value
         else:
-            ratio, rate = min(norm / self.value, SPIKE), max(rate, 1 / count)
-            value = self.value * math.sqrt(1 - rate + rate * ratio**2)
+            value = running_rms(self.value, min(norm / self.value, SPIKE), max(rate, 1 / count))
             # A mean of squares is slow to forget a steep start.
             value = min(value, SPIKE * max(recent))
         peak = value if count <= SETTLED else max(peak, value)
@@ -68,8 +72,8 @@ class RunningScale(NamedTuple):
         Rare probes miss a gradient that comes in bursts, and its task would be weighted up for
         that. Near a minimum the gradient's square goes as the loss, so the loss can stand in.
         """
-        square = min(ratio, SPIKE**2)
-        return self._replace(value=self.value * math.sqrt(1 - _BURST_RATE + _BURST_RATE * square))
+        likely = min(math.sqrt(ratio), SPIKE)
+        return self._replace(value=running_rms(self.value, likely, _BURST_RATE))
 
     def saved(self) -> dict[str, Any]:
         return {

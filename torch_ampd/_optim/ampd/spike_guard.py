@@ -1,8 +1,6 @@
 """Keeping one huge gradient out of the second moment. It sees only `.grad`, so all ranks agree."""
 
-import math
-
-from torch_ampd._weighting.scales import JUMP
+from torch_ampd._weighting.scales import JUMP, running_rms
 
 # The weight of a step in the usual norm.
 _RATE = 0.05
@@ -22,6 +20,6 @@ class SpikeGuard:
             self.typical = self.typical or norm
             return 1.0
         ratio = norm / self.typical
-        self.typical *= math.sqrt(1 - _RATE + _RATE * min(ratio, self._MOST) ** 2)
+        self.typical = running_rms(self.typical, min(ratio, self._MOST), _RATE)
         # A wild one is mostly a single task's, so even at the cap it would swamp that task's head.
         return 1 / ratio if ratio > JUMP else min(1.0, self._MOST / ratio)
