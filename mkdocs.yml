@@ -7,6 +7,7 @@ nav:
       - balancer.md
       - measuring.md
       - limits.md
+      - new-data.md
       - constraints.md
       - tensorboard.md
       - troubleshooting.md

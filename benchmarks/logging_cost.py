@@ -78,12 +78,12 @@ def measure(run: Run, steps: int) -> dict[str, float]:
 
     with tempfile.TemporaryDirectory() as directory, SummaryWriter(directory) as writer:
 
-        def after_logging(steps: int) -> None:
+        def after_logging(steps: int, _: object) -> None:
             if steps % EVERY == 0:
                 writer.flush()
             after.append(time.perf_counter())
 
-        optimizer._log.listen(lambda _: before.append(time.perf_counter()))
+        optimizer._log.listen(lambda *_: before.append(time.perf_counter()))
         with (
             TensorBoardLogger(optimizer, writer, every=EVERY),
             mock.patch.object(Reporter, "record", timed_record),

@@ -2,6 +2,7 @@
 
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._constraints.linear import Bounds, FixedSum, LinearEquality, LinearInequality
+from torch_ampd._constraints.rates import positive_rate
 from torch_ampd._core import pickling
 from torch_ampd._core.hull import project_onto_hull
 from torch_ampd._monitoring.diagnostics import Diagnostics
@@ -25,6 +26,7 @@ __all__ = [
     "SolveResult",
     "TensorBoardLogger",
     "pareto_front",
+    "positive_rate",
     "project_onto_hull",
     "solve",
 ]

@@ -43,6 +43,13 @@ def test_a_slow_approach_is_no_failure(lr):
     assert fit.run(300).sum().item() == pytest.approx(-4 * 300 * lr, rel=0.3)
 
 
+def test_a_measurement_that_is_reused_for_many_steps_is_no_stall():
+    def losses(x, _):
+        return {"task": bowl(x), "c": (x - x.detach()).sum()}  # As it was at the start.
+
+    assert Fit(losses, Limit("c", upper=-1.0), lr=2e-3).run(400).sum() < -1
+
+
 @pytest.mark.parametrize("cut", [torch.detach, torch.sign, torch.Tensor.item])
 def test_a_value_with_no_gradient_is_named_and_costs_nothing(cut):
     fit = Fit(lambda x, _: {"task": bowl(x), "c": cut(x.sum())}, Limit("c", upper=-0.5))

@@ -5,7 +5,7 @@ import io
 
 import pytest
 import torch
-from limited import CURVATURE, Fit, bowl
+from limited import CURVATURE, Fit, both_optimizers, bowl
 
 from torch_ampd import Bounds, FixedSum, Limit
 
@@ -111,7 +111,7 @@ def test_a_value_may_fall_by_orders_of_magnitude():
     assert (4 * x).exp().mean().item() == pytest.approx(1, rel=0.05)
 
 
-@pytest.mark.parametrize("groups", [4, 1000])
+@pytest.mark.parametrize("groups", [4, 1000, 1004])
 def test_groups_have_their_own_sides_and_scales_and_may_be_absent(groups):
     scales = 10 ** torch.linspace(-4, 4, groups)
     sides = torch.tensor([0.5, 3.0, 1.0, -1.0]).repeat(groups // 4)
@@ -201,6 +201,36 @@ class ScaledOwnBackward(Scaled):
 @pytest.mark.parametrize("loop", [Accumulated, OwnBackward, Scaled, ScaledOwnBackward])
 def test_every_kind_of_loop_meets_a_limit(loop):
     assert_optimal(loop(on_the_sum(), Limit("c", upper=4.0), lr=0.04).run(250, decay=True), 4)
+
+
+class InParts(Fit):
+    def step(self):
+        for _ in range(4):
+            self.optimizer.backward({n: x / 4 for n, x in self.losses(self.x, self.steps).items()})
+        self.optimizer.step()
+
+
+def test_parts_that_go_to_backward_add_up_and_the_user_is_told_once():
+    fit = InParts(on_the_sum(), Limit("c", upper=4.0), lr=0.04)
+    with pytest.warns(RuntimeWarning, match="'c' came in 4 calls .* their sum") as caught:
+        assert_optimal(fit.run(250, decay=True), 4)
+    assert len(caught) == 1
+
+
+@both_optimizers
+@pytest.mark.parametrize("extra_passes", [True, False])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_an_active_limit_leaves_the_preference_as_it_is(kind, extra_passes, groups):
+    """The tasks disagree about x[0] alone, and the limit holds back the rest."""
+
+    def losses(x, _):
+        a, b = torch.ones(2, 1 + groups) + 0.01 * torch.randn(2, 1 + groups)
+        b[0] -= 2
+        return {"a": (x - a).square().sum(), "b": (x - b).square().sum(), "c": x[1:]}
+
+    options = {"preference": {"a": 3}, "extra_passes": extra_passes, "kind": kind, "lr": 0.03}
+    x = Fit(losses, Limit("c", upper=0.5), size=1 + groups, **options).run(500, decay=True)
+    assert x.tolist() == pytest.approx([0.5] * (1 + groups), abs=0.08)
 
 
 def test_a_resumed_run_equals_an_unbroken_one():

@@ -20,14 +20,19 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert any("torch_ampd" in str(getattr(value, "__module__", "")) for value in defined)
 
 
-def test_the_readmes_other_road_meets_its_limit(tmp_path, monkeypatch):
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
+def test_the_readmes_model_approves_both_groups_alike(kind, seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (block,), names = python_blocks(PAGES[0]), {}
-    exec(block.replace(", False\n", ", True\n"), names)
-    assert isinstance(names["balancer"], torch_ampd.Balancer)
-    x = torch.randn(50_000, 4)
+    torch.manual_seed(seed)
+    exec(block.replace(", False\n", f", {kind == 'Balancer'}\n"), names)
+    assert type(names["balancer"]).__name__ == kind
+    x = torch.randn(200_000, 4)
     score, amount = names["model"](x).unbind(1)
-    assert abs(score[x[:, 0] > 0].sigmoid().mean() - score[x[:, 0] <= 0].sigmoid().mean()) < 0.04
+    approved, group = (score > 0).float(), x[:, 0] > 0
+    assert abs(approved[group].mean() - approved[~group].mean()) < 0.025
+    assert ((score > 0) == (x[:, 0] + x[:, 1] > 0)).float().mean() > 0.74  # The best is 0.76.
     assert (amount - x[:, 2]).square().mean() < 0.05
 
 

@@ -2,26 +2,42 @@
 
 import numbers
 import reprlib
-from collections.abc import Collection, Iterable, Mapping, Sequence, ValuesView
+from collections.abc import Iterable, Mapping, Sequence, ValuesView
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.limit import MOST_GROUPS
+from torch_ampd._autograd.group_values import GroupValues, is_pair, read_pair, read_vector
+from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.checks import require_few
 from torch_ampd._core.notices import warn
 
-Losses = Tensor | Sequence[Tensor | float | None] | Mapping[Any, Any]
+Losses = Tensor | Sequence[Any] | Mapping[Any, Any]
 
 _PER_SAMPLE = "Are these the losses of single samples? Reduce each task's with .mean()."
 
 
-def read_losses(losses: Any, limits: Collection[str] = ()) -> dict[str, Tensor | None]:
-    """Name the losses: a scalar for each task, and a vector for each name in `limits`.
+class Named(dict[str, Tensor | None]):
+    """A scalar for each task, and a vector for each limit.
 
-    No value is read, so the host does not wait for the device.
+    Attributes:
+        indices: For a limit that `is_indexed`, the groups that its values are of.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.indices: dict[str, Tensor] = {}
+
+    def add(self, name: str, given: GroupValues | None) -> None:
+        """Set a limit's entry."""
+        self[name] = None if given is None else given.values
+        if given is not None and given.indices is not None:
+            self.indices[name] = given.indices
+
+
+def read_losses(losses: Any, limits: Mapping[str, Limit]) -> Named:
+    """Name the losses. No value is read, so the host does not wait for the device."""
     if isinstance(losses, Tensor):
         if losses.ndim > 1:
             raise ValueError(
@@ -39,7 +55,12 @@ def read_losses(losses: Any, limits: Collection[str] = ()) -> dict[str, Tensor |
         )
     require_few("Tasks", len(losses) - len(limits), _PER_SAMPLE)
     items = losses.items() if isinstance(losses, Mapping) else enumerate(losses)
-    named = {str(name): _entry(str(name), loss, str(name) in limits) for name, loss in items}
+    named = Named()
+    for key, loss in items:
+        if (name := str(key)) in limits:
+            named.add(name, None if loss is None else _limited(limits[name], loss))
+        else:
+            named[name] = None if loss is None else _task(name, loss)
     if not named and not isinstance(losses, Mapping):
         raise ValueError("losses is empty. Give one loss for each task.")
     if len(named) < len(losses):
@@ -64,22 +85,22 @@ def warn_no_gradient() -> None:
     )
 
 
-def _entry(name: str, loss: Any, limited: bool) -> Tensor | None:
-    if loss is None:
-        return None
+def _real(loss: Any, owner: str, name: str) -> Tensor:
     if not isinstance(loss, Tensor) and isinstance(loss, numbers.Real):
         loss = torch.tensor(float(loss), dtype=torch.float64, device="cpu")
     if not isinstance(loss, Tensor) or loss.is_complex():
-        owner = f"value of limit {name!r}" if limited else f"loss of task {name!r}"
-        raise TypeError(f"The {owner} must be a real tensor, got {reprlib.repr(loss)}.")
-    if limited:
-        if loss.numel() != 1 and (loss.ndim > 1 or not 1 <= len(loss) <= MOST_GROUPS):
-            raise ValueError(
-                f"The value of limit {name!r} must be a scalar, or 1-D with one entry for each of "
-                f"at most {MOST_GROUPS:,} groups, got shape {tuple(loss.shape)}. Reduce it over "
-                "the batch, for example with .mean(0)."
-            )
-        return loss.reshape(-1)
+        raise TypeError(f"The {owner} {name!r} must be a real tensor, got {reprlib.repr(loss)}.")
+    return loss
+
+
+def _limited(limit: Limit, entry: Any) -> GroupValues | None:
+    if is_pair(entry):
+        return read_pair(limit, entry[0], _real(entry[1], "values of limit", limit.name))
+    return read_vector(limit, _real(entry, "value of limit", limit.name))
+
+
+def _task(name: str, given: Any) -> Tensor:
+    loss = _real(given, "loss of task", name)
     if loss.numel() != 1:
         raise ValueError(
             f"The loss of task {name!r} must be a scalar, got shape {tuple(loss.shape)}. "

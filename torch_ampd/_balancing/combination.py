@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from torch_ampd._autograd import graph, passes
+from torch_ampd._autograd.group_values import GroupValues
+from torch_ampd._autograd.losses import Named
 from torch_ampd._autograd.weighted_sum import weighted_sum
+from torch_ampd._balancing.agreement import agreed_entries
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.lone_pass import LonePass, gives_way
 from torch_ampd._balancing.probing import Instruments, probe
 from torch_ampd._balancing.records import Averaging, Batch, Weights
-from torch_ampd._core.checks import exact_device
 from torch_ampd._core.host import cpu_vector, on_device
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._parameters.blocks import Groups
 from torch_ampd._parameters.flat_parameters import can_move
 from torch_ampd._parameters.parameter_set import ParameterSet
-from torch_ampd._parameters.ranks import Entry, local_entries
-
-Named = dict[str, Tensor | None]
+from torch_ampd._parameters.ranks import Entry
 
 
 class Combined(NamedTuple):
@@ -78,37 +78,36 @@ def combine(
     losses: Named,
     params: Sequence[Tensor],
     instruments: Instruments,
-    known: Probes | None = None,
+    first: Batch | None = None,
 ) -> Combined:
     """Probe what needs it, and choose the factors. Outside probes, the host does not wait.
 
-    Given the measurements that an earlier batch of this step had `known`, it gives that batch's
-    factors, and probes nothing.
+    Given the `first` evaluation of the same batch in this step, it gives that one's factors, and
+    probes nothing.
     """
-    averaging = instruments.averaging
-    limits, ranks = core.limits.by_name, averaging.ranks
-    agreed = (
-        local_entries(losses)
-        if ranks is None
-        else ranks.entries(losses, limits, exact_device(params[0].device))
-    )
+    averaging = core.averaging = instruments.averaging
+    limits = core.limits.given
+    agreed = agreed_entries(losses, limits, averaging.ranks, params[0].device)
     preference = core.preferences(agreed)
     given = {n: e for n, e in agreed.items() if e is not None and (e.differentiable or n in limits)}
     entries = dict(sorted(given.items(), key=lambda pair: pair[0] in limits))
     sizes = {name: entry.value.numel() for name, entry in entries.items()}
-    for name in sizes.keys() & limits.keys():
-        limits[name].check(sizes[name])
+    limited = core.limits.batches(entries)
+    if first is not None:
+        limited |= {n: own for n, own in first.limits.items() if _same_groups(own, limited.get(n))}
 
     with graph.without_autocast(params):
         own = [entry.value if entry.loss is None else entry.loss for entry in entries.values()]
         local = _joined(own, like=own) if own else torch.zeros(0)
         graph.silence_empty_means(own, detached := local.detach())
         clock, probes, alone, lone = core.schedule.clock, Probes(), None, None
-        if known is None:
+        if first is not None:
+            known = first.known
+        else:
             earlier = core.accumulation.probes(clock)
             probes, alone = probe(core, entries, preference, earlier, instruments)
             known = Probes() if alone else earlier.merged(probes)
-        weights = core.weigh(sizes, preference, known)
+        weights = core.weigh(sizes, limited, preference, known)
         if alone:
             lone = LonePass(core, alone, weights, instruments, params)
         used = lone.weights if lone else weights
@@ -120,7 +119,7 @@ def combine(
         else:
             value = on_device(plain_sum(losses, limits), local.device).to(local.dtype)
     batch = Batch(clock, preference, sizes, values, probes, known, weights, averaging)
-    batch.applied = lone.applied if lone else None
+    batch.applied, batch.limits = lone.applied if lone else None, limited
     value = value + math.nan if probes.not_finite else value
     differentiable = any(entry.differentiable for entry in entries.values())
     return Combined(batch, local, factors, value, differentiable, lone)
@@ -162,6 +161,12 @@ def _factors(
         tasks = len(entries) - len(weights.limits)
         factors[tasks:].masked_fill_(local[tasks:].isnan(), 0)
     return factors, values
+
+
+def _same_groups(first: GroupValues, second: GroupValues | None) -> bool:
+    if second is None or first.indices is None or second.indices is None:
+        return second is not None
+    return torch.equal(first.indices, second.indices)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.accumulation import Accumulation
-from torch_ampd._balancing.records import Reading, Step, Weights, group_means, mean
+from torch_ampd._balancing.records import Averaging, Reading, Step, Weights, mean
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.checks import flag, integer, number
 from torch_ampd._core.notices import warn
@@ -28,12 +29,14 @@ class Core:
 
     Attributes:
         layout: The parameters that the gradients were last measured on.
+        averaging: How the latest batch stood to those of other ranks.
     """
 
     def __init__(self, tasks: TaskWeights, limits: LimitSet, schedule: RefreshSchedule) -> None:
         self.tasks, self.limits, self.schedule = tasks, limits, schedule
         self.accumulation = Accumulation()
         self.layout: Layout | None = None
+        self.averaging: Averaging | None = None
         self._warned = False
 
     @staticmethod
@@ -57,7 +60,7 @@ class Core:
 
     def restarted(self) -> "Core":
         """A core with the same settings, which has learned nothing."""
-        tasks, limits = self.tasks, [own.limit for own in self.limits.by_name.values()]
+        tasks, limits = self.tasks, list(self.limits.given.values())
         settings = tasks.preference, tasks.pull, tasks.normalize, self.schedule.every
         return Core.start(limits, tasks.size, *settings)
 
@@ -80,12 +83,18 @@ class Core:
             self.tasks.size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
         )
 
-    def weigh(self, sizes: dict[str, int], preference: dict[str, float], probes: Probes) -> Weights:
-        """The weights of a batch whose entries have these numbers of values."""
+    def weigh(
+        self,
+        names: Collection[str],
+        limited: Mapping[str, GroupValues],
+        preference: dict[str, float],
+        probes: Probes,
+    ) -> Weights:
+        """The weights of a batch with these entries, among them the `limited` ones."""
         if self.nothing_to_balance(preference):
             return Weights(dict.fromkeys(preference, 1.0), dict.fromkeys(preference, 1.0), {})
-        tasks = self.tasks.weigh(sizes, preference, probes, self.schedule.clock)
-        total, limits = self.limits.weigh(sizes, probes.limits, tasks.length)
+        tasks = self.tasks.weigh(names, preference, probes, self.schedule.clock)
+        total, limits = self.limits.weigh(limited, probes.limits, tasks.length, self.schedule.clock)
         factors = {name: factor / total for name, factor in tasks.factors.items()}
         return Weights(tasks.shares, factors, limits, tasks.length)
 
@@ -103,13 +112,16 @@ class Core:
         held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
         repeated, lone_passes = self._repeated(probes), self.accumulation.held.count
         self.accumulation.held = held
+        limited = {n: reading.limited(n, values.pop(n)) for n in self.limits.by_name if n in values}
         # The tasks' values stay plain numbers: a tensor each would cost more than a small update.
         given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
         losses = {name: mean(own) for name, own in given.items()}
-        limits = {name: group_means(values[name]) for name in self.limits.by_name if name in values}
         preference = {name: x for batch in reading.batches for name, x in batch.preference.items()}
         new = self.tasks.commit(preference, probes, losses, clock, moved=step_size > 0)
-        self.limits.commit(limits, probes.limits, step_size, clock, new, held.limits)
+        means = {name: own for name, (own, _) in limited.items()}
+        self.limits.commit(means, probes.limits, step_size, clock, new, held.limits)
+        for name in limited:
+            self.limits.note_parts(name, reading.parts(name))
         self.schedule.tick(probes.refresh, repeated, lone_passes)
         self._report_unconnected(probes, reading)
 
@@ -119,6 +131,7 @@ class Core:
             for name, own in known.items()
         )
         losses = {name: logged(own) for name, own in given.items()} if logged else {}
+        limits = {name: own for name, (_, own) in limited.items()}
         applied = reading.batches[-1].applied
         return Step(
             reading.norms, losses, limits, probes, reading.weights(), active or lone, applied

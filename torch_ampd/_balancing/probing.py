@@ -48,9 +48,10 @@ class Wanted(NamedTuple):
             else:
                 probes.not_finite.append(name)
         for name, bands in self.limits.items():
-            norms = np.sum([next(answers).norm * band.sizes for band in bands], axis=0)
+            own = [(next(answers), band.sizes) for band in bands]
+            norms = np.sum([found.norm * sizes for found, sizes in own], axis=0)
             if np.isfinite(norms).all():
-                probes.limits[name] = norms
+                probes.limits[name], probes.normals[name] = norms, own[-1][0].sketch
             else:
                 probes.not_finite.append(name)
         probes.metric = meter.metric() if self.tasks else {}
@@ -105,10 +106,11 @@ def _wanted(
     schedule, known = core.schedule, core.tasks.history.losses
     recheck = schedule.may_recheck(len(known))
     tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
+    private = core.tasks.history.private() if core.limits.by_name and len(known) > 1 else None
     return Wanted(
         refresh,
         core.tasks.requests(tasks, earlier, refresh, schedule.last, recheck),
-        core.limits.requests(entries, earlier, refresh, schedule, recheck),
+        core.limits.requests(entries, earlier, refresh, schedule, recheck, private),
         len(known.keys() | tasks.keys()),
     )
 

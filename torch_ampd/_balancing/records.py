@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_ampd._autograd.group_values import GroupValues, merged
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._parameters.blocks import Norms
@@ -59,6 +60,8 @@ class Batch:
     logged: Callable[[Sequence[float]], float] | None = mean
     # If one loss has its backward pass alone, the factors that the tasks get in place of their own.
     applied: dict[str, float] | None = None
+    limits: dict[str, GroupValues] = field(default_factory=dict)  # As they were weighed.
+    divided: bool = False  # Whether the user has divided the entries by the step's batches.
 
 
 class Reading(NamedTuple):
@@ -81,6 +84,22 @@ class Reading(NamedTuple):
                 rows.setdefault(name, []).append(self.numbers[start : start + size])
                 start += size
         return rows
+
+    def parts(self, name: str) -> int:
+        """What the user has divided an entry by."""
+        return sum(name in batch.sizes for batch in self.batches) if self.batches[-1].divided else 1
+
+    def limited(
+        self, name: str, rows: Sequence[Sequence[float]]
+    ) -> tuple[GroupValues, GroupValues]:
+        """From a limit's `rows`, each group's mean over the batches, and what to log."""
+        values = [cpu_vector(row) * self.parts(name) for row in rows]
+        found = (batch.limits[name].indices for batch in self.batches if name in batch.sizes)
+        if not (indices := [own for own in found if own is not None]):
+            means = GroupValues(torch.stack(values).nanmean(0))
+            return means, means
+        last = GroupValues(values[-1], indices[-1])
+        return merged(torch.cat(indices), torch.cat(values)) if len(rows) > 1 else last, last
 
     def weights(self) -> Weights:
         """Each entry's weights in the latest batch that had it."""
@@ -106,13 +125,8 @@ class Step(NamedTuple):
 
     norms: Norms  # Of `.grad`, as the equalities allow it.
     losses: dict[str, float]  # Of each entry, to be logged.
-    limits: dict[str, Tensor]  # The values of each limit's groups.
+    limits: dict[str, GroupValues]  # Where indexed, of the last batch that had them.
     probes: Probes
     weights: Weights
     active: bool  # Whether some task is likely to have had a gradient.
     applied: dict[str, float] | None  # As in its last `Batch`.
-
-
-def group_means(rows: Sequence[Sequence[float]]) -> Tensor:
-    """Each group's mean over the batches that have it."""
-    return torch.stack([cpu_vector(row) for row in rows]).nanmean(0)

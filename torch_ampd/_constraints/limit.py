@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -10,27 +11,37 @@ from torch import Tensor
 
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._constraints.region import Box
-from torch_ampd._core.checks import ArrayLike, exact, real_tensor
+from torch_ampd._core.checks import ArrayLike, exact, integer, real_tensor
 
-# Each group has a multiplier, which is updated on the host in every step.
-MOST_GROUPS = 1000
+MOST_GROUPS = 10_000_000
+# Up to this many, a step attends to every group. Beyond, it attends to those of its batch.
+DENSE_GROUPS = 1000
 
 
 class Limit(Constraint):
     """`lower <= losses[name] <= upper`, on average over the data.
 
     The entry `name` of the losses is then not a task. It is a scalar, or a 1-D tensor with one
-    value for each of up to 1,000 groups, and NaN for a group that is absent from the batch.
+    value for each group, and NaN for a group that is absent from the batch.
     `lower` and `upper` can be assigned during a run.
 
     Args:
         name: The entry's key in a dict of losses, or its position in a list.
         lower: `None`, a number, or one number for each group.
         upper: Likewise. Equal sides make an equality.
+        groups: Their number, up to ten million. Given this, the entry may be a pair
+            `(indices, values)` that holds the batch's groups alone.
     """
 
+    groups: int | None = None
+
     def __init__(
-        self, name: str | int, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+        self,
+        name: str | int,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        groups: int | None = None,
     ) -> None:
         if isinstance(name, bool) or not isinstance(name, str | int):
             raise TypeError(
@@ -40,6 +51,13 @@ class Limit(Constraint):
         self.name = str(name)
         if lower is None and upper is None:
             raise ValueError(f"Limit {self.name!r} needs lower, upper or both, but both are None.")
+        if groups is not None:
+            self.groups = integer(f"Limit {self.name!r}: groups", groups)
+            if self.groups > MOST_GROUPS:
+                raise ValueError(
+                    f"Limit {self.name!r}: groups must be at most {MOST_GROUPS:,}, got "
+                    f"{groups:,}. Let several examples share a group."
+                )
         self.set(lower, upper)
 
     @property
@@ -49,7 +67,7 @@ class Limit(Constraint):
 
     @lower.setter
     def lower(self, value: ArrayLike | None) -> None:
-        self.set(value, self.upper)
+        self.set(value, self._box.upper)
 
     @property
     def upper(self) -> float | tuple[float, ...] | None:
@@ -58,7 +76,7 @@ class Limit(Constraint):
 
     @upper.setter
     def upper(self, value: ArrayLike | None) -> None:
-        self.set(self.lower, value)
+        self.set(self._box.lower, value)
 
     def set(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
         """Change both sides at once, as moving an equality needs."""
@@ -67,6 +85,11 @@ class Limit(Constraint):
             raise ValueError(
                 f"Limit {self.name!r}: lower and upper must have one entry for each group, got "
                 f"{len(low)} and {len(high)}."
+            )
+        if self.groups and (found := max(low.numel(), high.numel())) not in (1, self.groups):
+            raise ValueError(
+                f"Limit {self.name!r}: a side must be a number, or one for each of its "
+                f"{self.groups:,} groups, got {found:,}."
             )
         if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
             raise ValueError(
@@ -93,11 +116,23 @@ class Limit(Constraint):
             self._array = torch.stack(tuple(self.sides(groups))).numpy()
         return self._array
 
+    def sides_of(self, indices: Tensor) -> Box:
+        # For the optimizer: the sides of some groups alone.
+        return Box(
+            *(side[indices] if side.ndim else side.expand(len(indices)) for side in self._box)
+        )
+
+    def saved_sides(self) -> list[Any]:
+        return [
+            side.numpy().copy() if side.numel() > DENSE_GROUPS else _shown(side)
+            for side in self._box
+        ]
+
     def loss_limits(self) -> Sequence["Limit"]:
         return (self,)
 
     def __repr__(self) -> str:
-        lower, upper = reprlib.repr(self.lower), reprlib.repr(self.upper)
+        lower, upper = (reprlib.repr(_shown(s[:DENSE_GROUPS] if s.ndim else s)) for s in self._box)
         return f"{type(self).__name__}({self.name!r}, lower={lower}, upper={upper})"
 
     def _side(self, name: str, given: ArrayLike | None, default: float) -> Tensor:

@@ -75,6 +75,10 @@ class GroupScales:
         missed = self._unsure and not any(norm and _unsure(scale) for scale, norm in new)
         return GroupScales([new[pair] for pair in pairs], clock, (self._misses + 1) * missed)
 
+    def pooled(self) -> "GroupScales":
+        """The largest scale alone."""
+        return GroupScales([self._scales[int(self.values.argmax())]], self.probed_at)
+
     def saved(self) -> dict[str, Any]:
         groups = [scale.saved() for scale in self._scales]
         return {"groups": groups, "probed_at": self.probed_at, "misses": self._misses}

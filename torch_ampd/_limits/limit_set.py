@@ -1,27 +1,29 @@
 """The limits' part in a step: probing their gradients, weighing them, and learning afterwards."""
 
-import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.host import floats
+from torch_ampd._autograd.group_values import GroupValues
+from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
+from torch_ampd._core.checks import exact
+from torch_ampd._core.notices import warn
+from torch_ampd._limits.dense_multipliers import DenseMultipliers
 from torch_ampd._limits.group_scales import GroupScales, Vector, bands, random_mix
+from torch_ampd._limits.indexed_multipliers import IndexedMultipliers
 from torch_ampd._limits.multipliers import Multipliers
 from torch_ampd._limits.step_sizes import StepSizes
 from torch_ampd._limits.unused import report_unused
 from torch_ampd._measuring.measurement import Probes, Request
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.ranks import Entry
-from torch_ampd._weighting.scales import SPIKE
 
 
 class Band(NamedTuple):
-    """One probe of a limit. Its norm times `sizes` gives the groups' norms, or 0 for the rest."""
+    """One probe of a limit. Its norm times `sizes` gives the norms by place, or 0 for the rest."""
 
     request: Request
     sizes: Vector
@@ -31,8 +33,34 @@ class LimitSet:
     """All of a run's limits. `requests` and `weigh` change no state, and `commit` does."""
 
     def __init__(self, limits: Sequence[Limit]) -> None:
-        self.by_name = {limit.name: Multipliers(limit) for limit in limits}
+        self.given = {limit.name: limit for limit in limits}
+        self.by_name = {limit.name: _start(limit, limit.groups or 0) for limit in limits}
         self._step_sizes = StepSizes()
+        # By name, how many parts the user divided the entry into in the last step, if ever.
+        self.parts: dict[str, int] = {}
+
+    def fit(self, name: str, entry: GroupValues) -> None:
+        """Refuse an entry, unless it fits the sides and the past. The first sets the groups."""
+        own = self.by_name[name]
+        groups = own.limit.groups or len(entry.values)
+        if own.groups != groups and (own.has_values or own.observed() is not None):
+            raise ValueError(
+                f"The value of limit {name!r} must keep its {own.groups} groups, got {groups}. "
+                "Give every group, with NaN for an absent one."
+            )
+        own.limit.sides(groups)
+        if own.groups != groups:
+            self.by_name[name] = _start(own.limit, groups)
+
+    def batches(self, entries: Mapping[str, Entry]) -> dict[str, GroupValues]:
+        """A batch's limited entries. The host waits for those with many groups, and no others."""
+        found = {}
+        for name in self.by_name.keys() & entries.keys():
+            found[name] = GroupValues(entries[name].value.detach(), entries[name].indices)
+            self.fit(name, found[name])
+            if self.by_name[name].groups > DENSE_GROUPS:
+                found[name] = self._on_host(name, entries[name])
+        return found
 
     def require_minimising(self, group: Mapping[str, Any]) -> None:
         """Refuse a parameter group that would climb the limits' gradients."""
@@ -48,10 +76,13 @@ class LimitSet:
         refresh: bool,
         schedule: RefreshSchedule,
         recheck: bool,
+        private: Container[int] | None,
     ) -> dict[str, list[Band]]:
         """What to probe, for the limits of a batch that need their gradients measured.
 
         They join the tasks' refreshes, on a budget of their own, so that they never delay those.
+        Given the blocks that are `private` to a task, the last probe of an active limit sketches
+        the direction in which it pushes the others.
         """
 
         def due(scales: GroupScales) -> bool:
@@ -66,35 +97,33 @@ class LimitSet:
             and (entry := entries.get(name))
             and entry.differentiable
             and name not in earlier.limits
-            and (wanted := _bands(own, entry, schedule.clock))
+            and (wanted := self._bands(own, entry, schedule.clock, private))
         }
 
     def weigh(
-        self, sizes: Mapping[str, int], norms: Mapping[str, Vector], length: float
+        self,
+        batches: Mapping[str, GroupValues],
+        norms: Mapping[str, Vector],
+        length: float,
+        clock: int,
     ) -> tuple[float, dict[str, Tensor]]:
         """What to divide the tasks' factors by, and the factors on the values of a batch's limits.
 
-        `sizes` are the numbers of values in the batch's entries, and `norms` this step's probes.
-        `length` is that of the tasks' combined gradient, which the whole keeps.
+        `norms` are this step's probes. `length` is that of the tasks' combined gradient, which the
+        whole keeps.
         """
-        factors = {name: np.zeros(sizes[name]) for name in self.by_name if name in sizes}
         # Limits that this batch lacks count too, or the tasks would win in the batches between.
-        weights = [
-            (name, own, own.weights(self._step_sizes))
+        found = {
+            name: own.weights(batches.get(name), norms.get(name), self._step_sizes, clock)
             for name, own in self.by_name.items()
-            if own.groups
-        ]
-        total = 1 + sum(math.sqrt(xi @ (xi / own.value.presence)) for _, own, xi in weights)
-        for name, own, xi in weights:
-            if name in factors:
-                scales = np.maximum(own.scales.values, norms.get(name, 0.0) / SPIKE)
-                scales = scales * own.value.presence
-                np.divide(xi * (length / total), scales, factors[name], where=xi != 0)
-        return total, {name: torch.from_numpy(own) for name, own in factors.items()}
+        }
+        total = 1 + sum(own for _, own in found.values())
+        factors = {name: own * (length / total) for name, (own, _) in found.items()}
+        return total, {n: torch.from_numpy(own) for n, own in factors.items() if n in batches}
 
     def commit(
         self,
-        values: Mapping[str, Tensor],
+        values: Mapping[str, GroupValues],
         norms: Mapping[str, Vector],
         step_size: float,
         clock: int,
@@ -108,12 +137,31 @@ class LimitSet:
         self._step_sizes = self._step_sizes.after(step_size)
         for name, own in self.by_name.items():
             if name in values:
-                own.update(values[name].numpy(), norms.get(name), self._step_sizes, clock)
+                own.update(values[name], norms.get(name), self._step_sizes, clock)
             if name not in pending:
                 report_unused(own, new_tasks, clock + 1)
 
+    def note_parts(self, name: str, parts: int) -> None:
+        """Say once how an entry is read, since nothing shows whether it was divided."""
+        if parts > 1 and name not in self.parts:
+            warn(
+                f"Limit {name!r} came in {parts} calls of optimizer.backward, and is read as their "
+                f"sum, as a task's loss is. Divide its entry by {parts}, if you have not. Or pass "
+                f"it undivided, in (optimizer.combine(losses) / {parts}).backward()."
+            )
+        if parts > 1 or name in self.parts:
+            self.parts[name] = parts
+
+    def observed(self) -> dict[str, Tensor]:
+        """The latest observation of each limit that has had one."""
+        return {n: x for n, own in self.by_name.items() if (x := own.observed()) is not None}
+
     def saved(self) -> dict[str, Any]:
-        limits = [own.saved() for own in self.by_name.values()]
+        limits = [
+            {"name": name, "sides": own.limit.saved_sides(), "parts": self.parts.get(name)}
+            | own.saved()
+            for name, own in self.by_name.items()
+        ]
         return {"pace": list(self._step_sizes), "limits": limits}
 
     @staticmethod
@@ -121,27 +169,53 @@ class LimitSet:
         new = LimitSet(limits)
         new._step_sizes = StepSizes(*saved.get("pace", ()))
         for own in saved["limits"]:
-            new.by_name[own["name"]].load(own)
+            limit = new.given[name := own["name"]]
+            groups = own["groups"] if "table" in own else len(own["integral"])
+            if groups and limit.groups not in (None, groups):
+                raise ValueError(
+                    f"Limit {name!r} has {groups:,} groups in the checkpoint, and "
+                    f"{limit.groups:,} here. Build it as it was saved."
+                )
+            limit.set(*own["sides"])
+            if groups:
+                new.by_name[name] = _start(limit, groups)
+                new.by_name[name].load(own)
+            if own.get("parts"):
+                new.parts[name] = own["parts"]
         return new
 
+    def _on_host(self, name: str, entry: Entry) -> GroupValues:
+        return GroupValues(exact(entry.value).cpu() * self.parts.get(name, 1), entry.indices)
 
-def _bands(own: Multipliers, entry: Entry, clock: int) -> list[Band]:
-    """A probe for each band that has some group in this batch."""
-    values = np.array(floats([entry.value.detach().reshape(-1)]))
-    present, unknown = ~np.isnan(values), np.zeros(len(values))
-    movement, scales = (own.value.noise, own.scales.values) if own.groups else (unknown, unknown)
-    everyone, sizes = bands(movement)
-    return [
-        Band(
-            Request(
-                entry,
-                float(np.abs(values[band & present]).max()),
-                float((scales / sizes)[band].max()),
-                None,
-                torch.from_numpy(random_mix(band & present, clock) / sizes),
-            ),
-            sizes * band,
-        )
-        for band in everyone
-        if (band & present).any()
-    ]
+    def _bands(
+        self, own: Multipliers, entry: Entry, clock: int, private: Container[int] | None
+    ) -> list[Band]:
+        """A probe for each band that has some group in this batch."""
+        batch = self._on_host(own.limit.name, entry)
+        values, (places, movement) = exact(entry.value).cpu().numpy(), own.movement(batch)
+        present = ~np.isnan(values)
+        used = np.unique(places)
+        everyone, guesses = bands(movement[used])
+        sizes, scales, found = np.zeros(len(movement)), own.scales.values, []
+        sizes[used] = guesses
+        for chosen in everyone:
+            band = np.isin(np.arange(len(movement)), used[chosen])
+            if (members := band[places] & present).any():
+                mix = torch.from_numpy(random_mix(members, clock) / sizes[places])
+                expected = float((scales[band] / sizes[band]).max())
+                request = Request(entry, float(np.abs(values[members]).max()), expected, None, mix)
+                found.append(Band(request, sizes * band))
+        if private is None or not found:
+            return found
+        factors, length = own.weights(batch, None, self._step_sizes, clock)
+        if not (factors := factors * present).any():
+            return found
+        request = found[0].request._replace(private=private)
+        if own.groups == 1:
+            return [found[0]._replace(request=request)]
+        request = request._replace(expected=length, mix=torch.from_numpy(factors))
+        return [*found, Band(request, np.zeros_like(sizes))]
+
+
+def _start(limit: Limit, groups: int) -> Multipliers:
+    return (IndexedMultipliers if groups > DENSE_GROUPS else DenseMultipliers)(limit, groups)

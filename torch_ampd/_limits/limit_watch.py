@@ -9,11 +9,14 @@ import torch
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.notices import warn
 from torch_ampd._limits.group_scales import GroupScales, Mask, Vector
+from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.running_value import RunningValue
 from torch_ampd._limits.step_sizes import StepSizes
 
 # A window is this many steps, or this share of those before it. A slowed step counts for less.
 _SHORTEST, _SHARE_OF_RUN = 60.0, 1 / 3
+# An observation is news for this many steps. This many steps on an old value count as one.
+_LIFE = 20
 # A limit is reported after this many windows in a row without progress.
 _STRIKES = 2
 # With this multiplier a limit has most of the weight.
@@ -26,6 +29,11 @@ _STALLED, _SURELY = 0.03, 0.15
 _SLOWED, _LEAST_YIELD = 0.25, 0.05
 # A violation below this share of the side may be rounding, or a limit that is only just tight.
 _NEGLIGIBLE = 1e-3
+
+STAND_IN = (
+    "For a rate of decisions use positive_rate, and for any other count pass "
+    "count + (smooth - smooth.detach()), with a smooth stand-in."
+)
 
 
 @dataclass
@@ -48,17 +56,39 @@ class LimitWatch:
         zeros, unknown = np.zeros(groups), np.full(groups, np.nan)
         return LimitWatch(zeros, zeros, unknown, unknown, zeros, zeros)
 
-    def add(self, value: RunningValue, present: Mask, sizes: StepSizes) -> bool:
+    def add(
+        self,
+        value: RunningValue,
+        present: Mask,
+        sides: Vector,
+        scales: GroupScales,
+        sizes: StepSizes,
+        observed: Observations | None,
+    ) -> bool:
         """Count a step. Says whether the window is full."""
         if sizes.latest:
-            self.total, self.count = self.total + present * value.last, self.count + present
-            self.length, self.travel = self.length + sizes.decay, self.travel + sizes.latest
+            # A value with a gradient that does not move at all was not measured anew.
+            stale = (value.change == 0) & (scales.values > 0)
+            if observed is not None:
+                stale = np.where(observed.count > 0, observed.age > _LIFE, stale)
+            violated = present & (outside(value.last, sides) > 0)
+            news = 1 / _LIFE if violated.any() and stale[violated].all() else 1.0
+            self.total = self.total + news * present * value.last
+            self.count = self.count + news * present
+            self.length, self.travel = self.length + news * sizes.decay, self.travel + sizes.latest
         return self.length >= max(_SHORTEST, _SHARE_OF_RUN * self.past)
 
     def judge(
-        self, limit: Limit, sides: Vector, value: RunningValue, scales: GroupScales, xi: Vector
+        self,
+        limit: Limit,
+        sides: Vector,
+        value: RunningValue,
+        scales: GroupScales,
+        xi: Vector,
+        *,
+        pooled: bool = False,
     ) -> None:
-        """End the window, and warn if the limit is out of reach."""
+        """End the window, and warn if the limit is out of reach. `pooled`: over its groups."""
         count = np.where(self.count > 0, self.count, np.nan)
         mean, error = self.total / count, value.noise / np.sqrt(count)
         gap, doubt = outside(mean, sides), _DOUBT * np.hypot(error, self.before_error)
@@ -77,7 +107,8 @@ class LimitWatch:
         failed = (self.strikes >= _STRIKES) & (had_time | blind)
         if failed.any() and not self.warned:
             group = int(np.where(failed, gap, 0).argmax())
-            warn(_message(limit, mean, group, int(failed.sum()), blind[group]))
+            which = "its groups' mean violation" if pooled else _which(failed, group)
+            warn(_message(limit, which, mean[group], blind[group]))
         self.warned = bool(failed.any() or (self.warned and violated.any()))
         self.fastest = np.fmax(self.fastest, (np.abs(mean - self.before) - doubt) / self.length)
         self.before, self.before_error = mean, error
@@ -103,16 +134,16 @@ def outside(values: Vector, sides: Vector) -> Vector:
     return np.abs(values - values.clip(*sides))
 
 
-def _message(limit: Limit, means: Vector, group: int, failed: int, blind: bool) -> str:
-    which = "its value" if len(means) == 1 else f"the value of group {group}"
-    which += f" (the worst of {failed})" if failed > 1 else ""
+def _which(failed: Mask, worst: int) -> str:
+    which = "its value" if len(failed) == 1 else f"the value of group {worst}"
+    return which + (f" (the worst of {failed.sum()})" if failed.sum() > 1 else "")
+
+
+def _message(limit: Limit, which: str, mean: float, blind: bool) -> str:
     if blind:
-        return (
-            f"{limit} cannot be met: {which} is {means[group]:.4g}, and has no gradient. For a "
-            "count or a rate, pass rate + (smooth - smooth.detach()), with a smooth stand-in."
-        )
+        return f"{limit} cannot be met: {which} is {mean:.4g}, and has no gradient. {STAND_IN}"
     return (
-        f"{limit} cannot be met, it seems: {which} has stalled at {means[group]:.4g}, though the "
+        f"{limit} cannot be met, it seems: {which} has stalled at {mean:.4g}, though the "
         "limit has most of the weight and the tasks little. Loosen it, and check that it does "
         "not contradict another constraint."
     )

@@ -9,7 +9,7 @@ import torch
 from torch_ampd._limits.group_scales import Vector
 
 # The controller's unit is this many times the noise, or the reach of this many steps.
-_NOISES, _STEPS = 2.0, 10.0
+NOISES, STEPS = 2.0, 10.0
 # A stand-in may have other units, so the reach counts for at most this many times the noise, or
 # this share of the value. Without the second, a value with no noise would never come to rest.
 _MOST_REACH, _MOST_SHARE = 30.0, 0.03
@@ -20,7 +20,7 @@ _RECENT, _LEAST_NOISE_RATE = 4.0, 0.005
 # The weights of a new value in `smooth`, if it is all noise, and in `mean`.
 _SMOOTH_RATE, _MEAN_RATE = 0.2, 0.02
 # A group counts as present in at least this share of the steps.
-_RAREST = 0.01
+RAREST = 0.01
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -44,25 +44,29 @@ class RunningValue:
         """Take in a step's values, NaN where absent. A step moves each by about its `reach`."""
         present = np.isfinite(values)
         known = present & (self.count > 0)
-        most = np.where(self.noise > 0, _OUTLIER * self.unit, np.inf)
-        values = np.minimum(np.maximum(values, self.smooth - most), self.smooth + most)
-        values = np.where(present, values, self.last)
+        values = np.where(present, self.tamed(values), self.last)
         self.since = np.where(self.count > 0, self.since, clock)
         self.count = self.count + present
-        self.presence = np.maximum(self.count / (clock + 1 - self.since), _RAREST)
+        self.presence = np.maximum(self.count / (clock + 1 - self.since), RAREST)
         first = present / np.maximum(self.count, 1)
 
         change = np.where(known, values - self.last, self.change)
         rate = known * np.minimum(np.maximum(_RECENT * first, _LEAST_NOISE_RATE), 1)
         self.noise = self.noise + rate * (np.abs(change - self.change) / 2 - self.noise)
-        noise = _NOISES * self.noise + _TINY
+        noise = NOISES * self.noise + _TINY
         most = np.maximum(_MOST_REACH * self.noise, _MOST_SHARE * np.abs(self.smooth))
-        self.unit = np.hypot(noise, np.minimum(_STEPS * reach, most))
+        self.unit = np.hypot(noise, np.minimum(STEPS * reach, most))
 
-        rate = present * np.minimum(_SMOOTH_RATE * self.unit, noise) / noise
+        kept = 1 - np.minimum(_SMOOTH_RATE * self.unit, noise) / noise  # In each step.
+        rate = present * (1 - kept ** (1 / self.presence))
         self.smooth = self.smooth + np.maximum(first, rate) * (values - self.smooth)
         self.mean = self.mean + np.maximum(first, present * _MEAN_RATE) * (values - self.mean)
         self.last, self.change = values, change
+
+    def tamed(self, values: Vector) -> Vector:
+        """The values, with any outlier drawn in."""
+        most = np.where(self.noise > 0, _OUTLIER * self.unit, np.inf)
+        return np.minimum(np.maximum(values, self.smooth - most), self.smooth + most)
 
     def saved(self) -> dict[str, Any]:
         return {key: torch.from_numpy(getattr(self, key)) for key in _KEYS}

@@ -69,6 +69,8 @@ class Probes:
     # By limit, the norm of each group's gradient.
     limits: dict[str, npt.NDArray[np.float64]] = field(default_factory=dict)
     not_finite: list[str] = field(default_factory=list)
+    # By limit, a sketch of the direction in which it pushes. It is empty for a slack one.
+    normals: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -82,6 +84,7 @@ class Probes:
             later.metric or self.metric,
             self.limits | later.limits,
             self.not_finite + later.not_finite,
+            self.normals | later.normals,
         )
 
     def compact(self) -> "Probes":
@@ -90,7 +93,8 @@ class Probes:
             name: own._replace(sketch=narrowed(own.sketch, _WAITING_WIDTH))
             for name, own in self.tasks.items()
         }
-        return Probes(self.refresh, tasks, self.metric, self.limits)
+        normals = {name: narrowed(own, _WAITING_WIDTH) for name, own in self.normals.items()}
+        return Probes(self.refresh, tasks, self.metric, self.limits, normals=normals)
 
     def saved(self) -> dict[str, Any]:
         tasks = [
@@ -102,6 +106,7 @@ class Probes:
             "tasks": tasks,
             "metric": [[index, *own] for index, own in self.metric.items()],
             "limits": [[name, torch.from_numpy(own)] for name, own in self.limits.items()],
+            "normals": [list(pair) for pair in self.normals.items()],
         }
 
     @staticmethod
@@ -111,4 +116,5 @@ class Probes:
             for name, value, connected, norms, pushes, sketch in saved["tasks"]
         }
         metric = {index: BlockMetric(*own) for index, *own in saved["metric"]}
-        return Probes(saved["refresh"], tasks, metric, {n: x.numpy() for n, x in saved["limits"]})
+        limits = {name: norms.numpy() for name, norms in saved["limits"]}
+        return Probes(saved["refresh"], tasks, metric, limits, [], dict(saved.get("normals", ())))

@@ -6,7 +6,7 @@ the vector is stored. A sketch as wide as its vector gives exact products.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ _BUDGET = 2**18
 _CHUNK = 2**16
 # Odd, so that no two of the first `_CHUNK` chunks get the same shift.
 _SHIFT = 40503
+# Or the rounding left of two vectors that lay along a removed one would decide their cosine.
+_TRACE = 0.01
 
 
 def sketch_width(size: int, count: int) -> int:
@@ -54,11 +56,18 @@ def narrowed(wide: Tensor, width: int) -> Tensor:
     return wide if len(wide) <= width else wide.view(-1, width).sum(0)
 
 
-def cosines(sketches: list[Tensor]) -> Tensor:
-    """The matrix of cosines between the sketched vectors. A zero one is orthogonal to the rest."""
-    width = min(map(len, sketches))
-    rows = torch.stack([narrowed(s, width) for s in sketches]).double()
+def cosines(sketches: Sequence[Tensor], without: Sequence[Tensor] = ()) -> Tensor:
+    """The matrix of cosines between the sketched vectors. A zero one is orthogonal to the rest.
+
+    Their parts along the unit vectors `without` are first taken out, all but a trace.
+    """
+    width, count = min(map(len, [*sketches, *without])), len(sketches)
+    rows = torch.stack([narrowed(s, width) for s in (*sketches, *without)]).double()
     products = rows @ rows.T
+    if without:
+        across, among = products[count:, :count], products[count:, count:]
+        among.diagonal().add_(_TRACE)
+        products = products[:count, :count] - across.T @ torch.linalg.solve(among, across)
     lengths = products.diagonal().sqrt()
     return (products / lengths / lengths[:, None]).nan_to_num_(0, 0, 0).fill_diagonal_(1)
 

@@ -12,7 +12,7 @@ def charts(limits: Iterable[str]) -> Charts:
     by_limit = {
         f"{name}: {title}": [rf"{prefix}/{re.escape(name)}(/\d+)?$"]
         for name in limits
-        for title, prefix in (("value", "limits"), ("multiplier", "multipliers"))
+        for title, prefix in (("value", "(limits|observed)"), ("multiplier", "multipliers"))
     }
     sections = {
         "Progress": {

@@ -51,6 +51,10 @@ class Diagnostics:
             `AMPD` and `Balancer` only.
         trunk_alive: The share of the shared parameters that lie in a tensor whose `.grad` is not
             all zero. `AMPD` and `Balancer` only.
+        observed: By name, the values `(groups,)` that `observe` was last given. For a limit with
+            over 1,000 groups, the worst alone.
+        limit_groups: For a limit with `groups` over 1,000, the indices of the groups in the step's
+            last batch. `limits`, `multipliers` and `limit_sides` then hold just those.
     """
 
     step: int
@@ -71,6 +75,8 @@ class Diagnostics:
     cosines: Tensor = field(default_factory=_nothing)
     trunk_share: float = math.nan
     trunk_alive: float = math.nan
+    observed: dict[str, Tensor] = field(default_factory=dict)
+    limit_groups: dict[str, Tensor] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added gets that field's default."""
@@ -106,7 +112,9 @@ class Diagnostics:
         }
         for prefix, values in by_task.items():
             found |= {f"{prefix}/{task}": x for task, x in zip(self.tasks, values, strict=False)}
-        found |= self._conflicts() | self._limits()
+        found |= (
+            self._conflicts() | self._limits() | observed_scalars(self.observed, self.limit_sides)
+        )
         # These are always measured, so a NaN among them is news.
         return {tag: x for tag, x in found.items() if not math.isnan(x)} | {
             "kkt/residual": self.kkt,
@@ -136,21 +144,38 @@ class Diagnostics:
 
     def _limits(self) -> dict[str, float]:
         """Each limit's worst value and largest multiplier, and those of each of a few groups."""
-        worst = {}
+        found: dict[str, float] = {}
         for name, values in self.limits.items():
-            lower, upper = self.limit_sides.get(name, (-math.inf, 0.0))
-            excess = (values - upper).maximum(lower - values).nan_to_num(nan=-math.inf)
-            worst[f"limits/{name}"] = values[excess.argmax()].item()
+            worst = _worst(values, self.limit_sides.get(name, (-math.inf, 0.0)))
+            found |= self._curves("limits", name, values, worst)
         for name, values in self.multipliers.items():
-            worst[f"multipliers/{name}"] = max(values.tolist(), key=abs)
-        groups = {
-            f"{prefix}/{name}/{group}": value
-            for prefix, by_name in (("limits", self.limits), ("multipliers", self.multipliers))
-            for name, values in by_name.items()
-            if 1 < len(values) <= FEW_GROUPS
-            for group, value in enumerate(values.tolist())
-        }
-        return groups | worst
+            found |= self._curves("multipliers", name, values, values[values.abs().argmax()].item())
+        return found
+
+    def _curves(self, prefix: str, name: str, values: Tensor, worst: float) -> dict[str, float]:
+        tag = f"{prefix}/{name}"
+        return {tag: worst} if name in self.limit_groups else _by_group(tag, values, worst)
+
+
+def observed_scalars(
+    observed: dict[str, Tensor], sides: dict[str, tuple[Tensor, Tensor]]
+) -> dict[str, float]:
+    """Each limit's worst observed value, and that of each of a few groups."""
+    found: dict[str, float] = {}
+    for name, values in observed.items():
+        worst = values.item() if len(values) == 1 else _worst(values, sides[name])
+        found |= _by_group(f"observed/{name}", values, worst)
+    return {tag: x for tag, x in found.items() if not math.isnan(x)}
+
+
+def _worst(values: Tensor, sides: tuple[Tensor | float, Tensor | float]) -> float:
+    excess = (values - sides[1]).maximum(sides[0] - values).nan_to_num(nan=-math.inf)
+    return values[excess.argmax()].item()
+
+
+def _by_group(tag: str, values: Tensor, worst: float) -> dict[str, float]:
+    each = values.tolist() if 1 < len(values) <= FEW_GROUPS else []
+    return {f"{tag}/{group}": value for group, value in enumerate(each)} | {tag: worst}
 
 
 def spread(names: Iterable[str], values: dict[str, float], missing: float) -> Tensor:

@@ -1,14 +1,19 @@
 """What the optimizers and `Balancer` have in common for those who watch a run."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torch_ampd._monitoring.diagnostics import Diagnostics
+from torch_ampd._monitoring.diagnostics import Diagnostics, observed_scalars
 from torch_ampd._parameters.parameter_set import ParameterSet
+
+# It is given the count of steps, and after an observation the observed values by tag.
+Listener = Callable[[int, dict[str, float] | None], None]
 
 
 class StepLog:
@@ -21,13 +26,24 @@ class StepLog:
     def __init__(self) -> None:
         self.steps = 0
         self._report: Diagnostics | Callable[[], Diagnostics] | None = None
-        self._listeners: OrderedDict[int, Callable[[int], None]] = OrderedDict()
+        self._listeners: OrderedDict[int, Listener] = OrderedDict()
 
     def add(self, report: Callable[[], Diagnostics]) -> None:
         """Count a step, whose record `report` makes if someone reads it. Call it last in a step."""
         self.steps, self._report = self.steps + 1, report
         for listener in list(self._listeners.values()):
-            listener(self.steps)
+            listener(self.steps, None)
+
+    def add_observation(
+        self, observed: dict[str, Tensor], sides: dict[str, tuple[Tensor, Tensor]]
+    ) -> None:
+        """Put some limits' observed values into the last step's record."""
+        if isinstance(last := self._report, Diagnostics):  # One yet to be made will look them up.
+            self._report = dataclasses.replace(
+                last, observed=last.observed | observed, limit_sides=sides | last.limit_sides
+            )
+        for listener in list(self._listeners.values()):
+            listener(self.steps, observed_scalars(observed, sides))
 
     def resume(self, steps: int, latest: Diagnostics | None = None) -> None:
         self.steps, self._report = steps, latest
@@ -38,8 +54,8 @@ class StepLog:
                 self._report = self._report()
         return self._report
 
-    def listen(self, listener: Callable[[int], None]) -> RemovableHandle:
-        """Have a function called with the count after each step."""
+    def listen(self, listener: Listener) -> RemovableHandle:
+        """Have a function called after each step and each observation."""
         handle = RemovableHandle(self._listeners)
         self._listeners[handle.id] = listener
         return handle

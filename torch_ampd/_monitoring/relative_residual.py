@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.records import Weights
 from torch_ampd._core.host import floats
 from torch_ampd._limits.limit_set import LimitSet
@@ -76,13 +77,13 @@ class RelativeResidual:
         self._level = level if self._level is None else level.maximum(self._level.to(level))
         self._mean, self.rates, self._sampled_at = mean, {}, self._age
 
-    def observe_limits(self, limits: LimitSet, values: dict[str, Tensor]) -> None:
+    def observe_limits(self, limits: LimitSet, values: dict[str, GroupValues]) -> None:
         """Take in the limits' running violations, and a step's values."""
         for name, own in limits.by_name.items():
             violation = own.violation()
             mean, highest = self._violations.get(name, (violation, 0.0))
             if (batch := values.get(name)) is not None:
-                outside = batch - batch.clamp(*own.limit.sides(len(batch)))
+                outside = batch.values - batch.values.clamp(*batch.sides(own.limit))
                 highest = max(highest, outside.nan_to_num(nan=0.0).norm().item())
             mean += self._rate() * (violation - mean)
             self._violations[name] = mean, max(highest, violation)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Step
 from torch_ampd._core.host import cpu_vector, floats
+from torch_ampd._limits.limit_set import LimitSet
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
 from torch_ampd._monitoring.diagnostics import Diagnostics, spread, spread_pairs
@@ -92,6 +93,7 @@ class Reporter:
             total = sum(factors.values()) or 1.0
             violations = floats([b.projector.violation() for b in layout.blocks if b.projector])
             limits = {name: values[name] for name in weights.limits}
+            observed, sides = observations(core.limits, limited)
             if self._cosines is None or len(self._cosines) != len(tasks):
                 self._cosines = _cosines(tasks, history)
             return Diagnostics(
@@ -102,14 +104,16 @@ class Reporter:
                 math.hypot(*violations, *(own.violation() for own in limited.values())),
                 stationarity(),
                 *schedule,
-                limits,
+                {name: own.values for name, own in limits.items()},
                 {name: own / total for name, own in weights.limits.items()},
-                {name: limited[name].limit.sides(len(x)) for name, x in limits.items()},
+                sides | {name: own.sides(limited[name].limit) for name, own in limits.items()},
                 relative(),
                 spread(tasks, self._gradient_norms, math.nan),
                 spread(tasks, factors if applied is None else applied, 0.0),
                 self._cosines.clone(),
                 *_trunk(norms if measured_there else {}, history, len(tasks)),
+                observed,
+                {name: own.indices for name, own in limits.items() if own.indices is not None},
             )
 
         return report
@@ -119,6 +123,14 @@ class Reporter:
             "progress": self._residual.saved(),
             "gradient_norms": [list(pair) for pair in self._gradient_norms.items()],
         }
+
+
+def observations(
+    limits: LimitSet, names: Collection[str]
+) -> tuple[dict[str, Tensor], dict[str, tuple[Tensor, Tensor]]]:
+    """The latest observed values of some limits, and the sides of those that have several."""
+    observed = {name: own for name, own in limits.observed().items() if name in names}
+    return observed, {n: limits.given[n].sides(len(x)) for n, x in observed.items() if len(x) > 1}
 
 
 def _longest(probes: Probes) -> float:

@@ -1,5 +1,6 @@
 """Logging an optimizer's diagnostics to TensorBoard."""
 
+import dataclasses
 import os
 import sys
 from typing import Any
@@ -48,7 +49,7 @@ class TensorBoardLogger:
         if hasattr(self._writer, "add_custom_scalars"):
             limits = limits_of(optimizer._parameter_set.constraints)
             self._writer.add_custom_scalars(charts([limit.name for limit in limits]))
-        self._listening = optimizer._log.listen(self._after_step)
+        self._listening = optimizer._log.listen(self._record)
 
     def close(self) -> None:
         """Stop logging, and write out what is buffered."""
@@ -63,12 +64,16 @@ class TensorBoardLogger:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _after_step(self, steps: int) -> None:
-        if self._writer is None or steps % self._every:
+    def _record(self, steps: int, observed: dict[str, float] | None) -> None:
+        """An observation is written once, when it is made."""
+        if self._writer is None:
             return
-        record = self._optimizer.diagnostics
-        assert record is not None
-        _write(self._writer, record.scalars(), steps)
+        if observed is not None:
+            _write(self._writer, observed, steps)
+        elif steps % self._every == 0:
+            record = self._optimizer.diagnostics
+            assert record is not None
+            _write(self._writer, dataclasses.replace(record, observed={}).scalars(), steps)
 
 
 def _write(writer: Any, scalars: dict[str, float], step: int) -> None:

@@ -19,9 +19,15 @@ A `Balancer` puts the same text into its first optimizer's checkpoint, without "
 
 As text it keeps its numbers in full on a device with no float64, and may be of any length where
 a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, shape, base64]}.
+
+Format 3 is written where the state holds NumPy arrays, which stand for bulk: a number for each of
+a limit's many groups. The entry is then a tuple of the text and those arrays, as tensors, and the
+text has {"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple
+whole, as they do a text.
 """
 
 import base64
+import functools
 import json
 import reprlib
 import zlib
@@ -37,13 +43,14 @@ from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._optim import integrity
 
 KEY = "torch_ampd"
-FORMAT = 2
+FORMAT, _WITHOUT_ARRAYS = 3, 2
 # A matrix computed again on another machine may differ by rounding, and is still the same.
 _SAME = 1e-5
 _REMEDY = "Build the optimizer as it was saved, or load the model's weights alone."
 
 StateDict = dict[str, Any]
 Header = dict[str, Any]
+Encoded = str | tuple[Any, ...]
 
 
 def describe(
@@ -52,7 +59,6 @@ def describe(
     """The part of the header that says what a checkpoint was saved from."""
     index = {p: i for i, p in enumerate(p for group in groups for p in group["params"])}
     return {
-        "format": FORMAT,
         "optimizer": name,
         "shapes": [[None if is_lazy(p) else list(p.shape) for p in g["params"]] for g in groups],
         "constraints": [
@@ -67,15 +73,21 @@ def describe(
     }
 
 
-def as_text(header: Header) -> str:
-    plain = json.loads(json.dumps(header, default=_encode))
-    return json.dumps(plain | {"checksum": _checksum(plain)})
+def encoded(header: Header) -> Encoded:
+    """The header as the checkpoint's entry."""
+    arrays: list[Tensor] = []
+    plain = json.loads(json.dumps(header, default=functools.partial(_encode, arrays)))
+    plain = {"format": FORMAT if arrays else _WITHOUT_ARRAYS} | plain
+    text = json.dumps(plain | {"checksum": _checksum(plain)})
+    return (text, *arrays) if arrays else text
 
 
-def from_text(text: Any, expected: Header, remedy: str) -> Header:
-    """The inverse of `as_text`. Refuses a checkpoint that is damaged or does not fit `expected`."""
+def decoded(entry: Any, expected: Header, remedy: str) -> Header:
+    """The inverse of `encoded`. Refuses a checkpoint that is damaged or does not fit `expected`."""
+    text, *arrays = entry if isinstance(entry, tuple | list) and entry else [entry]
+    faults: list[int] = []
     try:
-        header = json.loads(text, object_hook=_decode)
+        header = json.loads(text, object_hook=functools.partial(_decode, arrays, faults))
     except (TypeError, ValueError):
         header = None
     if not isinstance(header, dict):
@@ -83,16 +95,18 @@ def from_text(text: Any, expected: Header, remedy: str) -> Header:
             f"The checkpoint's entry {KEY!r} must be the text that state_dict() put there, got "
             f"{reprlib.repr(text)}. {remedy}"
         )
-    _check(header, expected, remedy)
+    _check(header, expected, remedy, FORMAT if arrays else _WITHOUT_ARRAYS)
     if "checksum" in header and header["checksum"] != _checksum(json.loads(text)):
         raise integrity.damaged(f"the text of its entry {KEY!r} does not match its checksum")
+    if faults:
+        raise integrity.damaged(f"tensor {faults[0]} of its entry {KEY!r} is missing or changed")
     return header
 
 
 def pack(state_dict: StateDict, header: Header) -> None:
     """Put the header, and the groups' multipliers, into what torch has saved."""
     groups = state_dict["param_groups"]
-    groups[0][KEY] = as_text(header | {"xi": [g["xi"] for g in groups]})
+    groups[0][KEY] = encoded(header | {"xi": [g["xi"] for g in groups]})
     for group in groups:
         group["xi"] = None
 
@@ -125,10 +139,10 @@ def _header(state_dict: Any, expected: Header) -> Header:
     if whole and isinstance(state_dict.get(KEY), Mapping):  # Format 1 kept it at the top.
         header = dict(state_dict[KEY])
         header["constraints"] = [c | {"fingerprint": c["sketch"]} for c in header["constraints"]]
-        _check(header, expected, _REMEDY)
+        _check(header, expected, _REMEDY, _WITHOUT_ARRAYS)
         return header
-    if isinstance(first.get(KEY), str):
-        return from_text(first[KEY], expected, _REMEDY)
+    if isinstance(first.get(KEY), str | tuple | list):
+        return decoded(first[KEY], expected, _REMEDY)
     raise ValueError(
         f"This is not a checkpoint of {expected['optimizer']}: it needs the entries 'state' and "
         f"'param_groups', with {KEY!r} in the first group. Pass what optimizer.state_dict() "
@@ -137,11 +151,12 @@ def _header(state_dict: Any, expected: Header) -> Header:
     )
 
 
-def _check(saved: Header, expected: Header, remedy: str) -> None:
-    if saved.get("format") not in range(1, FORMAT + 1):
+def _check(saved: Header, expected: Header, remedy: str, newest: int) -> None:
+    if saved.get("format") not in range(1, newest + 1):
         raise ValueError(
             f"The checkpoint has format version {saved.get('format')!r}, and this torch_ampd "
-            f"reads versions up to {FORMAT}. Upgrade torch_ampd."
+            f"reads versions up to {_WITHOUT_ARRAYS}, and {FORMAT} with its tensors. "
+            "Upgrade torch_ampd."
         )
     if saved["optimizer"] != expected["optimizer"]:
         raise ValueError(
@@ -197,7 +212,10 @@ def _close(old: Tensor, new: Tensor) -> bool:
     return old.shape == new.shape and torch.allclose(old, new, rtol=_SAME, atol=0)
 
 
-def _encode(value: Any) -> dict[str, Any]:
+def _encode(arrays: list[Tensor], value: Any) -> dict[str, Any]:
+    if isinstance(value, np.ndarray):
+        arrays.append(torch.from_numpy(value))
+        return {"array": [len(arrays), *_description(value)]}
     if not isinstance(value, Tensor):
         raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}.")
     array = value.detach().cpu().numpy()
@@ -205,8 +223,20 @@ def _encode(value: Any) -> dict[str, Any]:
     return {"tensor": [array.dtype.str, array.shape, data]}
 
 
-def _decode(item: dict[str, Any]) -> Any:
-    """No other object of the header has a list under the one key "tensor"."""
+def _description(array: np.ndarray) -> list[Any]:
+    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return [array.dtype.name, list(array.shape), zlib.crc32(little.reshape(-1).view(np.uint8).data)]
+
+
+def _decode(arrays: Sequence[Any], faults: list[int], item: dict[str, Any]) -> Any:
+    """No other object of the header has a list under the one key "tensor" or "array"."""
+    if item.keys() == {"array"} and isinstance(item["array"], list):
+        position, *description = item["array"]
+        tensor = arrays[position - 1] if 0 < position <= len(arrays) else None
+        array = tensor.cpu().numpy() if isinstance(tensor, Tensor) else None
+        if array is None or _description(array) != description:
+            faults.append(position)
+        return array
     if item.keys() != {"tensor"} or not isinstance(item["tensor"], list):
         return item
     dtype, shape, data = item["tensor"]

@@ -70,10 +70,10 @@ class ClosureOracle:
 
     def evaluate(self) -> tuple[Tensor, Tensor]:
         """The answer at the parameters as they are."""
-        names = [limit.name for limit in self._limits]
+        limits = {limit.name: limit for limit in self._limits}
         # Only a step's first forward pass counts in the running statistics.
         with unrecorded() if self._calls else self.statistics:
-            found = evaluate(self._closure, self.layout, self._ranks, names, self.tasks or ())
+            found = evaluate(self._closure, self.layout, self._ranks, limits, self.tasks or ())
         self._calls += 1
         self.last, entries = found, [self._entry(found, limit) for limit in self._limits]
         # As for a task, a NaN with no gradient is a mean over nothing.

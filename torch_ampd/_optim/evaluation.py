@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
 from torch_ampd._core.checks import exact
 from torch_ampd._parameters.flat_parameters import FlatParameters
 from torch_ampd._parameters.ranks import Ranks
@@ -47,7 +48,7 @@ def evaluate(
     closure: Closure | None,
     layout: FlatParameters,
     ranks: Ranks,
-    limits: Collection[str] = (),
+    limits: Mapping[str, Limit],
     expected: Collection[str] = (),
 ) -> Evaluation:
     """Call the closure, and differentiate each value. `.grad` is not used.
@@ -63,6 +64,14 @@ def evaluate(
     with torch.enable_grad():
         returned = closure()
         named = read_losses(returned, limits)
+    for name, limit in limits.items():
+        if (
+            count := limit.groups or (0 if (x := named.get(name)) is None else len(x))
+        ) > DENSE_GROUPS:
+            raise ValueError(
+                f"With a closure, each group takes a backward pass, so limit {name!r} may have at "
+                f"most {DENSE_GROUPS:,} groups, got {count:,}. AMPD and Balancer take more."
+            )
     entries = ranks.entries(named, limits, layout.device, nan_is_absent=False)
     given = {name: entry for name, entry in entries.items() if entry is not None}
     own = {name: exact(entry.value).to(layout.device).view(-1) for name, entry in given.items()}

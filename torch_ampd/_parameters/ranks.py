@@ -22,6 +22,7 @@ class Entry(NamedTuple):
     share: Tensor | float  # One over the number of those ranks, shaped like the value.
     differentiable: bool  # On any rank.
     dtype: torch.dtype  # One with the narrowest range among the ranks' losses.
+    indices: Tensor | None = None  # As in `GroupValues`.
 
 
 def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
@@ -152,6 +153,15 @@ class Ranks:
                 entries[name] = entry if given else None
         return entries
 
+    def union(self, name: str, indices: Tensor | None, device: torch.device) -> Tensor:
+        """The groups of an entry that any rank has, rising. The entry is then to be that long."""
+        own = torch.zeros(0, dtype=torch.int64, device="cpu") if indices is None else indices
+        everyone = torch.cat(self._gather(own, -1, self._mesh_device or device)).cpu()
+        groups = everyone[everyone >= 0].unique()
+        if name in self._sizes and len(groups):
+            self._sizes[name] = len(groups)
+        return groups
+
     def total(self, gradients: Gradients, params: Sequence[Tensor]) -> Gradients:
         """Gradients summed over the ranks. One stays `None` only if it is on all of them."""
         if self.count == 1 or not params:
@@ -217,11 +227,14 @@ class Ranks:
             self._sizes[name] = found.pop() if found else self._sizes[name]
 
     def _gather_text(self, text: str, device: torch.device) -> list[str]:
-        longest = torch.tensor(len(text), device=device)
+        own = torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+        return [bytes(theirs.tolist()).decode() for theirs in self._gather(own, ord(" "), device)]
+
+    def _gather(self, own: Tensor, padding: int, device: torch.device) -> list[Tensor]:
+        """Every rank's vector, padded to one length."""
+        longest = torch.tensor(max(len(own), 1), device=device)
         dist.all_reduce(longest, dist.ReduceOp.MAX, self._group)
-        own = torch.tensor(
-            list(text.ljust(int(longest)).encode()), dtype=torch.uint8, device=device
-        )
-        everyone = [torch.empty_like(own) for _ in range(self.count)]
-        dist.all_gather(everyone, own, self._group)
-        return [bytes(theirs.tolist()).decode() for theirs in everyone]
+        padded = torch.cat([own, own.new_full((int(longest) - len(own),), padding)]).to(device)
+        everyone = [torch.empty_like(padded) for _ in range(self.count)]
+        dist.all_gather(everyone, padded, self._group)
+        return everyone

@@ -143,16 +143,26 @@ _KEYS = {
 
 @dataclass
 class History:
-    """The statistics of every loss so far, in order, and which task reaches each block."""
+    """The statistics of every loss so far, in order, and which task reaches each block.
+
+    Attributes:
+        normals: For each active limit, a sketch of the direction that it blocks.
+    """
 
     losses: dict[str, LossHistory] = field(default_factory=dict)
     owners: dict[int, str | None] = field(default_factory=dict)
+    normals: dict[str, Tensor] = field(default_factory=dict)
 
-    def private(self, name: str) -> set[int]:
-        """The blocks that this task alone reaches, if there are shared ones beside them."""
+    def private(self, name: str | None = None) -> set[int]:
+        """The blocks that this task, or any one, alone reaches, if there are shared ones too."""
         if SHARED not in self.owners.values():
             return set()
-        return {block for block, owner in self.owners.items() if owner == name}
+        return {b for b, own in self.owners.items() if own is not SHARED and name in (own, None)}
+
+    def with_normals(self, sketches: dict[str, Tensor]) -> "History":
+        """A new history that has taken in some limits' probes."""
+        found = self.normals | {name: _direction(own) for name, own in sketches.items()}
+        return History(self.losses, self.owners, {n: x for n, x in found.items() if x is not None})
 
     def active(self, name: str, value: float) -> bool:
         """Whether a task with this value is likely to have a gradient."""
@@ -171,7 +181,7 @@ class History:
 
         The scale of a task that is `anchored` keeps its early level, and its peak cannot fall.
         """
-        new = History(dict(self.losses), dict(self.owners))
+        new = History(dict(self.losses), dict(self.owners), self.normals)
         for name, found in measurements.items():
             for block in found.norms:
                 new.owners[block] = name if new.owners.get(block, name) == name else SHARED
@@ -194,19 +204,23 @@ class History:
         return {
             "losses": [[name, own.saved()] for name, own in self.losses.items()],
             "owners": [list(pair) for pair in self.owners.items()],
+            "normals": [list(pair) for pair in self.normals.items()],
         }
 
     @staticmethod
     def loaded(saved: dict[str, Any]) -> "History":
         losses = {name: LossHistory.loaded(own) for name, own in saved["losses"]}
-        return History(losses, dict(saved["owners"]))
+        return History(losses, dict(saved["owners"]), dict(saved.get("normals", ())))
 
     def _observe_conflicts(self, rates: dict[str, float]) -> None:
-        """A task's conflict is minus its cosine with one other task, or with all together."""
+        """A task's conflict is minus its cosine with one other task, or with all together.
+
+        What a limit blocks is left out: tasks that agree on nothing else are head-on.
+        """
         known = {n: own.direction for n, own in self.losses.items() if own.direction is not None}
         if len(known) < 2:
             return
-        pairs = cosines(list(known.values()))
+        pairs = cosines(list(known.values()), list(self.normals.values()))
         with_rest = pairs.sum(1) - 1
         rest = (pairs.sum() - 2 * with_rest - 1).clamp(min=torch.finfo(pairs.dtype).eps).sqrt()
         worst = torch.minimum(pairs.amin(1), with_rest / rest).clamp(min=-1)
@@ -214,6 +228,11 @@ class History:
             if name in rates:
                 own = self.losses[name]
                 own.conflict += rates[name] * (-cosine - own.conflict)
+
+
+def _direction(sketch: Tensor) -> Tensor | None:
+    kept = narrowed(sketch, _KEPT_WIDTH)
+    return (kept / kept.norm()).float() if kept.any() else None
 
 
 def _observe_no_gradient(own: LossHistory, value: float) -> None:
@@ -231,8 +250,7 @@ def _observe_gradient(
         own.scale = own.scale._replace(early=before.early)
     own.jumped &= own.scale.unsure
     own.spread *= (min(found.norm / norm, _MOST_SPREAD) / own.spread) ** rate
-    kept = narrowed(found.sketch, _KEPT_WIDTH)
-    own.direction = (kept / kept.norm()).float() if shared and kept.any() else None
+    own.direction = _direction(found.sketch) if shared else None
     own.measured_at, own.empty_probes = clock, 0
     if found.value == own.idle_value:
         own.idle_value = None

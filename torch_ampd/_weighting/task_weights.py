@@ -141,15 +141,18 @@ class TaskWeights:
 
     def _estimate(self, probes: Probes, preference: dict[str, float], clock: int) -> _Estimate:
         if not probes.tasks:
-            return _Estimate(self.history, {}, {})
+            return _Estimate(self._with_normals(probes), {}, {})
         latest = self._latest
         if latest is None or latest[1] != preference or not _same_tasks(latest[0], probes):
             latest = self._latest = probes, preference, self._solve(probes, preference, clock)
         return latest[2]
 
+    def _with_normals(self, probes: Probes) -> History:
+        return self.history.with_normals(probes.normals) if probes.normals else self.history
+
     def _solve(self, probes: Probes, preference: dict[str, float], clock: int) -> _Estimate:
         before = self.history.losses
-        history = self.history.observe(probes.tasks, clock, self.size.anchored)
+        history = self._with_normals(probes).observe(probes.tasks, clock, self.size.anchored)
         divisors = {
             name: max(own.scale.value, own.scale.recent[-1] / SPIKE)
             for name, found in probes.tasks.items()
@@ -179,4 +182,5 @@ class TaskWeights:
 def _same_tasks(first: Probes, second: Probes) -> bool:
     """Whether both hold the very same measurements of tasks, in the same metric."""
     same = list(first.tasks) == list(second.tasks) and first.metric is second.metric
+    same &= first.normals.keys() == second.normals.keys()
     return same and all(own is second.tasks[name] for name, own in first.tasks.items())

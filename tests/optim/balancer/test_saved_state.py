@@ -122,8 +122,11 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(checkpoin
 
 
 @pytest.mark.parametrize("kind", ["sgd", "adamw"])
-def test_a_released_checkpoint_still_loads_and_goes_on(kind):
+def test_a_released_checkpoint_still_loads_and_goes_on(kind, monkeypatch):
     """Each file holds a run of `started`, and its parameters three steps later."""
+    # The saved run judged conflict with the part that its limit blocks, and had no penalty.
+    monkeypatch.setattr("torch_ampd._limits.controller._PENALTY", 0.0)
+    monkeypatch.setattr("torch_ampd._weighting.history.History.with_normals", lambda own, _: own)
     saved = torch.load(FIXTURES / f"balancer/{kind}-2.pt", weights_only=True)
     run = resume(Run(kind, constraints=everything, double=True), saved["checkpoint"])
     assert (flat(run.model) - saved["later"]).abs().max() > 1e-3

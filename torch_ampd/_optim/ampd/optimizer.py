@@ -10,16 +10,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_ampd._autograd import graph, torch_private
-from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.losses import Losses, Named, read_losses
 from torch_ampd._autograd.stamps import Stamps, stamps, written
 from torch_ampd._autograd.weighted_sum import is_weighted_sum
-from torch_ampd._balancing import combination
+from torch_ampd._balancing import combination, observing
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.probing import Instruments, read_extra_passes
 from torch_ampd._balancing.records import Averaging, Batch
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
+from torch_ampd._monitoring.reporter import observations
 from torch_ampd._optim import integrity
 from torch_ampd._optim.ampd import migration, own_backward, plain_gradient, update
 from torch_ampd._optim.ampd.idle_watch import IdleWatch
@@ -130,11 +131,36 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
                 a task. A task sits this step out if its key is missing, or its loss is `None`,
                 constant, a mean over no labels, or has a zero gradient.
         """
-        named = read_losses(losses, self._core.limits.by_name)
+        named = read_losses(losses, self._core.limits.given)
         if not torch.is_grad_enabled():
             return combination.plain_sum(named, self._core.limits.by_name)
         averaging = combination.averaging_of(self._parameter_set, self.param_groups)
         return self._combine(named, averaging)[0]
+
+    @torch_private.eager
+    def observe(self, values: Mapping[Any, Any]) -> bool:
+        """Give limits their values as measured elsewhere, such as on validation data.
+
+        From then on a limit is to hold for those values, and its entry in `combine` supplies the
+        gradient. Call it at any cadence. Ranks that `combine` together must all call it, and
+        their values are averaged.
+
+        Args:
+            values: By the limit's name, a number, one for each group, or `(indices, values)`.
+                NaN marks a group that was not measured.
+
+        Returns:
+            Whether they are all within their sides. A limit with nothing but NaN is not.
+        """
+        core, device = self._core, self._params()[0].device
+        averaging = core.averaging or combination.averaging_of(
+            self._parameter_set, self.param_groups
+        )
+        # Before the first batch there is no telling whether `backward` will join the ranks.
+        learn = core.averaging is not None or not averaging.apart
+        names, within = observing.observe(core, values, averaging, device, learn=learn)
+        self._log.add_observation(*observations(core.limits, names))
+        return within
 
     @torch_private.eager
     def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
@@ -205,7 +231,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         self._idle_watch, self._tally = IdleWatch(), _Tally()
         self._spent: Stamps = {}  # Each `.grad` as the last step left it.
 
-    def _combine(self, losses: combination.Named, averaging: Averaging) -> tuple[Tensor, Batch]:
+    def _combine(self, losses: Named, averaging: Averaging) -> tuple[Tensor, Batch]:
         params, accumulation = self._params(), self._core.accumulation
         accumulation.current(params)
         self._tally.made += 1

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_ampd._autograd import graph, passes
-from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.losses import Losses, Named, read_losses
 from torch_ampd._autograd.repeatable import opaque
-from torch_ampd._balancing.combination import Named, give_a_gradient
+from torch_ampd._balancing.combination import give_a_gradient
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging, Batch, Reading, mean
 from torch_ampd._core.checks import exact_device
@@ -43,11 +43,11 @@ class OwnBackward:
     ) -> tuple[Tensor, Batch, Tensor | float]:
         """The combined loss, its record, and the factor with which its backward pass begins."""
         with torch.enable_grad():
-            named = read_losses(losses, core.limits.by_name)
+            named = read_losses(losses, core.limits.given)
             if (scale := self._loss_scale(named, ranks, params[0].device)) is not None:
-                named = {name: x if x is None else x / scale for name, x in named.items()}
+                named.update({name: x / scale for name, x in named.items() if x is not None})
             loss, batch = combine(named, Averaging(ranks if ranks.count > 1 else None))
-        batch.logged = _total  # The caller divides the losses of a step, so they add up.
+        batch.logged, batch.divided = _total, True  # So the losses of a step add up.
         self._guess = None if self.scaled or scale is None else (batch, scale)
         self._foreign.watch(loss, params, core.schedule.clock)
         if scale is not None or not self.scaled:

@@ -26,7 +26,7 @@ def adopt(directions: Directions, core: Core, meter: Meter) -> Batch:
     found, preference, sizes = meter.measure(directions, 1.0), {_TASK: 1.0}, {_TASK: 1}
     finite = math.isfinite(found.norm)
     probes = Probes(True, {_TASK: found}) if finite else Probes(not_finite=[_TASK])
-    weights = core.weigh(sizes, preference, probes)
+    weights = core.weigh(sizes, {}, preference, probes)
     for block, own in directions.items():
         directions[block] = [weights.tasks[_TASK] * vector for vector in own]
     clock = core.schedule.clock

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from torch.optim import Optimizer
 
 from torch_ampd._autograd.torch_private import eager
-from torch_ampd._optim.checkpoint import KEY, Header, StateDict
+from torch_ampd._optim.checkpoint import KEY, Encoded, Header, StateDict
 
 Closure = Callable[[], Any]
 
@@ -26,8 +26,8 @@ class Listener(Protocol):
 
     def _after_step(self, optimizer: Optimizer) -> None: ...
 
-    def _save(self) -> str:
-        """The text for a checkpoint."""
+    def _save(self) -> Encoded:
+        """The entry for a checkpoint."""
 
     def _open(self, text: Any) -> Header | None:
         """Check a checkpoint's text, before anything is loaded. `None` if it has none."""

@@ -10,12 +10,13 @@ from torch.optim import Optimizer
 
 from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.losses import Losses, read_losses
-from torch_ampd._balancing import combination
+from torch_ampd._balancing import combination, observing
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.probing import Instruments, read_extra_passes
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._monitoring.monitored import Monitored, StepLog
+from torch_ampd._monitoring.reporter import observations
 from torch_ampd._optim import checkpoint, integrity
 from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
@@ -119,7 +120,7 @@ class Balancer(Monitored):
                 constant, a mean over no labels, or has a zero gradient.
         """
         core, held, evaluations = self._core, self._held, self._evaluations
-        named = read_losses(losses, core.limits.by_name)
+        named = read_losses(losses, core.limits.given)
         first = evaluations.repeated() if evaluations else None
         if not torch.is_grad_enabled():
             if evaluations and evaluations.weighted and first:
@@ -141,8 +142,7 @@ class Balancer(Monitored):
         by_default = self._extra_passes is None and held.under_deepspeed
         extra_passes = False if by_default else self._extra_passes
         instruments = Instruments(self._meter, averaging, extra_passes)
-        known = first.known if first else None
-        combined = combination.combine(core, named, params, instruments, known)
+        combined = combination.combine(core, named, params, instruments, first)
         if evaluations is not None:
             evaluations.note(combined.batch)
             if evaluations.weighted:
@@ -151,6 +151,31 @@ class Balancer(Monitored):
         if first is not None:
             return combined.scalar(params, lambda _: None)
         return combined.scalar(params, lambda batch: core.accumulation.add(batch, watched))
+
+    @torch_private.eager
+    def observe(self, values: Mapping[Any, Any]) -> bool:
+        """Give limits their values as measured elsewhere, such as on validation data.
+
+        From then on a limit is to hold for those values, and its entry in `combine` supplies the
+        gradient. Call it at any cadence. Ranks that `combine` together must all call it, and
+        their values are averaged.
+
+        Args:
+            values: By the limit's name, a number, one for each group, or `(indices, values)`.
+                NaN marks a group that was not measured.
+
+        Returns:
+            Whether they are all within their sides. A limit with nothing but NaN is not.
+        """
+        self._follower.finish()
+        parameters, groups = self._held.measured()
+        averaging, device = (
+            combination.averaging_of(parameters, groups),
+            params_of(groups)[0].device,
+        )
+        names, within = observing.observe(self._core, values, averaging, device)
+        self._log.add_observation(*observations(self._core.limits, names))
+        return within
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"held": self._held, "extra_passes": self._extra_passes}
@@ -222,18 +247,18 @@ class Balancer(Monitored):
         own = checkpoint.describe(NAME, held.groups(), held.stepped.constraints)
         return own | {"shapes": shapes}
 
-    def _save(self) -> str:
+    def _save(self) -> checkpoint.Encoded:
         self._follower.finish()
         state = {"balancer": self._core.saved()} | self._follower.saved()
         own = {"steps": self._log.steps, "entries": self._parameter_set.ranks.saved()}
-        return checkpoint.as_text(self._header() | own | {"state": state})
+        return checkpoint.encoded(self._header() | own | {"state": state})
 
     def _open(self, text: Any) -> checkpoint.Header | None:
         if text is None:
             return None
         expected = self._header()
         with integrity.reading():
-            header = checkpoint.from_text(text, expected, _REMEDY)
+            header = checkpoint.decoded(text, expected, _REMEDY)
             Core.require_loadable(header["state"]["balancer"], self._limits, self._size)
             Follower.require_loadable(header["state"])
             integrity.require_numbers(header, ["steps"])

@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ampd._balancing.combination import Named, factor_vector
+from torch_ampd._autograd.losses import Named
+from torch_ampd._balancing.combination import factor_vector
 from torch_ampd._balancing.records import Batch
 from torch_ampd._core.host import on_device
 

@@ -93,7 +93,7 @@ class AMPDQP(ClosureOptimizer):
         with SavedStatistics() as statistics:
             try:
                 layout.write(average(state.x, state.v, alpha))
-                found = evaluate(closure, layout, self._ranks)
+                found = evaluate(closure, layout, self._ranks, {})
                 usable = self._usable(found)
             finally:
                 if not usable:

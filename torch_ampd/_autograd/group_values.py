@@ -1,0 +1,105 @@
+"""A limit's entry: a value for every group, or the indices of some groups with their values."""
+
+import math
+import reprlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.limit import DENSE_GROUPS, MOST_GROUPS, Limit
+from torch_ampd._constraints.region import Box
+from torch_ampd._core.host import on_device
+
+
+class GroupValues(NamedTuple):
+    """Values `(k,)`, which are NaN for an absent group."""
+
+    values: Tensor
+    indices: Tensor | None = None  # Their groups, rising and on the CPU. `None` stands for all.
+
+    def sides(self, limit: Limit) -> Box:
+        if self.indices is None:
+            return limit.sides(len(self.values))
+        return limit.sides_of(self.indices)
+
+
+def is_pair(entry: Any) -> bool:
+    """Whether it has the form `(indices, values)`, and is not two groups' values."""
+    two = isinstance(entry, tuple | list) and len(entry) == 2
+    return two and (isinstance(entry[0], list | range) or getattr(entry[0], "ndim", 0) > 0)
+
+
+def read_vector(limit: Limit, values: Tensor) -> GroupValues:
+    """A value for every group."""
+    count = values.numel()
+    if count != 1 and (values.ndim > 1 or not 1 <= count <= MOST_GROUPS):
+        raise ValueError(
+            f"The value of limit {limit.name!r} must be a scalar, or 1-D with one entry for each "
+            f"of at most {MOST_GROUPS:,} groups, got shape {tuple(values.shape)}. Reduce it over "
+            "the batch, for example with .mean(0)."
+        )
+    if limit.groups not in (None, count):
+        raise ValueError(
+            f"The value of limit {limit.name!r} must have an entry for each of its "
+            f"{limit.groups:,} groups, got {count:,}. For some groups, pass (indices, values)."
+        )
+    indices = torch.arange(count, device="cpu") if is_indexed(limit) else None
+    return GroupValues(values.reshape(-1), indices)
+
+
+def read_pair(limit: Limit, given: Any, values: Tensor) -> GroupValues | None:
+    """The values of the groups `given`, or `None` if there are none. Repeats are averaged."""
+    indices = _read_indices(limit, given, values)
+    if not len(indices):
+        return None
+    if is_indexed(limit):
+        return merged(indices, values)
+    return GroupValues(spread(values, indices, limit.groups or 0))
+
+
+def is_indexed(limit: Limit) -> bool:
+    """Whether its entries keep their indices."""
+    return (limit.groups or 0) > DENSE_GROUPS
+
+
+def merged(indices: Tensor, values: Tensor) -> GroupValues:
+    """Each group once, with the mean of its values."""
+    groups, places = indices.unique(return_inverse=True)
+    return GroupValues(spread(values, places, len(groups)), groups)
+
+
+def spread(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """A vector with the mean of the values that go to each place, and NaN where none does."""
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    places, known, zeros = on_device(places, values.device), ~values.isnan(), values.new_zeros(size)
+    counts = zeros.index_add(0, places, known.to(values.dtype))
+    sums = zeros.index_add(0, places, values.where(known, 0))
+    return (sums / counts.clamp(min=1)).masked_fill(counts == 0, math.nan)
+
+
+def _read_indices(limit: Limit, given: Any, values: Tensor) -> Tensor:
+    name = limit.name
+    if limit.groups is None:
+        raise TypeError(
+            f"The value of limit {name!r} is a pair (indices, values), which needs the number of "
+            f"groups. Write Limit({name!r}, ..., groups=n)."
+        )
+    indices = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(
+            f"The indices of limit {name!r} must be integers, got {reprlib.repr(given)}. The pair "
+            "is (indices, values), in that order."
+        )
+    if indices.ndim != 1 or indices.shape != values.shape:
+        raise ValueError(
+            f"The indices and the values of limit {name!r} must be 1-D and of one length, got "
+            f"shapes {indices.shape} and {tuple(values.shape)}. Use reduction='none'."
+        )
+    if len(strays := indices[(indices < 0) | (indices >= limit.groups)]):
+        raise ValueError(
+            f"The indices of limit {name!r} must lie from 0 to {limit.groups - 1:,}, got "
+            f"{strays[0]}. Number the groups from 0, or raise groups."
+        )
+    return torch.from_numpy(indices.astype(np.int64))

@@ -1,0 +1,67 @@
+"""Rates of decisions, in a form that a `Limit` can hold."""
+
+import math
+import reprlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The stand-in's width, as a share of the logits' mean size. A wide one would also push on examples
+# far from the threshold, which costs accuracy, and a narrow one on too few to carry to new data.
+_WIDTH = 0.5
+
+
+def positive_rate(logits: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The share of the masked logits that are above 0, with the gradient of a smooth stand-in.
+
+    The value counts the real decisions, so a `Limit` on it holds for those. Over the examples of
+    one group it is their approval rate; over the true cases, the recall; over the others, the rate
+    of false alarms. For a threshold other than 0, subtract it from the logits.
+
+    Args:
+        logits: Scores of any shape, before the sigmoid.
+        mask: Which of them count, as booleans of the same shape. Unset, they all do.
+
+    Returns:
+        A scalar. Over no examples it is NaN, which a `Limit` takes for an absent value.
+    """
+    if not isinstance(logits, Tensor) or not logits.is_floating_point():
+        raise TypeError(
+            f"logits must be a floating-point tensor, got {_described(logits)}. Pass the scores, "
+            "not the decisions."
+        )
+    mask = torch.ones_like(logits, dtype=torch.bool) if mask is None else _checked(mask, logits)
+    scores, count = logits.to(torch.promote_types(logits.dtype, torch.float32)), mask.sum()
+    smooth = _soft_steps(scores).where(mask, 0).sum()
+    # A NaN among the scores is no decision, and makes the rate NaN.
+    decisions = scores.detach().where(scores.isnan(), scores > 0)
+    positives = decisions.where(mask, 0).sum() + (smooth - smooth.detach())
+    return (positives / count.clamp(min=1)).masked_fill(count == 0, math.nan)
+
+
+def _soft_steps(scores: Tensor) -> Tensor:
+    """Steps of height 1 at 0, whose tails fall as a power, so that every score keeps a gradient."""
+    finite = scores.isfinite()
+    scores = scores.where(finite, 0)
+    width = _WIDTH * scores.detach().abs().sum() / finite.sum()
+    scaled = scores / width.where(width > 0, 1)
+    return scaled / (1 + scaled.square()).sqrt() / 2
+
+
+def _checked(mask: Any, logits: Tensor) -> Tensor:
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise TypeError(
+            f"mask must be a boolean tensor, got {_described(mask)}. Write a comparison, such as "
+            "labels == 1."
+        )
+    if mask.squeeze().shape != logits.squeeze().shape:
+        raise ValueError(
+            f"mask must have the shape of logits, {tuple(logits.shape)}, got {tuple(mask.shape)}. "
+            "Pick one column of the logits, or expand the mask."
+        )
+    return mask.to(logits.device).reshape(logits.shape)
+
+
+def _described(value: Any) -> str:
+    return f"dtype {value.dtype}" if isinstance(value, Tensor) else reprlib.repr(value)
