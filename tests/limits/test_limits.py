@@ -257,3 +257,13 @@ def test_an_entry_must_keep_its_groups():
     fit = Fit(lambda x, step: {"task": bowl(x), "c": x[step:]}, Limit("c", upper=1.0))
     with pytest.raises(ValueError, match="must keep its 4 groups, got 3"):
         fit.run(2)
+
+
+def test_tasks_sit_out_a_step_that_has_only_a_limit():
+    fit = Fit(
+        lambda x, step: {"c": x.sum()} | ({} if step > 4 else {"task": bowl(x)}),
+        Limit("c", upper=-1.0),
+    )
+    fit.run(6)
+    assert fit.ours.diagnostics.step == 6
+    assert not fit.ours.diagnostics.weights.any()

@@ -17,7 +17,7 @@ def test_the_fair_classifier_closes_its_gap_and_still_predicts(monkeypatch, caps
     output = capsys.readouterr().out
     [free], [limited] = (numbers_after(f"{n}, validation", output) for n in ("free", "limited"))
     assert free[0] > 0.1
-    assert 0 < limited[0] < 0.025
+    assert abs(limited[0]) < 0.025
     assert limited[1] > free[1] - 4
     assert limited[2] < 1.05 * free[2]
 

@@ -31,7 +31,7 @@ _MARGIN, _MOST_MARGIN = 3.0, 0.25
 _TOLERATED = 0.025
 # The penalty begins this many times the noise beyond the aim. Where it is urgent, it takes a
 # value's swings for noise only after about this many steps.
-_QUIET, _DOUBTING = 6.0, 1000
+_QUIET, _DOUBTING = 9.0, 1500
 # The penalty on a violation that is as large as ten steps can change.
 _PENALTY = 2.0
 # After this many steps an observation drives the integral at half the rate, and ever more slowly.

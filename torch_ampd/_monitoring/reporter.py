@@ -74,7 +74,7 @@ class Reporter:
             """Their losses, and their usual factors."""
             read = {name: means[name] for name in tasks if name in means}
             losses = {n: x for n, x in read.items() if n in weights.shares and history.active(n, x)}
-            present = losses or (weights.shares if not means else {})
+            present = losses or (weights.shares if not (means or values) else {})
             return losses, {name: weights.tasks[name] for name in present}
 
         def own_stationarity() -> float:
