@@ -23,7 +23,8 @@ def started(kind):
 @both_optimizers
 def test_a_released_checkpoint_with_many_groups_and_observations_goes_on(kind, monkeypatch):
     """Each file holds a run of `started` after 25 steps, and its parameters six steps later."""
-    for name, value in {"_QUIET": 6.0, "_DOUBTING": 1000}.items():  # As in the saved run.
+    saved_with = {"_QUIET": 6.0, "_DOUBTING": 1000, "_LATE": 1.0, "_NEWS": 60}
+    for name, value in saved_with.items():
         monkeypatch.setattr(f"torch_ampd._limits.controller.{name}", value)
     saved, fit = torch.load(FIXTURES / f"many-groups/{kind}-3.pt", weights_only=True), started(kind)
     fit.x.data.copy_(saved["x"])

@@ -34,8 +34,9 @@ _TOLERATED = 0.025
 _QUIET, _DOUBTING = 9.0, 1500
 # The penalty on a violation that is as large as ten steps can change.
 _PENALTY = 2.0
-# After this many steps an observation drives the integral at half the rate, and ever more slowly.
-_NEWS = 60
+# Observations come late, so the integral's gain is divided by the first of these, plus an
+# observation's age over the second.
+_LATE, _NEWS = 2.0, 200
 # Groups are rivals if their sum changes by less than this share of what they do, in a running sum.
 _RIVALS, _RIVALRY_DECAY = 0.3, 0.95
 # Stands for an open side, so that no formula meets an infinity.
@@ -95,7 +96,7 @@ class Controller:
         if observed is not None:
             observed.advance(np.where(np.isfinite(entry), self.value.tamed(entry), np.nan))
             value, values = self.held, observed.predicted(entry)
-            gain = gain / (1 + (observed.count > 0) * observed.age / _NEWS)
+            gain = gain / np.where(observed.count > 0, _LATE + observed.age / _NEWS, 1)
 
         # The divisor is known before the batch is, so skewed noise gives the integral no bias.
         aims = self._aims(value, sides)
