@@ -84,6 +84,21 @@ def test_a_task_that_was_steep_at_the_start_keeps_its_share(kind, shared_noise):
 
 
 @both_optimizers
+@pytest.mark.parametrize("fall", [10, 200])
+def test_a_gradient_that_falls_between_probes_has_its_share_after_the_next(kind, fall):
+    """Its loss moves as before, so that is neither a burst nor the end of the task."""
+    torch.manual_seed(0)
+    x = torch.zeros(4, requires_grad=True)
+
+    def losses(step):
+        slopes = torch.tensor([fall if step < 25 else 1.0, 1, 1, 1])
+        return dict(zip("abcd", 1 + 0.05 * torch.randn(4) + slopes * (x - x.detach()), strict=True))
+
+    for record in trained(kind, [x], losses, 100, 1e-3, pull=math.inf)[4:]:
+        assert record["factors/a"] == pytest.approx(record["factors/b"], rel=0.2)
+
+
+@both_optimizers
 def test_the_shares_are_those_of_the_gradient(kind):
     x = torch.zeros(3, requires_grad=True)
     optimizer = AMPD([x]) if kind == "AMPD" else torch.optim.SGD([x], 0.1)

@@ -24,6 +24,8 @@ _KEPT_WIDTH = 512
 _PATIENCE = 2
 # A scale that has had too few probes to settle counts as settled after this many steps.
 _YOUTH = 2 * SETTLED
+# A loss within this many of its usual changes of 0 is near a minimum, and has bursts of gradient.
+_NEAR_ZERO = 3.0
 _MOST_SPREAD = 100.0
 _ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
@@ -108,7 +110,8 @@ class LossHistory:
                     self.scale = self.scale.after_burst(change / self.noise)
                 change = SPIKE * self.noise
             self.noise += max(1 / self.changes, _NOISE_RATE) * (change - self.noise)
-            if self.changes <= _YOUTH or self.scale.value >= self.scale.peak:
+            young = self.changes <= _YOUTH and SPIKE * self.scale.value > self.scale.peak
+            if young or self.scale.value >= self.scale.peak or not self.noise_at_peak:
                 self.noise_at_peak = self.noise
         self.latest = value
 
@@ -245,7 +248,13 @@ def _observe_gradient(
     own: LossHistory, found: Measurement, shared: float, rate: float, clock: int
 ) -> None:
     norm = shared or found.norm
-    before, own.scale = own.scale, own.scale.observe(norm, rate, jumped=own.jumped)
+    before = own.scale
+    if not before.surprised:
+        far = abs(found.value) > _NEAR_ZERO * own.noise * before.value > 0
+        before = before._replace(bursty=not far)
+    own.scale = before.observe(norm, rate, jumped=own.jumped)
+    if before.value > SPIKE * own.scale.value and not own.jumped:
+        own.changes = 0  # The noise was relative to the old scale, so its mean starts again.
     if own.age > _YOUTH and not own.jumped:  # However few its probes, it is no longer early.
         own.scale = own.scale._replace(early=before.early)
     own.jumped &= own.scale.unsure

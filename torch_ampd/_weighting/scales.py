@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 # A gradient counts as at most this many times its scale, so that one outlier mutes no task.
 SPIKE = 5.0
-# One below this share of the scale is a surprise too.
+# One as many times below the scale is a surprise too. One that comes in bursts is often low, and
+# must be below this share of it.
 DIP = 0.05
 # This many surprises in a row, all on one side, are a real change.
 _CONFIRMATIONS = 3
@@ -33,6 +34,7 @@ class RunningScale(NamedTuple):
     peak: float = 0.0
     samples: int = 0
     recent: tuple[float, ...] = ()  # The latest norms.
+    bursty: bool = True  # Whether the gradient may come in bursts.
 
     @property
     def unsure(self) -> bool:
@@ -64,7 +66,7 @@ class RunningScale(NamedTuple):
             value = min(value, SPIKE * max(recent))
         peak = value if count <= SETTLED else max(peak, value)
         early = value if count <= SETTLED else early
-        return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent)
+        return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent, self.bursty)
 
     def after_burst(self, ratio: float) -> "RunningScale":
         """The scale after a step with no probe, whose loss moved `ratio` times as far as usual.
@@ -82,13 +84,15 @@ class RunningScale(NamedTuple):
             "peak": self.peak,
             "count": self.samples,
             "recent": list(self.recent),
+            "bursty": self.bursty,
         }
 
     @staticmethod
     def loaded(saved: dict[str, Any]) -> "RunningScale":
         numbers = (saved[key] for key in ("value", "early", "peak", "count"))
-        return RunningScale._make((*numbers, tuple(saved["recent"])))
+        return RunningScale._make((*numbers, tuple(saved["recent"]), saved.get("bursty", True)))
 
     def _surprise(self, norm: float) -> int:
-        low = norm < DIP * self.value and self.value > _FINISHED * self.peak
+        least = DIP if self.bursty else 1 / SPIKE
+        low = norm < least * self.value and self.value > _FINISHED * self.peak
         return (norm > SPIKE * self.value) - low
