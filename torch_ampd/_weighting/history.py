@@ -253,7 +253,7 @@ def _observe_gradient(
         far = abs(found.value) > _NEAR_ZERO * own.noise * before.value > 0
         before = before._replace(bursty=not far)
     own.scale = before.observe(norm, rate, jumped=own.jumped)
-    if before.value > SPIKE * own.scale.value and not own.jumped:
+    if before.value > SPIKE * own.scale.value and not (own.jumped or before.bursty):
         own.changes = 0  # The noise was relative to the old scale, so its mean starts again.
     if own.age > _YOUTH and not own.jumped:  # However few its probes, it is no longer early.
         own.scale = own.scale._replace(early=before.early)
