@@ -23,9 +23,10 @@ def started(kind):
 @both_optimizers
 def test_a_released_checkpoint_with_many_groups_and_observations_goes_on(kind, monkeypatch):
     """Each file holds a run of `started` after 25 steps, and its parameters six steps later."""
-    saved_with = {"_QUIET": 6.0, "_DOUBTING": 1000, "_LATE": 1.0, "_NEWS": 60}
+    saved_with = {"controller._QUIET": 6.0, "controller._DOUBTING": 1000}
+    saved_with |= {"observations._LATE": 1.0, "observations._NEWS": 60}
     for name, value in saved_with.items():
-        monkeypatch.setattr(f"torch_ampd._limits.controller.{name}", value)
+        monkeypatch.setattr(f"torch_ampd._limits.{name}", value)
     saved, fit = torch.load(FIXTURES / f"many-groups/{kind}-3.pt", weights_only=True), started(kind)
     fit.x.data.copy_(saved["x"])
     fit.optimizer.load_state_dict(saved["optimizer"])

@@ -25,6 +25,12 @@ class GroupValues(NamedTuple):
         return limit.sides_of(self.indices)
 
 
+def worst_value(values: Tensor, lower: Tensor | float, upper: Tensor | float) -> float:
+    """The one that lies furthest outside its sides, or else nearest to one. NaN if all are."""
+    excess = (values - upper).maximum(lower - values).nan_to_num()
+    return values[excess.masked_fill(values.isnan(), -math.inf).argmax()].item()
+
+
 def is_pair(entry: Any) -> bool:
     """Whether it has the form `(indices, values)`, and is not two groups' values."""
     two = isinstance(entry, tuple | list) and len(entry) == 2

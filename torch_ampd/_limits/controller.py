@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_ampd._limits.group_scales import Vector
-from torch_ampd._limits.limit_watch import outside
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import NOISES, STEPS, RunningValue
+from torch_ampd._limits.running_value import STEPS, RunningValue, outside
 from torch_ampd._limits.step_sizes import StepSizes
 
-# The gains. Their ratio, 20 steps, is the time in which a violation is meant to fall by a factor e.
+# The gains. Their ratio is the time in which a violation is meant to fall by a factor e.
 _PROPORTIONAL, _INTEGRAL = 0.6, 0.03
-# Both fall as this power of a decaying learning rate.
+# Both fall as this power of a decaying learning rate. At an equality they do not, since an error
+# of either sign is a violation there, and the end of the run must undo any overshoot.
 _DECAY_POWER = 0.25
 # After about this many steps the integral starts to average the noise over longer times.
 _YOUTH = 1000
@@ -34,9 +34,6 @@ _TOLERATED = 0.025
 _QUIET, _DOUBTING = 9.0, 1500
 # The penalty on a violation that is as large as ten steps can change.
 _PENALTY = 2.0
-# Observations come late, so the integral's gain is divided by the first of these, plus an
-# observation's age over the second.
-_LATE, _NEWS = 2.0, 200
 # Groups are rivals if their sum changes by less than this share of what they do, in a running sum.
 _RIVALS, _RIVALRY_DECAY = 0.3, 0.95
 # Stands for an open side, so that no formula meets an infinity.
@@ -77,7 +74,7 @@ class Controller:
         value = self.held
         aims = self._aims(value, sides)
         excess, unit = self._excess(value, aims)
-        gain = _PROPORTIONAL * sizes.decay**_DECAY_POWER
+        gain = _PROPORTIONAL * _pace(sides, sizes)
         xi = self._xi(self._pushed(gain * np.arcsinh(excess / unit)))
         if sizes.latest and (self.sampled or self.integral.any()):
             xi += self._penalty(value, aims, STEPS * sizes.mean * scales, entry)
@@ -96,10 +93,10 @@ class Controller:
         if observed is not None:
             observed.advance(np.where(np.isfinite(entry), self.value.tamed(entry), np.nan))
             value, values = self.held, observed.predicted(entry)
-            gain = gain / np.where(observed.count > 0, _LATE + observed.age / _NEWS, 1)
+        aims = self._aims(value, sides)
+        gain = gain if observed is None else gain / observed.delay(aims)
 
         # The divisor is known before the batch is, so skewed noise gives the integral no bias.
-        aims = self._aims(value, sides)
         excess, unit = self._excess(value, aims, earlier=True)
         # Once the limit outweighs the tasks, more weight is no faster, and takes long to shed.
         xi = self._xi(self.integral)
@@ -109,7 +106,7 @@ class Controller:
         )
         error = np.where(np.isfinite(values) & (value.count > 0), _OUTWARD * (values - aims), 0)
         push = gain * error / np.maximum(divisor, gain * np.abs(error) / _MOST_PUSH)
-        self.integral = self._pushed(sizes.decay**_DECAY_POWER * push) * (scales > 0)
+        self.integral = self._pushed(_pace(sides, sizes) * push) * (scales > 0)
 
         self.value.observe(entry, sizes.latest * scales, clock)
         if self.groups > 1 and not self.sampled:
@@ -122,9 +119,8 @@ class Controller:
         """The sides, moved inward by what the batches or the observations cannot resolve."""
         margin = value.noise * np.minimum(_MARGIN / np.sqrt(value.count + 1), _MOST_MARGIN)
         margin = np.maximum(margin - _TOLERATED * np.abs(sides), 0)
-        if (observed := self.observed) is not None:
-            own = observed.noise * np.minimum(_MARGIN / np.sqrt(observed.count + 1), 1)
-            margin = np.where(observed.count > 0, own, margin)
+        if self.observed is not None:
+            margin = np.where(self.observed.count > 0, self.observed.margin(_MARGIN), margin)
         return sides - _OUTWARD * np.minimum(margin, (sides[1] - sides[0]) / 2)
 
     def _excess(
@@ -134,14 +130,11 @@ class Controller:
 
         With `earlier`, both leave out the last observation.
         """
-        level, unit, count = value.smooth, value.unit, value.count
-        if (observed := self.observed) is not None:
-            unit = np.hypot(unit, NOISES * (observed.earlier_noise if earlier else observed.noise))
-            level = np.where(earlier & (observed.count > 0), observed.earlier_mean, level)
-            count = np.where(observed.count > 0, observed.count, count)
-        excess = _OUTWARD * (level - aims) * (count > 0)
+        if self.observed is not None:
+            value = self.observed.doubted(value, earlier=earlier)
+        excess = _OUTWARD * (value.smooth - aims) * (value.count > 0)
         # The first few values may agree by chance, so the unit starts as wide as the excess.
-        return excess, unit + (np.abs(excess) + 1 / FAR) / np.maximum(count, 1) ** 2
+        return excess, value.unit + (np.abs(excess) + 1 / FAR) / np.maximum(value.count, 1) ** 2
 
     def _penalty(
         self, value: RunningValue, aims: Vector, reach: Vector, entry: Vector | None
@@ -151,17 +144,19 @@ class Controller:
         The rest of ξ lags and levels off. That alone sets a value swinging ever wider, if it
         reacts sharply or the groups compete.
         """
-        observed = self.observed
+        if (observed := self.observed) is not None:
+            entry, reach = (
+                entry if entry is None else observed.predicted(entry),
+                observed.slope * reach,
+            )
         if entry is None:
             coming, known = value.last + value.presence * value.change, value.count > 0
         else:
-            coming, known = observed.predicted(entry) if observed else entry, np.isfinite(entry)
+            coming, known = entry, np.isfinite(entry)
         excess = np.where(known, _OUTWARD * (coming - aims), 0)
         # Swings among rivals must be stopped before one has died out, and a group that seldom
         # comes cannot wait either. Elsewhere a lasting violation is the integral's to answer.
         urgency = np.maximum(self._rivalry, 1 - value.presence)
-        if observed is not None:
-            urgency, reach = urgency * (observed.count == 0), observed.slope * reach
         excess -= (1 - urgency) * np.maximum(_OUTWARD * (value.mean - aims), 0) * (value.count > 0)
         reach = np.where((aims != 0) & (urgency > 0.5), np.minimum(reach, np.abs(aims)), reach)
         noise = value.noise * value.count / (value.count + _DOUBTING * urgency**2 + 1 / FAR)
@@ -189,3 +184,8 @@ class Controller:
     def _knee(self) -> float:
         """Gradients at right angles add in squares, so many groups need less weight each."""
         return _KNEE / math.sqrt(self.groups)
+
+
+def _pace(sides: Vector, sizes: StepSizes) -> Vector:
+    """The factor on both gains."""
+    return np.where(sides[0] == sides[1], sizes.decay > 0, sizes.decay**_DECAY_POWER)

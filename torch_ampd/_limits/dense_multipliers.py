@@ -11,10 +11,10 @@ from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._limits.controller import FAR, Controller
 from torch_ampd._limits.group_scales import GroupScales, Vector
-from torch_ampd._limits.limit_watch import LimitWatch, outside
+from torch_ampd._limits.limit_watch import LimitWatch
 from torch_ampd._limits.multipliers import factors, finite
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import RunningValue
+from torch_ampd._limits.running_value import RunningValue, outside
 from torch_ampd._limits.step_sizes import StepSizes
 
 # The running norm s of a violated group's gradient is kept above violation / (step size × this

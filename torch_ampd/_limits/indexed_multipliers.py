@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd.group_values import GroupValues
+from torch_ampd._autograd.group_values import GroupValues, worst_value
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._limits import observations
 from torch_ampd._limits.controller import Controller
 from torch_ampd._limits.group_scales import GroupScales, Vector
 from torch_ampd._limits.group_table import GroupTable, Indices
-from torch_ampd._limits.limit_watch import LimitWatch, outside
+from torch_ampd._limits.limit_watch import LimitWatch
 from torch_ampd._limits.multipliers import factors, finite
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import NOISES, RAREST, RunningValue
+from torch_ampd._limits.running_value import NOISES, RAREST, RunningValue, outside
 from torch_ampd._limits.step_sizes import StepSizes
 from torch_ampd._weighting.scales import SPIKE
 
@@ -97,9 +97,7 @@ class IndexedMultipliers:
         self._judge(np.maximum(violations - NOISES * value.noise, 0).mean(), sizes, clock)
 
     def observe(self, found: GroupValues) -> None:
-        values, (lower, upper) = found.values.nan_to_num(nan=-math.inf), found.sides(self.limit)
-        excess = (values - upper).maximum(lower - values).where(~found.values.isnan(), -math.inf)
-        self._worst = found.values[excess.nan_to_num().argmax()].item()
+        self._worst = worst_value(found.values, *found.sides(self.limit))
         found = _present(found)
         own = Observations(*self._observations.read(indices := _indices(found)))
         own.add(found.values.numpy())

@@ -192,7 +192,8 @@ class LimitSet:
     ) -> list[Band]:
         """A probe for each band that has some group in this batch."""
         batch = self._on_host(own.limit.name, entry)
-        values, (places, movement) = exact(entry.value).cpu().numpy(), own.movement(batch)
+        values = batch.values.numpy() / self.parts.get(own.limit.name, 1)
+        places, movement = own.movement(batch)
         present = ~np.isnan(values)
         used = np.unique(places)
         everyone, guesses = bands(movement[used])

@@ -10,7 +10,7 @@ from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.notices import warn
 from torch_ampd._limits.group_scales import GroupScales, Mask, Vector
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import RunningValue
+from torch_ampd._limits.running_value import RunningValue, outside
 from torch_ampd._limits.step_sizes import StepSizes
 
 # A window is this many steps, or this share of those before it. A slowed step counts for less.
@@ -127,11 +127,6 @@ class LimitWatch:
 # A checkpoint's keys, which never change, in the order of the fields.
 _VECTORS = ("total", "count", "before", "before_error", "fastest", "strikes")
 _NUMBERS = ("length", "past", "travel", "warned")
-
-
-def outside(values: Vector, sides: Vector) -> Vector:
-    """How far each value lies outside its sides `(2, groups)`."""
-    return np.abs(values - values.clip(*sides))
 
 
 def _which(failed: Mask, worst: int) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torch_ampd._limits.group_scales import Vector
-from torch_ampd._limits.running_value import RunningValue
+from torch_ampd._limits.running_value import NOISES, RunningValue
 
 # The least weight of an observation in the means of past ones.
 _LEAST_RATE = 0.1
@@ -20,6 +20,8 @@ _LEAST_RATE = 0.1
 _MEMORY = 50
 # An observation this many times as large as any before it is left out. The next such one counts.
 _OUTLIER = 100.0
+# Near the aim the delay is the first of these, plus an observation's age over the second.
+_LATE, _NEWS = 2.0, 200
 
 
 @dataclass
@@ -68,6 +70,32 @@ class Observations:
         levels = {key: self.predicted(getattr(value, key)) for key in ("last", "smooth", "mean")}
         sizes = {key: self.slope * getattr(value, key) for key in ("change", "noise", "unit")}
         return dataclasses.replace(value, **levels, **sizes)
+
+    def doubted(self, seen: RunningValue, *, earlier: bool) -> RunningValue:
+        """What was `seen`, in a unit that allows for the noise of the observations.
+
+        With `earlier`, its level and its unit leave out the last of them.
+        """
+        known, noise = self.count > 0, self.earlier_noise if earlier else self.noise
+        return dataclasses.replace(
+            seen,
+            smooth=np.where(earlier & known, self.earlier_mean, seen.smooth),
+            unit=np.hypot(seen.unit, NOISES * noise),
+            count=np.where(known, self.count, seen.count),
+        )
+
+    def margin(self, errors: float) -> Vector:
+        """So many standard errors of their mean, and at most the noise of one."""
+        return self.noise * np.minimum(errors / np.sqrt(self.count + 1), 1)
+
+    def delay(self, aims: Vector) -> Vector:
+        """What to divide the integral's gain by, at each of the aims `(2, groups)`.
+
+        News comes late, so at its full gain the integral would swing about the aim. It has yet to
+        get there while the observations' mean is off by more than their noise.
+        """
+        near = np.abs(self.earlier_mean - aims) <= self.earlier_noise
+        return np.where(self.count > 0, np.where(near, _LATE, 1) + self.age / _NEWS, 1)
 
     def advance(self, entry: Vector) -> None:
         """Take in a step's entry, NaN where absent, and any observations that were waiting."""

@@ -78,3 +78,8 @@ class RunningValue:
 
 # A checkpoint's keys, which never change, in the order of the fields.
 _KEYS = ("count", "since", "presence", "last", "change", "noise", "unit", "smooth", "mean")
+
+
+def outside(values: Vector, sides: Vector) -> Vector:
+    """How far each value lies outside its sides `(2, groups)`."""
+    return np.abs(values - values.clip(*sides))

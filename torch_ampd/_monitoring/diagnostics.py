@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_ampd._autograd.group_values import worst_value
 from torch_ampd._core.host import cpu_vector
 
 # Up to these numbers, each pair of tasks and each group of a limit has a curve of its own.
@@ -146,7 +147,7 @@ class Diagnostics:
         """Each limit's worst value and largest multiplier, and those of each of a few groups."""
         found: dict[str, float] = {}
         for name, values in self.limits.items():
-            worst = _worst(values, self.limit_sides.get(name, (-math.inf, 0.0)))
+            worst = worst_value(values, *self.limit_sides.get(name, (-math.inf, 0.0)))
             found |= self._curves("limits", name, values, worst)
         for name, values in self.multipliers.items():
             found |= self._curves("multipliers", name, values, values[values.abs().argmax()].item())
@@ -163,14 +164,9 @@ def observed_scalars(
     """Each limit's worst observed value, and that of each of a few groups."""
     found: dict[str, float] = {}
     for name, values in observed.items():
-        worst = values.item() if len(values) == 1 else _worst(values, sides[name])
+        worst = values.item() if len(values) == 1 else worst_value(values, *sides[name])
         found |= _by_group(f"observed/{name}", values, worst)
     return {tag: x for tag, x in found.items() if not math.isnan(x)}
-
-
-def _worst(values: Tensor, sides: tuple[Tensor | float, Tensor | float]) -> float:
-    excess = (values - sides[1]).maximum(sides[0] - values).nan_to_num(nan=-math.inf)
-    return values[excess.argmax()].item()
 
 
 def _by_group(tag: str, values: Tensor, worst: float) -> dict[str, float]:

@@ -42,8 +42,9 @@ class StepLog:
             self._report = dataclasses.replace(
                 last, observed=last.observed | observed, limit_sides=sides | last.limit_sides
             )
+        scalars = observed_scalars(observed, sides)
         for listener in list(self._listeners.values()):
-            listener(self.steps, observed_scalars(observed, sides))
+            listener(self.steps, scalars)
 
     def resume(self, steps: int, latest: Diagnostics | None = None) -> None:
         self.steps, self._report = steps, latest
