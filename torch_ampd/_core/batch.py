@@ -20,6 +20,11 @@ def select(record: Record, index: Tensor | slice | int) -> Record:
     return _map(lambda field: field[index], record)
 
 
+def put(record: Record, mask: Tensor, members: Record) -> Record:
+    """The record with other `members` where `mask` holds."""
+    return _map(lambda old, new: old.index_put((mask,), new), record, members)
+
+
 def join(*records: Record) -> Record:
     """The members of all the records, in order."""
     return _map(lambda *fields: torch.cat(fields), *records)

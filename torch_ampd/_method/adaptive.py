@@ -91,11 +91,19 @@ def begin(
     return _plan(state, problem, reference)
 
 
-def certify(problem: Problem, here: Sample) -> Residual:
-    """The residual of evaluated points, with the multipliers of a steepest-descent step."""
-    L = torch.ones_like(here.values[:, : here.values.shape[1] - len(problem.sides)])
+def steepest(
+    problem: Problem, here: Sample, L: Tensor | None = None, reference: Tensor | None = None
+) -> State:
+    """The state at evaluated points, whose step and multipliers are those of steepest descent."""
+    if L is None:
+        L = torch.ones_like(here.values[:, : here.values.shape[1] - len(problem.sides)])
     singular = _no_singular_bounds(here.point)
-    return begin(problem, here, L, singular, singular.any(2)).residual
+    return begin(problem, here, L, singular, singular.any(2), reference)
+
+
+def certify(problem: Problem, here: Sample) -> Residual:
+    """The residual of evaluated points."""
+    return steepest(problem, here).residual
 
 
 def advance(
@@ -132,7 +140,7 @@ def advance(
     )
     m = state.merit.L.shape[1]
     if (stale := accepted & curvature.outdated(state.here, m, state.metric.moves)).any():
-        state = choose(stale, _restart(state, problem, reference), state)
+        state = choose(stale, restart(state, problem, reference), state)
     if not (anew := accepted | changed).any():
         return state
     pairs = zip(_plan(state, problem, reference), state, strict=True)
@@ -155,7 +163,7 @@ def shift_rows(state: State, problem: Problem, change: Tensor) -> State | None:
     return _plan(state, problem, None)
 
 
-def _restart(state: State, problem: Problem, reference: Tensor | None) -> State:
+def restart(state: State, problem: Problem, reference: Tensor | None) -> State:
     """Begin again at the same point. Only the counts and the distance travelled are kept."""
     here, old = state.here, state.metric
     L = curvature.guess(here, state.merit.L.shape[1], problem.units_at(here.point))

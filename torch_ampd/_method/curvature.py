@@ -21,6 +21,8 @@ _GROWTH = 1e4
 _REACH = 10.0
 # The latter limit before the constraints hold it back, which loses digits in proportion.
 _REACH_OFF_FACE = 1e5
+# After a step that was cut short on negative curvature, the next is this many times as long.
+_AFTER_CUT = 10.0
 # A value this large, which a relative move would change this many times over, is that of an
 # exponential or a high power. Its curvature then holds for only this many moves.
 _HUGE = 1e16
@@ -53,7 +55,9 @@ def pair(
     y, Bs = combine(step.weights, rows - model.rows), share * step.push
     diagonal = model.metric.diagonal / model.stretch.square()
     Bs = Bs.where(dot(s, Bs)[:, None] > 0, diagonal * s)
-    wall = share * wall
+    # Ground that falls ever faster up to a wall would make each step longer, to be cut back again.
+    cut = (share < 1) & (dot(s, y) < 0)[:, None]
+    wall = (step.push / _AFTER_CUT).where(cut, share * wall)
     y = y + wall * (1 - dot(s, y) / dot(s, wall)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)[:, None]
     seen, expected = dot(s, y), dot(s, Bs)
 

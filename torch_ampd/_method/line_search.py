@@ -14,6 +14,8 @@ from torch_ampd._method.problem import Problem, Sample, Sides
 
 # Units of rounding allowed in a value, for the sums inside it.
 _ROUNDING = 16
+# A change of this many is real, whatever the terms.
+_RESOLVED = 1000
 # The share of the predicted fall that a step must deliver (Armijo's rule).
 _SUFFICIENT = 1e-4
 # The share of its lead over the current values that the ceiling keeps at each step.
@@ -28,6 +30,8 @@ _PATIENT = 2
 _RESTORED = 0.5
 # With nonlinear rows, an objective's fall counts up to this many times its linear model's change.
 _WINDFALL = 3.0
+# A row is beside a pole if it ends a move this many times as steep as it was on average.
+_POLE = 100.0
 
 
 class Merit(NamedTuple):
@@ -72,7 +76,11 @@ def rounding(problem: Problem, here: Sample, trial: Sample) -> Tensor:
     size = here.point.abs().maximum(trial.point.abs())
     stride = ((trial.point - here.point).abs() / size).nan_to_num(0.0).amax(1)[:, None, None]
     bend = ((trial.gradients - here.gradients).abs() / stride).nan_to_num(0.0, 0.0)
-    terms = here.values.abs() + dot(here.gradients.abs() + bend, here.point.abs()[:, None])
+    bent = dot(bend, here.point.abs()[:, None])
+    # Beside a pole the trial's gradient is vast, and must not excuse the rise that it confirms.
+    real = dot(trial.gradients - here.gradients, (trial.point - here.point)[:, None]).abs()
+    terms = here.values.abs() + dot(here.gradients.abs(), here.point.abs()[:, None])
+    terms += bent.where(real <= _RESOLVED * problem.eps * bent, 0)
     terms[:, terms.shape[1] - len(problem.sides) :] += problem.sides.side.abs()
     return _ROUNDING * problem.eps * terms
 
@@ -110,15 +118,26 @@ def judge(
     if len(sides):
         before, after = merit.cost(old)[:, 0], merit.cost(new)[:, 0]
         accepted |= (hoped[:, :m] > old[:, :m]).all(1) & (after < _RESTORED * before)
+        accepted &= ~_at_a_pole(here, trial, old[:, m:], new[:, m:])
     accepted &= trial.finite
 
     # The least point of the parabola through the two values, with the slope at the first.
     factor = (slope / (slope - rise) / 2).nan_to_num(0.0).where(too_high, 1)
     factor, culprit = factor.min(1)
     factor = factor.where(trial.finite, 0)
-    shortest = (_SHORTEST[0] ** (rejections + 1).double()).clamp(min=_SHORTEST[1])
+    # The edge of a function's domain is usually nearer than overflow makes a minimum seem.
+    power = (rejections + trial.finite).clamp(min=1)
+    shortest = (_SHORTEST[0] ** power.double()).clamp(min=_SHORTEST[1])
     lead = ceiling - new
     lead = lead if len(sides) else lead.clamp(min=0)
     longest = _LONGEST**2.0 ** (rejections - _PATIENT).clamp(min=0).double()
     factor = factor.minimum(longest).maximum(shortest)
     return Verdict(accepted, new + _CEILING_MEMORY * lead, factor, culprit)
+
+
+def _at_a_pole(here: Sample, trial: Sample, before: Tensor, after: Tensor) -> Tensor:
+    """Whether a violation `(B, k)` has shot up. A row that was slack has no penalty to say so."""
+    k = before.shape[1]
+    rise = (trial.values - here.values)[:, -k:].abs()
+    slope = dot(trial.gradients[:, -k:], (trial.point - here.point)[:, None]).abs()
+    return ((after - before > here.values[:, -k:].abs()) & (slope > _POLE * rise)).any(1)

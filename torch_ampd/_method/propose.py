@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot, select
+from torch_ampd._core.batch import choose, dot, put, select
 from torch_ampd._method import metric, singular_bounds
 from torch_ampd._method.curvature import divided
 from torch_ampd._method.dense_step import dense_step
@@ -80,7 +80,7 @@ def propose(problem: Problem, model: Model, last: Step) -> Step:
     other, mended = dense_step(problem, model, cold)
     if not mended.all():
         other = choose(mended, other, face_step(region, model, cold))
-    return Step._make(a.index_put((~found,), b) for a, b in zip(step, other, strict=True))
+    return put(step, ~found, other)
 
 
 def penalties(old: Tensor, model: Model, step: Step, memory: float) -> Tensor:

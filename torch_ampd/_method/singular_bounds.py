@@ -44,6 +44,12 @@ def box(region: Region, singular: Tensor, eps: float) -> Tensor:
     return (sides + inward).where(singular & sides.isfinite(), sides)
 
 
+def released(region: Region, x: Tensor, singular: Tensor, eps: float) -> Tensor:
+    """x with the entries that rest beside a singular bound put onto it."""
+    lower, upper = box(region, singular, 2 * eps).unbind(1)
+    return x.where(x > lower, region.lower).where(x < upper, region.upper)
+
+
 def mobility(region: Region, x: Tensor, singular: Tensor) -> Tensor:
     """The factor `(B, n)` on each entry's step, or `(B, 1)` where all are 1."""
     if not singular.any():

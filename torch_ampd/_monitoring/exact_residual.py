@@ -89,3 +89,9 @@ def _residual(
         xi[layout.rows_of(group["params"])] = group["xi"].to(xi)
     residual = kkt_residual(region, x, G / unit, xi / unit, start.weights)
     return residual.stationarity.item(), residual.feasibility.item()
+
+
+def first_norms(groups: Sequence[dict[str, Any]], tasks: Sequence[str]) -> Tensor:
+    """The length of each task's first gradient, once `start` has noted it."""
+    norms = dict(groups[0][_KEY][2])
+    return torch.tensor([norms[task] for task in tasks], dtype=torch.float64, device="cpu")

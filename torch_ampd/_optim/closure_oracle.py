@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torch_ampd._autograd.running_statistics import SavedStatistics, unrecorded
 from torch_ampd._constraints.limit import Limit
+from torch_ampd._core.host import cpu_vector
+from torch_ampd._core.refusals import is_refusal
 from torch_ampd._method.problem import Problem, Sample, Sides
 from torch_ampd._optim.evaluation import Closure, Evaluation, evaluate
 from torch_ampd._parameters.flat_parameters import FlatParameters
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._weighting.preference import Preference, by_task
 
 # Training may be stopped at any step, so its points stay nearer to the limits than `solve`'s.
 _PENALTY_MEMORY = 0.9
@@ -38,6 +41,7 @@ class ClosureOracle:
         groups: For each limit, which of its groups are present.
         sides: The rows of those groups.
         last: The latest evaluation.
+        preference: If there is one, the tasks are answered as their weighted mean.
     """
 
     last: Evaluation
@@ -51,6 +55,7 @@ class ClosureOracle:
         self.tasks: list[str] | None = None
         self.groups: list[list[bool]] = []
         self.statistics = SavedStatistics()
+        self.preference: Preference = None
         self._calls = 0
 
     def expect(self, tasks: list[str], groups: list[list[bool]]) -> None:
@@ -83,11 +88,37 @@ class ClosureOracle:
         if self.tasks != found.present or not all(map(_within, groups, self.groups)):
             raise ProblemChanged
         tasks = found.values[None], found.gradients[None]
+        if (weights := self.weights(found.names, found.present)) is not None:
+            tasks = (weights @ found.values)[None, None], (weights @ found.gradients)[None, None]
         if not entries:
             return tasks
         kept = [flag for present in self.groups for flag in present]
         values, G = (torch.cat(parts)[kept][None] for parts in zip(*entries, strict=True))
         return self.sides.append(tasks, (values, G))
+
+    def weights(self, names: list[str], present: list[str]) -> Tensor | None:
+        """The preference for the tasks that are `present`, which sums to 1."""
+        if self.preference is None:
+            return None
+        named = by_task(self.preference, names, present)
+        weights = cpu_vector([named[name] for name in present]).to(self.layout.device)
+        if not weights.any():
+            raise ValueError(
+                f"preference needs a positive entry for one of {present}, got {self.preference}."
+            )
+        return weights / weights.sum()
+
+    def trial(self, x: Tensor, like: Sample) -> tuple[Tensor, Tensor]:
+        """The answer at x, or NaN in the shapes of `like` if the closure refuses that point.
+
+        Among several ranks the error is raised, since the others would wait for this one.
+        """
+        try:
+            return self(x)
+        except Exception as error:
+            if self._ranks.count > 1 or not is_refusal(error):
+                raise
+            return like.values * torch.nan, like.gradients * torch.nan
 
     def not_finite(self) -> list[str]:
         """The tasks at fault in the last evaluation, or else the limits."""

@@ -1,5 +1,6 @@
 """Values and gradients of a user's function at a batch of points."""
 
+import contextlib
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torch_ampd._core.checks import exact, exact_device, require_few
 from torch_ampd._core.notices import add_note
+from torch_ampd._core.refusals import is_refusal
 from torch_ampd._method.problem import Sides
 from torch_ampd._solvers.nonlinear_rows import NonlinearRows
 
@@ -19,16 +21,21 @@ class AutogradOracle:
     """Calls `objectives` in the dtype and on the device of `like`, and answers in float64.
 
     A batch goes through `torch.vmap` until that fails once, and one point at a time from then on.
+    If it `rejects`, a point after the first call gets NaN where a function refuses it.
+
+    Attributes:
+        refusal: The latest error by which one did, as text.
     """
 
-    def __init__(self, objectives: Objectives, like: Tensor) -> None:
+    def __init__(self, objectives: Objectives, like: Tensor, *, rejects: bool = False) -> None:
         if not callable(objectives):
             raise TypeError(
                 "objectives must be one function from a tensor (n,) to the m values, got "
                 f"{reprlib.repr(objectives)}. For a list fs, pass lambda x: [f(x) for f in fs]."
             )
         self._objectives, self._device, self.dtype = objectives, like.device, like.dtype
-        self._vectorise = True
+        self._vectorise, self._rejecting, self.refusal = True, False, ""
+        self._rejects = rejects
         self._rows: Objectives | None = None
         #: The nonlinear rows, which follow the objectives in each answer, and their entries' names.
         self.sides = Sides.none(exact_device(like.device))
@@ -46,21 +53,33 @@ class AutogradOracle:
             self._rows, self.sides, self.names = rows.fun, Sides(rows.lower, rows.upper), rows.names
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._evaluate(self._values, points)
-        if self._rows is None:
-            return found
-        return self.sides.append(found, self._evaluate(self._rows, points))
+        found = self._evaluate(self._values, points, self._count or 0)
+        if self._rows is not None:
+            found = self.sides.append(found, self._evaluate(self._rows, points, self.sides.entries))
+        self._rejecting = self._rejects
+        return found
 
-    def _evaluate(self, function: Objectives, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, function: Objectives, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             points = points.to(self.dtype).to(self._device)
             if self._vectorise and len(points) > 1:
-                try:
+                # An error of the function itself recurs below, undisguised.
+                with contextlib.suppress(Exception):
                     return _differentiate(torch.vmap(function), points)
-                except Exception:  # An error of the function itself recurs below, undisguised.
-                    self._vectorise = False
-            pairs = [_differentiate(function, point) for point in points]
-        return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+            pairs = [self._at(function, point) for point in points]
+        self._vectorise &= len(points) == 1 or None in pairs
+        unknown = exact(points.new_full((size, points.shape[1]), torch.nan))
+        values, G = zip(*(pair or (unknown[:, 0], unknown) for pair in pairs), strict=True)
+        return torch.stack(values), torch.stack(G)
+
+    def _at(self, function: Objectives, point: Tensor) -> tuple[Tensor, Tensor] | None:
+        try:
+            return _differentiate(function, point)
+        except Exception as error:
+            if not (self._rejecting and is_refusal(error)):
+                raise
+            self.refusal = f"{type(error).__name__}: {error}".splitlines()[0]
+            return None
 
     def _values(self, x: Tensor) -> Tensor:
         try:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ampd._solvers import kinks
+from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.oracle import AutogradOracle
-from torch_ampd._solvers.run import Finish
 from torch_ampd._solvers.stopping import Status
 
 
@@ -16,7 +17,8 @@ class SolveResult:
     """The result of `solve`. With B starts, every tensor has a leading dimension B.
 
     Attributes:
-        x: The last point `(n,)`, in the dtype and on the device of `x0`.
+        x: The solution `(n,)`, in the dtype and on the device of `x0`. Short of one, it is the best
+            feasible point that the run saw, if there was any.
         values: The objectives there, `(m,)`.
         weights: λ `(m,)`, non-negative with sum 1. A converged x is stationary for λ · values.
         multipliers: ξ, one for each row of `A_eq`, of `A_ub` and of the linear `constraints`, and
@@ -62,6 +64,8 @@ def describe(finish: Finish, noun: str, tol: float, max_iter: int, oracle: Autog
         if code == Status.INFEASIBLE:
             miss, row = finish.violations[members].amax(0).max(0)
             text = text.format(name=oracle.names[oracle.sides.index[row]], miss=float(miss))
+        if code == Status.NOT_FINITE and oracle.refusal:
+            text += f" A trial point raised {oracle.refusal}"
         count = f"{int(members.sum())} of {len(members)} {noun} " if len(members) > 1 else ""
         sentences.append(count + text if count else text[0].upper() + text[1:])
     return " ".join(sentences)
@@ -104,6 +108,21 @@ def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.
             "no step lessens the violation. They may contradict each other, the linear rows or the "
             "bounds (infeasible). If they do not, try another start."
         ),
+        Status.OUTSIDE: (
+            "stalled outside the nonlinear constraints, so this is the best feasible point that it "
+            "saw. State a kink such as max or abs as constraints on extra variables, or try "
+            "another start."
+        ),
+        Status.KINK: (
+            "stalled at a kink, which seems to be a solution. A function is not smooth there, so "
+            f"the KKT residual stays at {kkt:.2g}, but the gradients within {kinks.RADIUS:g} of "
+            "x's size cancel. For a certificate, state abs or max as constraints on extra "
+            "variables."
+        ),
+        Status.SPENT: (
+            f"used up max_evaluations with a KKT residual of {kkt:.2g}. Raise it, or go on from x."
+        ),
+        Status.CALLED_OFF: f"stopped at the callback's word, with a KKT residual of {kkt:.2g}.",
         Status.BLEW_UP: (
             "diverged to non-finite (NaN or infinite) values. Raise L, or use method='adaptive'."
         ),

@@ -1,5 +1,7 @@
 """Pareto-optimal points of a function of one vector, under constraints."""
 
+import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
@@ -12,10 +14,13 @@ from torch_ampd._method.problem import Problem
 from torch_ampd._method.published import run_published
 from torch_ampd._method.step import Iterate
 from torch_ampd._solvers.arguments import read_preference, read_starts
+from torch_ampd._solvers.callback import Callback
 from torch_ampd._solvers.constraints import read_problem
+from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import SolveResult, describe, result_fields
-from torch_ampd._solvers.run import Finish, Goal, run
+from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
 
 _METHODS = "adaptive", "ampd-qp"
@@ -34,6 +39,8 @@ def solve(
     preference: Any = None,
     tol: float = 1e-6,
     max_iter: int = 20_000,
+    max_evaluations: int | None = None,
+    callback: Callable[..., Any] | None = None,
     method: Literal["adaptive", "ampd-qp"] = "adaptive",
     L: float | None = None,
     mu: float = 0.0,
@@ -41,7 +48,8 @@ def solve(
     """Find a Pareto-optimal point from each start, subject to constraints and bounds.
 
     For objectives that are not convex, the point is Pareto-critical. A run that cannot reach
-    `tol` raises nothing: it returns `converged=False` and a `message` with the cause.
+    `tol` raises nothing: it returns the best feasible point that it saw, `converged=False`, and a
+    `message` with the cause.
 
     Args:
         objectives: Maps one tensor `(n,)` to the m values to minimise, as a tensor `(m,)` or a
@@ -63,6 +71,10 @@ def solve(
         tol: The KKT residual to reach, in the units of the gradients. The run goes on until
             the residual is also small beside the gradients that it has seen.
         max_iter: The cap on iterations from each start.
+        max_evaluations: The cap on evaluations from each start, at least 3.
+        callback: Called after each iteration, with x. If its one parameter is named
+            `intermediate_result`, it gets a record with `x`, `fun`, `kkt` and `evaluations`.
+            Raising `StopIteration` ends the run.
         method: `"adaptive"` needs no constants. `"ampd-qp"` is Algorithm 1 of arXiv 2511.02751,
             which needs `L` and takes only equalities.
         L: A Lipschitz constant of all the gradients. For `"adaptive"`, only a first estimate.
@@ -73,8 +85,13 @@ def solve(
         TypeError: An argument, or the result of `objectives`, has the wrong type.
     """
     like = read_starts(x0)
-    oracle, starts = AutogradOracle(objectives, like), exact(like)
+    oracle, starts = AutogradOracle(objectives, like, rejects=method == "adaptive"), exact(like)
     tol, max_iter = number("tol", tol), integer("max_iter", max_iter, minimum=0)
+    budget = (
+        math.inf
+        if max_evaluations is None
+        else integer("max_evaluations", max_evaluations, minimum=3)
+    )
     L, mu = None if L is None else number("L", L, strict=True), number("mu", mu)
     if method not in _METHODS:
         raise ValueError(f"method must be 'adaptive' or 'ampd-qp', got {method!r}.")
@@ -92,9 +109,12 @@ def solve(
     problem = Problem(region, oracle.sides, like.dtype, mu)
 
     if method == "adaptive":
-        finish = run(oracle, problem, starts, goal, tol=tol, max_iter=max_iter, L=L)
+        budget -= goal.mix is not None  # For the objectives' own values, at the end.
+        listener = None if callback is None else Callback(callback, like, bool(batch))
+        pursuit = Pursuit(oracle, problem, tol, max_iter, budget, True, listener)
+        finish = run(pursuit, starts, goal, L=L)
     else:
-        _require_published(problem, L, preference)
+        _require_published(problem, L, preference, max_evaluations, callback)
         assert L is not None
         finish = _run_published(oracle, region, starts, L, mu, tol, max_iter)
     if goal.mix is not None:
@@ -105,16 +125,17 @@ def solve(
     return SolveResult(**fields, message=message)
 
 
-def _require_published(problem: Problem, L: float | None, preference: Any) -> None:
+def _require_published(problem: Problem, L: float | None, *extras: Any) -> None:
     if L is None:
         raise ValueError(
             "method='ampd-qp' needs L, a Lipschitz constant of the gradients, got L=None. "
             "Pass one, or use method='adaptive', which needs none."
         )
-    if not problem.region.affine or len(problem.sides) or preference is not None:
+    if not problem.region.affine or len(problem.sides) or any(x is not None for x in extras):
         raise ValueError(
             "method='ampd-qp' is the published algorithm, which takes no bounds, inequalities, "
-            "nonlinear constraints or preference. Use method='adaptive'."
+            "nonlinear constraints or preference, and no callback or max_evaluations. "
+            "Use method='adaptive'."
         )
 
 

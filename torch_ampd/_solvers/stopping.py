@@ -51,6 +51,10 @@ class Status(IntEnum):
     BAD_START = 6
     BLEW_UP = 7
     INFEASIBLE = 8
+    OUTSIDE = 9
+    KINK = 10
+    SPENT = 11
+    CALLED_OFF = 12
 
 
 class Watch(NamedTuple):
@@ -109,10 +113,7 @@ def observe(old: Watch, state: State, problem: Problem, levels: Tensor) -> Watch
     size = state.here.values[:, : levels.shape[1]].abs()
     fall = (old.first_levels - levels).abs()
     creep = (_CREEP * size.minimum(fall)).maximum(problem.eps * fall.clamp(max=1))
-    terms = size + dot(
-        state.here.gradients[:, : levels.shape[1]].abs(), state.here.point.abs()[:, None]
-    )
-    lower = levels < old.best_levels - creep - _VALUE_PROGRESS * problem.eps * terms
+    lower = levels < old.best_levels - creep - _rounding(state, problem)
     # While rows are being met the values may have to rise, and then fall from there.
     restored = smaller[:, 1:2] & (len(problem.sides) > 0)
     farther = state.metric.travel > _TRAVEL_PROGRESS * old.travel
@@ -127,6 +128,20 @@ def observe(old: Watch, state: State, problem: Problem, levels: Tensor) -> Watch
         idle=(old.idle + 1).masked_fill(progress, 0),
         blocked=(old.blocked & ~progress) | ~state.finite,
     )
+
+
+def _rounding(state: State, problem: Problem) -> Tensor:
+    """A change `(B, m)` in each objective that may be rounding alone."""
+    (x, values, G), m = state.here, state.merit.L.shape[1]
+    terms = values[:, :m].abs() + dot(G[:, :m].abs(), x.abs()[:, None])
+    return _VALUE_PROGRESS * problem.eps * terms
+
+
+def _lost(state: State, problem: Problem) -> Tensor:
+    """Whether the fall that the next trial promises is lost in rounding, for some objective."""
+    G = state.here.gradients[:, : state.merit.L.shape[1]]
+    fall = -dot(G, (state.share[:, None] * state.step.move)[:, None])
+    return (fall <= _rounding(state, problem)).any(1)
 
 
 def _relative_residual(old: Watch, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -162,31 +177,38 @@ def _row_terms(state: State, problem: Problem, margin: Tensor | float = 0.0) -> 
     return problem.sides.side.abs() + dot(G.abs(), size[:, None])
 
 
-def _unmet(seen: Watch, state: State, problem: Problem) -> Tensor:
-    """Whether a nonlinear row is missed, in its own scale and by far more than rounding."""
+def allowance(seen: Watch, problem: Problem) -> Tensor:
+    """By how much `(B, k)` any point may miss each nonlinear row, and still count as feasible."""
     allowed = _RELATIVE * seen.tol[:, None] * seen.row_sizes.clamp(max=1 / _RELATIVE)
-    allowed = allowed.maximum(problem.eps**0.5 * _row_terms(state, problem))
+    return allowed.maximum(_VALUE_PROGRESS * problem.eps * problem.sides.side.abs())
+
+
+def unmet(seen: Watch, state: State, problem: Problem) -> Tensor:
+    """Whether a nonlinear row is missed, in its own scale and by far more than rounding."""
+    allowed = allowance(seen, problem).maximum(problem.eps**0.5 * _row_terms(state, problem))
     return (problem.sides.violations(state.here.values) > allowed).any(1)
 
 
-def status(seen: Watch, state: State, problem: Problem, iteration: int, max_iter: int) -> Tensor:
+def status(seen: Watch, state: State, problem: Problem, iteration: int) -> Tensor:
     """The last reason in the list that applies."""
     idle = seen.idle - _PATIENCE_SHARE * iteration
     stalled, length = idle > _PATIENCE, state.here.point.norm(dim=1)
     fleeing = (length > _FAR * seen.length) & (state.step.move.norm(dim=1) > _STRIDE * length)
-    settled = (seen.relative <= _RELATIVE * seen.tol) | (seen.idle > _POLISH_PATIENCE)
-    unmet = _unmet(seen, state, problem)
+    settled = (seen.relative <= _RELATIVE * seen.tol) | (
+        (seen.idle > _POLISH_PATIENCE) & _lost(state, problem)
+    )
+    missed = unmet(seen, state, problem)
     runaway = length > _RUNAWAY * seen.length
     runaway |= (seen.best_levels < -_PLUNGE * (1 + seen.first_levels.abs())).all(1)
     reasons = [
         (stalled, Status.STALLED),
         (stalled & seen.blocked, Status.NOT_FINITE),
-        (stalled & unmet, Status.INFEASIBLE),
-        ((state.kkt <= seen.tol) & ~unmet & (stalled | (settled & ~fleeing)), Status.CONVERGED),
+        (stalled & missed, Status.INFEASIBLE),
+        ((state.kkt <= seen.tol) & ~missed & (stalled | (settled & ~fleeing)), Status.CONVERGED),
         (runaway, Status.UNBOUNDED),
         (~state.finite & (iteration == 0), Status.BAD_START),
     ]
-    found = torch.full_like(seen.idle, Status.CAPPED if iteration == max_iter else Status.RUNNING)
+    found = torch.full_like(seen.idle, Status.RUNNING)
     for applies, reason in reasons:
         found = found.masked_fill(applies, reason)
     return found

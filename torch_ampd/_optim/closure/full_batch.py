@@ -1,7 +1,9 @@
 """The adaptive iteration as an optimizer."""
 
 import contextlib
+import copy
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,14 +13,18 @@ from torch.optim.optimizer import ParamsT
 from torch_ampd._autograd.losses import warn_not_finite
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.checks import number
+from torch_ampd._core.names import OVERDUE
+from torch_ampd._core.notices import warn
 from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State
 from torch_ampd._method.step import THETA_FLOOR, Iterate
-from torch_ampd._optim.closure import saved_search
+from torch_ampd._monitoring import exact_residual
+from torch_ampd._optim.closure import lone_minimum, saved_search
 from torch_ampd._optim.closure.closure_optimizer import ClosureOptimizer
 from torch_ampd._optim.closure_oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.evaluation import Closure
+from torch_ampd._weighting.preference import Preference, read_preference, report_unknown
 
 # Rejected trial points in one step. Each is nearer, and the next step goes on from there.
 _TRIALS = 20
@@ -40,10 +46,14 @@ class FullBatchAMPD(ClosureOptimizer):
         L: A first estimate of the gradients' Lipschitz constant. The line search corrects it.
         mu: A strong convexity constant μ of every loss, if one is known.
         constraints: Any constraints.
+        preference: Weights by task name, or in the tasks' order. The run then minimises their
+            weighted sum. A task that a dict leaves out counts as 1. Without it, no task rises,
+            and the run stops at the first Pareto-critical point.
         process_group: The ranks to average gradients over. Unset, all of them.
     """
 
     _name = "FullBatchAMPD"
+    _preference: list[Preference]
 
     def __init__(
         self,
@@ -52,15 +62,27 @@ class FullBatchAMPD(ClosureOptimizer):
         L: float | None = None,
         mu: float = 0.0,
         constraints: Iterable[Constraint] = (),
+        preference: Any = None,
         process_group: Any = None,
     ) -> None:
         defaults = {"L": None if L is None else number("L", L, strict=True), "mu": number("mu", mu)}
         # The iteration's state, and the problem that it belongs to: see `saved_search`.
         self._search: dict[str, Any] = {}
+        self.preference = preference
         super().__init__(params, defaults, constraints, process_group)
         layout = self._flat()
         if (x := layout.feasible()) is not None:
             layout.write(x)
+
+    @property
+    def preference(self) -> Preference:
+        """The tasks' weights, or `None`. It can be assigned between steps."""
+        return self._preference[0]
+
+    @preference.setter
+    def preference(self, value: Any) -> None:
+        # In a list, since Lightning's proxy loses an assignment to `self`.
+        self.__dict__.setdefault("_preference", [None])[0] = read_preference(value)
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
         """Take one step, and return the closure's losses at the new parameters.
@@ -72,6 +94,7 @@ class FullBatchAMPD(ClosureOptimizer):
         if self._asks_for_state(closure):
             return self._fill_state()
         oracle = self._oracle(closure)
+        oracle.preference = read_preference(self.preference)
         x, outcome = oracle.layout.read(), None
         try:
             resumed = self._resume(oracle)
@@ -111,15 +134,18 @@ class FullBatchAMPD(ClosureOptimizer):
         """Advance until a point is accepted."""
         verified = None
         for _ in range(_TRIALS):
-            old, state = state, adaptive.advance(state, oracle, problem)
-            trial, accepted = oracle.last, not state.rejections
+            old, state = (
+                state,
+                adaptive.advance(state, partial(oracle.trial, like=state.here), problem),
+            )
+            trial, accepted = getattr(oracle, "last", None), not state.rejections
             # A step that fails or jumps was too long, or else the user's problem has changed.
             if verified is None and (not accepted or _jumps(old.here, state.here, problem.eps)):
                 values, _ = oracle(old.here.point)
                 if oracle.not_finite() or not _close(values, old.here.values, 0.0, problem.eps):
                     raise ProblemChanged
                 verified = oracle.last
-            if accepted:
+            if accepted and trial:
                 oracle.last = trial
                 return state, old.share
         assert verified is not None
@@ -130,6 +156,8 @@ class FullBatchAMPD(ClosureOptimizer):
         """The last step's state, unless the parameters have been changed since."""
         saved, layout = self._search, oracle.layout
         if saved.get("trainable") != [p.requires_grad for p in self._params()]:
+            return None
+        if saved.get("pursued") != oracle.preference:
             return None
         point = saved["state"]["here.point"][0]
         if len(point) != layout.region.size:
@@ -143,7 +171,13 @@ class FullBatchAMPD(ClosureOptimizer):
         return None if state is None else (state, problem)
 
     def _commit(self, state: State, share: Tensor, oracle: ClosureOracle) -> None:
+        found, layout = oracle.last, oracle.layout
+        if isinstance(oracle.preference, dict) and oracle.preference != self._search.get("pursued"):
+            report_unknown(
+                oracle.preference, found.names, [], dict.fromkeys(oracle.preference, OVERDUE - 1)
+            )
         self._search.update(
+            pursued=oracle.preference,
             tasks=oracle.tasks,
             trainable=[p.requires_grad for p in self._params()],
             groups=oracle.groups,
@@ -152,10 +186,37 @@ class FullBatchAMPD(ClosureOptimizer):
         )
         # The metric holds the step's scale, so γ is 1. v is where the next step aims.
         x, v, one = state.here.point[0], state.step.target[0], torch.ones_like(share)
-        self._store(oracle.layout, Iterate(x, v, state.multipliers[0], one, THETA_FLOOR * one))
-        weights, nu = state.weights[0].split([len(oracle.last.present), len(oracle.sides)])
-        residual = state.residual
-        self._record(oracle.last, weights, share, lambda: residual, oracle.report(state.here, nu))
+        self._store(layout, Iterate(x, v, state.multipliers[0], one, THETA_FLOOR * one))
+        weights, nu = state.weights[0].split([state.merit.L.shape[1], len(oracle.sides)])
+        preferred, residual = oracle.weights(found.names, found.present), state.residual
+        weights = weights if preferred is None else preferred
+        self._record(found, weights, share, lambda: residual, oracle.report(state.here, nu))
+        if preferred is None and not len(nu) and not self._search.get("rested"):
+            self._look_for_lone_minimum(state, oracle)
+
+    def _look_for_lone_minimum(self, state: State, oracle: ClosureOracle) -> None:
+        """Once in a run, since it takes a few more calls of the closure."""
+        found, problem, x = oracle.last, oracle.problem(), state.here.point[0]
+        first = exact_residual.first_norms(self.param_groups, found.present).to(x.device)
+        task = lone_minimum.resting_task(problem, found.gradients, state.weights[0], first)
+        if task is None:
+            return
+
+        def gradients(point: Tensor) -> Tensor:
+            return oracle.trial(point[None], state.here)[1][0]
+
+        self._search["rested"] = True
+        try:
+            with contextlib.suppress(ProblemChanged):
+                if lone_minimum.leaves_room(problem, x, found.gradients, task, gradients):
+                    warn(
+                        f"FullBatchAMPD has stopped because task {found.present[task]!r} is at its "
+                        "own minimum, though the others could still improve. To minimise the sum, "
+                        f"pass preference={dict.fromkeys(found.present, 1)}."
+                    )
+        finally:
+            oracle.layout.write(x)
+            oracle.last = found
 
     def _start_group(self, group: dict[str, Any]) -> None:
         self._check_group(group)
@@ -169,13 +230,18 @@ class FullBatchAMPD(ClosureOptimizer):
             number("The checkpoint's L", group["L"], strict=True)
 
     def _check_saved_state(self, saved: dict[str, Any]) -> None:
+        read_preference(saved.get("preference"))
         saved_search.require_whole(saved)
 
     def _saved_state(self) -> dict[str, Any]:
-        return dict(self._search)
+        return self._search | (
+            {} if self.preference is None else {"preference": copy.copy(self.preference)}
+        )
 
     def _load_state(self, saved: dict[str, Any]) -> None:
         self._search = dict(saved)
+        # A checkpoint without one leaves the constructor's, so that a run can be given one later.
+        self.preference = self._search.pop("preference", getattr(self, "preference", None))
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
         header["state"] = saved_search.migrate(header["state"])

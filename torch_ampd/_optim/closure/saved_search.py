@@ -7,7 +7,10 @@ The optimizer's own entry is empty before the first step, and then has these key
     groups      for each limit, which of its groups were present
     sides       the limits' rows, as (entry, sign, equality, side) in a tensor (4, k)
     state       tensors by name, each with a leading dimension of 1
+    pursued     the preference that the state belongs to
+    rested      whether a task has been found at its own minimum
 
+The last two may be missing. With a preference there is also the key "preference", from the start.
 The names are the paths of the fields of `State`, such as "here.point". A state migrated
 from format 1 has only those in `_SEEDS`, and its metric is learned afresh.
 """
@@ -59,7 +62,7 @@ def flatten(record: Any, prefix: str = "") -> dict[str, Tensor]:
 
 def require_whole(saved: dict[str, Any]) -> None:
     """Raise a `KeyError` for any entry that `restore` and its caller would miss."""
-    if saved:
+    if saved.keys() - {"preference"}:
         operator.itemgetter("tasks", "trainable", "groups", "sides")(saved)
         if saved["state"].keys() != _SEEDS.keys():
             _unflatten(State, saved["state"], "")

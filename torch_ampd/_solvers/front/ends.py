@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.batch import choose, dot, select
+from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.search import Scale, Search
-from torch_ampd._solvers.run import Finish, Goal
+from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
 
 FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START, Status.INFEASIBLE

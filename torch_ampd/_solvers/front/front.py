@@ -59,7 +59,7 @@ def pareto_front(
         TypeError: An argument, or the result of `objectives`, has the wrong type.
     """
     like = read_starts(x0)
-    oracle, n = AutogradOracle(objectives, like), like.shape[-1]
+    oracle, n = AutogradOracle(objectives, like, rejects=True), like.shape[-1]
     points, tol = integer("points", points), number("tol", tol)
     if points > _MOST_POINTS:
         raise ValueError(

@@ -11,8 +11,10 @@ from torch_ampd._core.hull import combine
 from torch_ampd._method import singular_bounds
 from torch_ampd._method.kkt import full_residual
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.oracle import AutogradOracle
-from torch_ampd._solvers.run import Finish, Goal, run
+from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
 
 # For steep objectives the tolerance is tightened so that it holds in their own units too, but
@@ -94,8 +96,8 @@ class Search:
         return self._unmix(end, mix)
 
     def _run(self, x0: Tensor, goal: Goal, tol: float, max_iter: int) -> Finish:
-        oracle, slopes = self._counted, self._slopes
-        return run(oracle, self.problem, x0, goal, tol=tol, max_iter=max_iter, slopes=slopes)
+        pursuit = Pursuit(self._counted, self.problem, tol, max_iter)
+        return run(pursuit, x0, goal, slopes=self._slopes)
 
     def _unmix(self, end: Finish, mix: Tensor) -> Finish:
         here, weights = Sample(end.x, *self._counted(end.x)), combine(end.weights, mix)

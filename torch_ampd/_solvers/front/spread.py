@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.batch import join, select
+from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.front_result import nondominated
 from torch_ampd._solvers.front.search import Scale, Search
-from torch_ampd._solvers.run import Finish, Goal
+from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
 
 # Beyond two objectives, one that is not the largest would be left to chance. Adding this share

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torch_ampd._core.checks import number, real_tensor
 from torch_ampd._method import problem as inner
-from torch_ampd._solvers.run import Goal, run
+from torch_ampd._solvers.goal import Goal, Pursuit
+from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
 from torch_ampd.suite._problems.definition import Problem, check_problem
 
@@ -36,14 +37,9 @@ def objective_gap(problem: Problem, x: Any, *, tol: float = 1e-9) -> Tensor:
     points = check_problem(problem)._points("x", x)
     problem._require_room(len(points), "the number of points")
     reference = problem.values(points)
-    finish = run(
-        problem._values_and_jacobian,
-        inner.Problem(problem._region, inner.Sides.none(points.device)),
-        points,
-        Goal(reference=reference),
-        tol=number("tol", tol),
-        max_iter=_MAX_ITERATIONS,
-    )
+    linear = inner.Problem(problem._region, inner.Sides.none(points.device))
+    pursuit = Pursuit(problem._values_and_jacobian, linear, number("tol", tol), _MAX_ITERATIONS)
+    finish = run(pursuit, points, Goal(reference=reference))
     unbounded = finish.status == Status.UNBOUNDED
     failed = (finish.status != Status.CONVERGED) & (finish.status != Status.STALLED) & ~unbounded
     if failed.any():
