@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
 
 from torch_ampd.suite._methods.builtin import METHODS
 from torch_ampd.suite._problems.catalogue import CATALOGUE
+from torch_ampd.suite._problems.definition import Problem
+from torch_ampd.suite._problems.from_file import is_location, load_problems
 from torch_ampd.suite._reports.figures import can_draw
 from torch_ampd.suite._reports.files import to_json
 from torch_ampd.suite._reports.paper import comparison
 from torch_ampd.suite._reports.results import Result, Summary
 from torch_ampd.suite._reports.tables import result_table
 from torch_ampd.suite._running.reproduce import reproduce
-from torch_ampd.suite._running.runner import STARTS, TOLERANCE, Settings, plan, run_jobs
+from torch_ampd.suite._running.runner import STARTS, TOLERANCE, Job, Settings, plan, run_jobs
 
 # Problems on which every method is quick.
 _DEFAULT_PROBLEMS = ("Example1", "BK1", "SPb1")
@@ -29,10 +33,18 @@ _METHOD_NOTES = {
 _FAILED, _INTERRUPTED = 1, 130
 
 
+def _version() -> str:
+    try:
+        return metadata.version("torch-ampd")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torch-ampd", description="The validation suite of torch_ampd.", allow_abbrev=False
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
@@ -44,7 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     bench = command("bench", "Run methods on problems from the same starts, and tabulate them.")
     paper = command("reproduce", "Redo the paper's two result tables and four figures.")
     for kind, names in (("problem", _DEFAULT_PROBLEMS), ("method", METHODS)):
-        text = f"a {kind} from `list`; repeat for more (default: {', '.join(names)})"
+        own = ", or your own as FILE.py:NAME" * (kind == "problem")
+        text = f"a {kind} from `list`{own}; repeat for more (default: {', '.join(names)})"
         bench.add_argument(f"--{kind}", action="append", metavar="NAME", help=text)
     for sub in (bench, paper):
         add = sub.add_argument
@@ -77,14 +90,31 @@ def _new_directory(command: str) -> Path:
 def _settings(args: argparse.Namespace) -> Settings:
     out = args.out or _new_directory(args.command)
     logs = out / "tensorboard" if args.tensorboard == "" else args.tensorboard
-    return Settings(starts=args.starts, tol=args.tol, seed=args.seed, out=out, tensorboard=logs)
+    return Settings(
+        starts=args.starts,
+        tol=args.tol,
+        seed=args.seed,
+        out=out,
+        tensorboard=logs,
+        keep=args.command == "bench",
+    )
 
 
 def _start(args: argparse.Namespace, settings: Settings) -> Iterator[Result]:
     if args.command == "reproduce":
         return reproduce(settings)
-    jobs = plan(args.problem or _DEFAULT_PROBLEMS, args.method or list(METHODS), args.seed)
-    return run_jobs(jobs, settings)
+    problems: list[str | Problem] = []
+    with contextlib.redirect_stdout(sys.stderr):  # What the user's file prints is no result.
+        for text in args.problem or _DEFAULT_PROBLEMS:
+            problems += load_problems(text) if is_location(text) else [text]
+    jobs = plan(problems, args.method or list(METHODS), args.seed)
+    return run_jobs([job for job in jobs if args.method or _applies(job)], settings)
+
+
+def _applies(job: Job) -> bool:
+    """Whether the method can take the problem. One that the user named is refused instead."""
+    equalities, known = job.problem._region.affine, job.problem.L is not None
+    return {"ampd-qp": equalities and known, "alamo": equalities}.get(job.name, True)
 
 
 def _tell(text: str) -> None:
@@ -111,6 +141,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         code = _INTERRUPTED
         _tell(f"\nInterrupted. Finished rows kept: {len(summaries)}.")
+        if args.command == "bench":
+            _tell(f'To resume, repeat the command with --out "{settings.out}"')
     except OSError as error:
         code = _FAILED
         _tell(f"\nStopped with {len(summaries)} rows finished: {error}")

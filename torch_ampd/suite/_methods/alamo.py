@@ -61,6 +61,7 @@ def alamo(trial: Trial, inner_tol: float | None = None) -> Outcome:
 
 
 def _iterate(trial: Trial, inner_tol: float) -> Outcome:
+    trial.problem._require_equalities("The method alamo")
     problem, region, x = trial.problem, trial.problem._region, trial.x0.clone()
     iterations, evaluations = torch.zeros(2, len(x), dtype=torch.int64)
     to_feasible, xi = torch.full_like(iterations, -1), x.new_zeros(len(x), problem.r)

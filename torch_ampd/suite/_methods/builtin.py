@@ -54,6 +54,9 @@ def adaptive(trial: Trial) -> Outcome:
         trial.x0,
         A_eq=problem.A_eq,
         b_eq=problem.b_eq,
+        A_ub=problem.A_ub,
+        b_ub=problem.b_ub,
+        bounds=problem.bounds,
         tol=trial.tol,
         max_iter=trial.max_iter,
     )

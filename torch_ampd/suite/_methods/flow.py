@@ -99,6 +99,7 @@ def integrate_flow(
         theta0: θ₀ > 0.
     """
     x = check_problem(problem)._points("x0", x0)
+    problem._require_equalities("The flow")
     problem._require_room(len(x), "the number of starts")
     L = problem._require_L("The flow")
     duration = number("duration", duration, strict=True)

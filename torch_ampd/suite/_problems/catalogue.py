@@ -40,6 +40,20 @@ def _distances(centres: Tensor, weights: Tensor | float = 1.0) -> _Fields:
     return {"objectives": objectives, "L": 2 * float(weights.max()), "mu": 2 * float(weights.min())}
 
 
+def _with_segment(fields: _Fields) -> _Fields:
+    """Add the Pareto set of two quadratics that lie on a line or have one Hessian.
+
+    It joins their minimisers, each of which solves a linear KKT system.
+    """
+    A, b, jacobian = fields["A_eq"], fields["b_eq"], fields["objectives"].jacobian
+    slopes, ends = jacobian(0 * A[0]), []
+    hessians = jacobian(torch.eye(fields["n"], dtype=torch.float64)) - slopes
+    for slope, hessian in zip(slopes, hessians.unbind(1), strict=True):
+        system = torch.cat([torch.cat([hessian, A.T], 1), torch.nn.functional.pad(A, (0, len(A)))])
+        ends.append(torch.linalg.solve(system, torch.cat([-slope, b]))[: fields["n"]])
+    return fields | {"pareto_set": torch.stack(ends)}
+
+
 def _example(row: list[float], pareto_set: list[list[float]]) -> _Fields:
     return {
         "n": 2,
@@ -68,14 +82,14 @@ def _example3(seed: int) -> _Fields:
 
 def _bk1(seed: int) -> _Fields:
     fields = _distances(_tensor([[0, 0], [5, 5]])) | {"start_range": (-10, 10)}
-    return fields | _random_rows(seed, 2, 1)
+    return _with_segment(fields | _random_rows(seed, 2, 1))
 
 
 def _spb1(seed: int) -> _Fields:
     matrices = _tensor([[[1, 0], [1, -1]], [[0, 1], [1, -1]]])
     objectives = LeastSquares(matrices, _tensor([[1, 0], [3, 0]]))
     constants = {"L": 3 + math.sqrt(5), "mu": 3 - math.sqrt(5), "start_range": (-200, 200)}
-    return _random_rows(seed, 2, 1) | constants | {"objectives": objectives}
+    return _with_segment(_random_rows(seed, 2, 1) | constants | {"objectives": objectives})
 
 
 def _tridia1(seed: int) -> _Fields:
@@ -103,13 +117,14 @@ def _zlt1(n: int, r: int, seed: int) -> _Fields:
 def _jos1(seed: int) -> _Fields:
     n = 50
     fields = _distances(_tensor([[0], [2]]).repeat(1, n), 1 / n) | {"start_range": (-2, 4)}
-    return fields | _random_rows(seed, n, 10)
+    return _with_segment(fields | _random_rows(seed, n, 10))
 
 
 def _ill_conditioned(seed: int) -> _Fields:
     n = 50
     weights = torch.logspace(-2, 2, n, dtype=torch.float64)
-    return _distances(uniform(seed, Stream.OFFSETS, 2, n), weights) | _random_rows(seed, n, 10)
+    fields = _distances(uniform(seed, Stream.OFFSETS, 2, n), weights)
+    return _with_segment(fields | _random_rows(seed, n, 10))
 
 
 def _logistic_digits(seed: int) -> _Fields:

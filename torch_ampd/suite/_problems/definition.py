@@ -29,6 +29,7 @@ from torch_ampd.suite._problems.random import Stream, uniform
 MAX_ENTRIES = 50_000_000
 #: Every start has a line in points.csv and a mark in a figure.
 MAX_STARTS = 100_000
+_FRONT_POINTS = 200
 
 
 def check_seed(seed: Any) -> int:
@@ -47,7 +48,7 @@ def check_problem(problem: Any) -> Problem:
 
 
 class Problem:
-    """Minimise m objectives of n variables subject to `A_eq @ x = b_eq`, on the CPU in float64.
+    """Minimise m objectives of n variables under linear constraints, on the CPU in float64.
 
     Args:
         name: One line of text, for tables and figures.
@@ -55,10 +56,14 @@ class Problem:
         n: The number of variables.
         A_eq: The constraint matrix `(r, n)`. Without it there is no constraint.
         b_eq: Its right-hand side `(r,)`.
+        A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`. The paper's methods take none.
+        b_ub: Their right-hand side.
+        bounds: As for `solve`. The paper's methods take none.
         L: A Lipschitz constant of all the gradients. Only `ampd-qp` and the flow need it.
         mu: A strong convexity constant of all the objectives.
         convex: Whether all the objectives are convex, which saves ALAMO trial steps.
-        start_range: `(low, high)`, from which every entry of a start is drawn uniformly.
+        start_range: `(low, high)`, from which every entry of a start is drawn uniformly. Unset, it
+            is (−1, 1), or an entry's bounds if it has both. Starts are clipped to the bounds.
         pareto_set: The two ends `(2, n)` of the Pareto set, where it is a known segment.
 
     Attributes:
@@ -74,10 +79,13 @@ class Problem:
         *,
         A_eq: Any = None,
         b_eq: Any = None,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        bounds: Any = None,
         L: float | None = None,
         mu: float = 0.0,
         convex: bool = False,
-        start_range: tuple[float, float] = (-1.0, 1.0),
+        start_range: tuple[float, float] | None = None,
         pareto_set: Any = None,
     ) -> None:
         self.name = check_name("problem", name)
@@ -90,15 +98,18 @@ class Problem:
         self.mu = number("mu", mu)
         require_mu_within(self.mu, self.L)
         self.convex = flag("convex", convex)
-        self.start_range = _interval(start_range)
+        self._starts_in_box = start_range is None
+        self.start_range = (-1.0, 1.0) if start_range is None else _interval(start_range)
         self.pareto_set = None if pareto_set is None else self._points("pareto_set", pareto_set)
         if self.pareto_set is not None and len(self.pareto_set) != 2:
             raise ValueError(f"pareto_set must hold two ends, got {len(self.pareto_set)} points.")
 
-        self._region = region_from_arrays(self.n, torch.device("cpu"), A_eq=A_eq, b_eq=b_eq)
-        self.A_eq, self.b_eq = (
+        rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
+        self._region = region_from_arrays(self.n, torch.device("cpu"), **rows, bounds=bounds)
+        self.bounds = None if bounds is None else (self._region.lower, self._region.upper)
+        self.A_eq, self.b_eq, self.A_ub, self.b_ub = (
             part if part is None or hasattr(part, "tocoo") else real_tensor(name, part).clone()
-            for name, part in (("A_eq", A_eq), ("b_eq", b_eq))
+            for name, part in rows.items()
         )
         self.r = self._region.rows
         self.m = self.values(self._draw(1, seed=0)).shape[1]
@@ -128,7 +139,27 @@ class Problem:
 
     def _draw(self, count: int, seed: int) -> Tensor:
         low, high = self.start_range
-        return uniform(seed, Stream.STARTS, count, self.n, low=low, high=high)
+        starts = uniform(seed, Stream.STARTS, count, self.n, low=low, high=high)
+        if self.bounds is None:
+            return starts
+        lower, upper = self.bounds
+        if self._starts_in_box:
+            starts = lower.lerp(upper, (starts + 1) / 2).where((upper - lower).isfinite(), starts)
+        return starts.clamp(lower, upper)
+
+    def _true_front(self) -> Tensor | None:
+        """The values along the Pareto set, if that is known."""
+        if self.pareto_set is None:
+            return None
+        shares = torch.linspace(0, 1, _FRONT_POINTS, dtype=torch.float64)[:, None]
+        return self.values(self.pareto_set[0].lerp(self.pareto_set[1], shares))
+
+    def _require_equalities(self, user: str) -> None:
+        if not self._region.affine:
+            raise ValueError(
+                f"{user} takes only equalities, but the problem {self.name!r} has bounds or "
+                "inequalities. Use the method adaptive."
+            )
 
     def _require_room(self, starts: Any, name: str = "starts") -> None:
         most = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
 from torch_ampd._core.extras import require
+from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.results import Result
 
 if TYPE_CHECKING:
@@ -22,6 +23,11 @@ _DPI, _SINGLE_PANEL_DPI = 80, 160
 _MARKERS = "ox+s^v"
 _OBJECTIVE = "$f_{{{}}}$"
 _FEASIBILITY = r"$\Vert Ax-b\Vert$"
+
+
+class Panel(NamedTuple):
+    problem: Problem
+    results: Sequence[Result]
 
 
 def can_draw() -> bool:
@@ -43,11 +49,16 @@ def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
         text.set(text=label, parse_math=False, usetex=False)
 
 
-def _front_panel(figure: Figure, place: tuple[int, int, int], results: Sequence[Result]) -> None:
+def _front_panel(figure: Figure, place: tuple[int, int, int], panel: Panel) -> None:
     """Converged points: in objective space for two or three objectives, else a line for each."""
-    m = results[0].summary.m
+    m, results = panel.problem.m, panel.results
     axes: Any = figure.add_subplot(*place, projection="3d" if m == 3 else None)
     handles, labels = [], []
+    if m in (2, 3) and (front := panel.problem._true_front()) is not None:
+        handles += axes.plot(*front.numpy().T, color="0.75", linewidth=6, solid_capstyle="round")
+        if (front == front[0]).all():
+            handles[0].set(marker="o", markersize=12)
+        labels.append("true front")
     for i, result in enumerate(results):
         values = result.values[result.converged].numpy()
         style = {
@@ -74,13 +85,13 @@ def _front_panel(figure: Figure, place: tuple[int, int, int], results: Sequence[
     _legend(axes, handles, labels)
 
 
-def draw_fronts(path: Path, panels: Sequence[Sequence[Result]]) -> None:
+def draw_fronts(path: Path, panels: Sequence[Panel]) -> None:
     """One panel for each problem, with the points of each of its methods."""
     columns = min(2, len(panels))
     rows = -(-len(panels) // columns)
     figure = new_figure(rows, columns)
-    for index, results in enumerate(panels, 1):
-        _front_panel(figure, (rows, columns, index), results)
+    for index, panel in enumerate(panels, 1):
+        _front_panel(figure, (rows, columns, index), panel)
     figure.savefig(path, dpi=_DPI if len(panels) > 1 else _SINGLE_PANEL_DPI)
 
 

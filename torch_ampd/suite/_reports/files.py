@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 #: A row takes under 1 kB, so a larger file is something else.
 MAX_FILE_BYTES = 64 * 2**20
 
-_JSON, _TABLE, _POINTS = "results.json", "results.csv", "points.csv"
+JSON, _TABLE, POINTS = "results.json", "results.csv", "points.csv"
 _VERSION_KEY = "format_version"
 _FIELD_TYPES = {name: get_args(kind) or (kind,) for name, kind in get_type_hints(Summary).items()}
 
@@ -45,7 +45,7 @@ def make_directory(out: str | os.PathLike[str]) -> Path:
 def prepare_directory(out: str | os.PathLike[str]) -> Path:
     """Make `out` for result files, unless they would replace files that are not the suite's."""
     directory = make_directory(out)
-    for path in (directory / name for name in (_JSON, _TABLE, _POINTS)):
+    for path in (directory / name for name in (JSON, _TABLE, POINTS)):
         if path.exists() and not _is_ours(path):
             raise ValueError(
                 f"{str(path)!r} was not written by the suite and would be replaced. "
@@ -98,11 +98,12 @@ def _points(result: Result) -> Iterable[list[object]]:
 def write_results(directory: Path, results: Sequence[Result], *, complete: bool) -> None:
     """Write the table as JSON and CSV, and every start's final values as CSV."""
     summaries = [result.summary for result in results]
-    write_text(directory / _JSON, to_json(summaries, complete=complete))
     _write_csv(directory / _TABLE, [f.name for f in fields(Summary)], map(astuple, summaries))
     header = ["problem", "method", "start", "converged", "iterations", "kkt"]
     header += [f"f{j + 1}" for j in range(max(summary.m for summary in summaries))]
-    _write_csv(directory / _POINTS, header, (row for r in results for row in _points(r)))
+    _write_csv(directory / POINTS, header, (row for r in results for row in _points(r)))
+    # Last, so that a row which it lists has its points, wherever an interrupt falls.
+    write_text(directory / JSON, to_json(summaries, complete=complete))
 
 
 def load_results(path: str | os.PathLike[str]) -> list[Summary]:
@@ -111,7 +112,7 @@ def load_results(path: str | os.PathLike[str]) -> list[Summary]:
     Args:
         path: A `results.json`, its directory, or the saved output of `bench --json`.
     """
-    file = Path(path) / _JSON if Path(path).is_dir() else Path(path)
+    file = Path(path) / JSON if Path(path).is_dir() else Path(path)
     where = repr(str(file))
     with file.open("rb") as stream:
         content = stream.read(MAX_FILE_BYTES + 1)
@@ -120,7 +121,7 @@ def load_results(path: str | os.PathLike[str]) -> list[Summary]:
     try:
         document = json.loads(content, parse_constant=str)  # Detects UTF-8, -16 and -32.
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{where} is not JSON in Unicode ({error}). Pass a {_JSON}.") from error
+        raise ValueError(f"{where} is not JSON in Unicode ({error}). Pass a {JSON}.") from error
     version = document.get(_VERSION_KEY) if isinstance(document, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
@@ -128,7 +129,7 @@ def load_results(path: str | os.PathLike[str]) -> list[Summary]:
             f"{FORMAT_VERSION}. Upgrade torch-ampd."
         )
     if version != FORMAT_VERSION or not isinstance(document.get("results"), list):
-        raise ValueError(f'{where} needs a "{_VERSION_KEY}" and a "results" list. Pass a {_JSON}.')
+        raise ValueError(f'{where} needs a "{_VERSION_KEY}" and a "results" list. Pass a {JSON}.')
     return [_summary(row, f"{where}, row {i}") for i, row in enumerate(document["results"], 1)]
 
 

@@ -8,6 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torch_ampd._core.checks import exact, real_tensor
+from torch_ampd._method import problem as inner
+from torch_ampd._method.adaptive import certify
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import Residual, kkt_residual
 from torch_ampd.suite._methods.trial import Outcome, Trial
@@ -22,9 +24,15 @@ from torch_ampd.suite._reports.results import (
 
 
 def residual_at(problem: Problem, x: Any, multipliers: Any, starts: int) -> Residual:
-    """The KKT residual of each start, with the best multipliers if none are given."""
+    """The KKT residual of each start, with the best multipliers if none are given.
+
+    With bounds or inequalities the weights matter too, so those of steepest descent are used.
+    """
     x = _read("x", x, starts, problem.n)
     G = problem.jacobian(x)
+    if not problem._region.affine:
+        linear = inner.Problem(problem._region, inner.Sides.none(x.device))
+        return certify(linear, inner.Sample(x, problem.values(x), G))
     if multipliers is None:
         return kkt_residual(problem._region, x, G, best_multipliers(problem._region, x, G)[1])
     return kkt_residual(problem._region, x, G, _read("multipliers", multipliers, starts, problem.r))

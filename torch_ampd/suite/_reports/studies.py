@@ -18,7 +18,6 @@ from torch_ampd.suite._reports.judge import residual_at
 # Points on a curve of residuals. Each costs one inner solve a start, for the gap.
 _CHECKPOINTS = 30
 _FLOW_CHECKPOINTS = 240
-_FRONT_POINTS = 50
 
 
 class ExampleStudy(NamedTuple):
@@ -58,13 +57,13 @@ def study_example(problem: Problem, starts: int, seed: int, iterations: int) -> 
     x, last = torch.stack([x for x, _ in history]), len(history) - 1
     steps = sorted({round(last ** (i / (_CHECKPOINTS - 1))) for i in range(_CHECKPOINTS)})
     residuals = [residual_at(problem, x[k], history[k][1], starts) for k in steps]
-    first, second = problem.pareto_set
-    pareto_set = first.lerp(second, torch.linspace(0, 1, _FRONT_POINTS, dtype=x.dtype)[:, None])
+    true_front = problem._true_front()
+    assert true_front is not None
     return ExampleStudy(
         problem,
         x,
         fronts={k: problem.values(x[k]) for k in (round(last ** (i / 3)) for i in (1, 2, 3))},
-        true_front=problem.values(pareto_set),
+        true_front=true_front,
         steps=steps,
         feasibility=torch.stack([residual.feasibility.mean() for residual in residuals]),
         gap=torch.stack([objective_gap(problem, x[k]).abs().mean() for k in steps]),

@@ -13,7 +13,13 @@ from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.builtin import METHODS
 from torch_ampd.suite._methods.trial import Method
 from torch_ampd.suite._problems.catalogue import get_problem
-from torch_ampd.suite._reports.figures import draw_example, draw_flow, draw_fronts, new_figure
+from torch_ampd.suite._reports.figures import (
+    Panel,
+    draw_example,
+    draw_flow,
+    draw_fronts,
+    new_figure,
+)
 from torch_ampd.suite._reports.files import write_text
 from torch_ampd.suite._reports.paper import ALAMO_TIGHT, PUBLISHED, comparison
 from torch_ampd.suite._reports.results import Result
@@ -58,7 +64,11 @@ def _experiments(rows: Iterator[Result], out: Path, settings: Settings) -> Itera
         results.append(result)
         write_text(out / _TABLES, comparison([result.summary for result in results]))
         yield result
-    draw_fronts(out / "fronts.png", [_both_methods(results, name) for name in _FRONT_PROBLEMS])
+    panels = [
+        Panel(get_problem(name, seed=settings.seed), _both_methods(results, name))
+        for name in _FRONT_PROBLEMS
+    ]
+    draw_fronts(out / "fronts.png", panels)
 
 
 def _both_methods(results: Sequence[Result], problem: str) -> list[Result]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import reprlib
+import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -15,15 +16,17 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from torch_ampd._core.checks import integer, number
+from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.builtin import METHODS, ampd_qp
 from torch_ampd.suite._methods.trial import Method, Trial
 from torch_ampd.suite._names import check_name, choose, for_path
 from torch_ampd.suite._problems.catalogue import get_problem
 from torch_ampd.suite._problems.definition import Problem, check_problem, check_seed
-from torch_ampd.suite._reports.figures import can_draw, draw_fronts
+from torch_ampd.suite._reports.earlier import Earlier, read_earlier
+from torch_ampd.suite._reports.figures import Panel, can_draw, draw_fronts
 from torch_ampd.suite._reports.files import make_directory, prepare_directory, write_results
 from torch_ampd.suite._reports.judge import judge
-from torch_ampd.suite._reports.results import Result
+from torch_ampd.suite._reports.results import Result, Summary
 from torch_ampd.suite._running.monitor import Monitor
 from torch_ampd.suite._running.workers import in_workers
 
@@ -43,7 +46,7 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What all rows share."""
+    """What all rows share. With `keep`, the rows that are in `out` already stay there."""
 
     starts: int = STARTS
     tol: float = TOLERANCE
@@ -52,6 +55,7 @@ class Settings:
     out: str | os.PathLike[str] | None = None
     tensorboard: str | os.PathLike[str] | None = None
     progress: bool = True
+    keep: bool = False
 
 
 def run(
@@ -148,34 +152,77 @@ def run_jobs(jobs: Sequence[Job], settings: Settings, workers: int = 1) -> Itera
     check_seed(settings.seed)
     for job in jobs:
         job.problem._require_room(settings.starts)
+        if job.method in (ampd_qp, alamo):
+            job.problem._require_equalities(f"The method {job.name}")
         if job.method is ampd_qp:
             job.problem._require_L("The method ampd-qp")
     out = None if settings.out is None else prepare_directory(settings.out)
     logs = None if settings.tensorboard is None else make_directory(settings.tensorboard)
-    return _rows(jobs, settings, out, logs, workers)
+    earlier = read_earlier(out) if out and settings.keep else Earlier([], False)
+    return _rows(jobs, settings, out, logs, workers, earlier)
 
 
 def _rows(
-    jobs: Sequence[Job], settings: Settings, out: Path | None, logs: Path | None, workers: int
+    jobs: Sequence[Job],
+    settings: Settings,
+    out: Path | None,
+    logs: Path | None,
+    workers: int,
+    earlier: Earlier,
 ) -> Iterator[Result]:
+    """A run that was interrupted is resumed. After a complete one, a row is run again."""
+    keys = [_key_of_job(job, settings) for job in jobs]
+    # What the files are to hold, in their order.
+    rows: dict[tuple[Any, ...], Result | None] = {_key(r.summary): r for r in earlier.results}
+    rows = rows | {key: rows.get(key) for key in keys}
+    resumed = {i: r for i, key in enumerate(keys) if earlier.interrupted and (r := rows[key])}
+    if resumed:
+        print(f"Resuming, with {len(resumed)} of {len(jobs)} rows finished.", file=sys.stderr)
     done: dict[int, Result] = {}
     bar = tqdm(total=len(jobs), unit="row", leave=False, disable=not settings.progress)
     if workers > 1:
         finished = in_workers(partial(_run_job, settings, None, logs), jobs, workers)
     else:
-        finished = ((i, _run_job(settings, bar, logs, job)) for i, job in enumerate(jobs))
+        finished = (
+            (i, resumed.get(i) or _run_job(settings, bar, logs, job)) for i, job in enumerate(jobs)
+        )
     with bar, closing(finished):
         for index, result in finished:
-            done[index] = result
-            results = [done[i] for i in sorted(done)]
+            done[index] = rows[keys[index]] = result
+            results = [row for row in rows.values() if row]
             if out is not None:
                 write_results(out, results, complete=len(done) == len(jobs))
             bar.update()
             yield result
-            name = result.summary.problem
-            panel = [other for other in results if other.summary.problem == name]
-            if out and can_draw() and len(panel) == sum(j.problem.name == name for j in jobs):
-                draw_fronts(out / f"front-{for_path(name)}.png", [panel])
+            problem, own = jobs[index].problem, _instance(result.summary)
+            waiting = any(job.problem is problem and i not in done for i, job in enumerate(jobs))
+            if out and can_draw() and not waiting:
+                panel = Panel(problem, [row for row in results if _instance(row.summary) == own])
+                draw_fronts(out / f"front-{for_path(problem.name)}.png", [panel])
+
+
+def _instance(row: Summary) -> tuple[Any, ...]:
+    """What tells a row's problem from another. The seed fixes its random data."""
+    return row.problem, row.n, row.m, row.r, row.seed
+
+
+def _key(row: Summary) -> tuple[Any, ...]:
+    return *_instance(row), row.method, row.starts, row.tol, row.max_iter
+
+
+def _key_of_job(job: Job, settings: Settings) -> tuple[Any, ...]:
+    own, cap = job.problem, settings.max_iter * job.cap_factor
+    return (
+        own.name,
+        own.n,
+        own.m,
+        own.r,
+        settings.seed,
+        job.name,
+        settings.starts,
+        settings.tol,
+        cap,
+    )
 
 
 def _run_job(settings: Settings, bar: tqdm | None, logs: Path | None, job: Job) -> Result:
