@@ -1,6 +1,11 @@
 """Limits with AMPD's defaults, beside Cooper at its best dual rate and at its recommended one.
 
-Finished runs are kept in OUT/limits-cache, so the command can be stopped and started again.
+  cooper    every problem on its training data, with the losses compared at equal violation
+  observe   the problems on their test data, with and without observations of the validation data
+  adult     the census problem of TensorFlow Constrained Optimization, beside its published result
+  cost      the time of a step, for limits with up to ten million groups
+
+The runs of the first two are kept in OUT/limits-cache, so they can be stopped and started again.
 """
 
 from __future__ import annotations
@@ -17,18 +22,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks._report import argument_parser, markdown_table, write_report
-from benchmarks.limits._problems import BUILDERS, HELD_OUT, load
-from benchmarks.limits._search import Outcomes, allowance, best_of_cooper, excess, miss, seeded
+from benchmarks._report import argument_parser, write_report
+from benchmarks.limits import _adult, _cost, _tables
+from benchmarks.limits._problems import BUILDERS, load
 from benchmarks.limits._training import Outcome, Run, train
 
-SCALES = (1.0, 1e-3, 1e3)
-# The dual rate of the example in Cooper's README.
-RECOMMENDED = 1e-2
-HEADER = [
-    "Method", "Seeds met", "Excess, mean", "Excess, worst", "Loss", "Against Cooper's best",
-    "Held-out excess", "Held-out loss",
-]  # fmt: skip
+PARTS = ["cooper", "observe", "adult", "cost"]
 
 
 def prepare() -> None:
@@ -47,69 +46,34 @@ def cached(pool: Executor, cache: Path, deadline: float, runs: Sequence[Run]) ->
     return [Outcome(*json.loads(paths[run].read_text())) for run in runs]
 
 
-def compare(name: str, outcomes: Outcomes) -> dict[str, list[Outcome]]:
-    """Every method's outcomes on one problem, with Cooper's best first."""
-    best = best_of_cooper(name, outcomes)
-    rule = f"nuPI with K_p / K_i = {best.proportional:g}" if best.proportional else "plain ascent"
-    runs = {
-        f"Cooper's best: rate {best.rate:g}, {rule}": best,
-        f"Cooper at rate {RECOMMENDED:g}": Run(name, "Cooper", 0, rate=RECOMMENDED),
-        **{f"AMPD, quantity × {scale:g}": Run(name, "AMPD", 0, scale) for scale in SCALES},
-        "Balancer with Adam": Run(name, "Balancer", 0),
-        "Adam, no limit": Run(name, "Adam", 0),
-    }
-    outcomes([run for first in runs.values() for run in seeded(first)])
-    return {label: outcomes(seeded(run)) for label, run in runs.items()}
-
-
-def section(name: str, results: dict[str, list[Outcome]]) -> str:
-    best, rows = next(iter(results.values())), []
-    for label, found in results.items():
-        worst = [excess(name, o.values).max() for o in found]
-        loss = np.mean([o.loss for o in found])
-        rows.append(
-            [
-                label,
-                f"{sum(miss(name, o) <= 0 for o in found)} of {len(found)}",
-                f"{np.mean(worst):+.1%}",
-                f"{max(worst):+.1%}",
-                f"{loss:.4g}",
-                f"{loss / np.mean([o.loss for o in best]) - 1:+.1%}",
-                f"{np.mean([excess(name, o.test_values).max() for o in found]):+.1%}",
-                f"{np.mean([o.test_loss for o in found]):.4g}",
-            ]
-        )
-    allowed = np.mean([allowance(name, o).max() for o in best])
-    sides = f"Lower side {load(name).lower}, upper side {load(name).upper}."
-    return f"{sides} The widest allowance is {allowed:.0%}.\n\n{markdown_table(HEADER, rows)}"
-
-
 def main() -> None:
     parser = argument_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--problems", nargs="+", choices=list(BUILDERS), default=list(BUILDERS))
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--budget", type=float, default=np.inf, help="stop after these seconds")
     methods = ["AMPD", "Balancer", "Cooper", "Adam"]
-    parser.add_argument("--redo", choices=methods, help="forget its runs first")
+    parser.add_argument("--redo", nargs="+", choices=methods, default=[], help="forget their runs")
     args = parser.parse_args()
 
     cache, deadline = args.out / "limits-cache", time.monotonic() + args.budget
     cache.mkdir(parents=True, exist_ok=True)
-    for path in cache.glob(f"{args.redo}_*.json"):
+    for path in [path for method in args.redo for path in cache.glob(f"{method}_*.json")]:
         path.unlink()
     torch.set_num_threads(1)
-    for name in args.problems:  # Before forking, so that the workers inherit the data.
-        load(name)
+    for name in args.problems if {"cooper", "observe"} & set(args.parts) else ():
+        load(name)  # Before forking, so that the workers inherit the data.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     with ProcessPoolExecutor(args.workers, context, prepare) as pool:
         outcomes = partial(cached, pool, cache, deadline)
-        results = {name: compare(name, outcomes) for name in args.problems}
-    sections = {
-        name + " (held out)" * (name in HELD_OUT): section(name, found)
-        for name, found in results.items()
-    }
-    raw = {n: {k: [o._asdict() for o in v] for k, v in own.items()} for n, own in results.items()}
-    write_report(args.out, "limits", sections, raw)
+        parts = {
+            "cooper": partial(_tables.beside_cooper, args.problems, outcomes),
+            "observe": partial(_tables.on_test_data, args.problems, outcomes),
+            "adult": partial(_adult.report, pool),
+            "cost": _cost.report,
+        }
+        for part in args.parts:
+            write_report(args.out, f"limits_{part}", *parts[part]())
 
 
 if __name__ == "__main__":

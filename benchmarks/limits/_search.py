@@ -28,32 +28,42 @@ def excess(name: str, values: Sequence[float]) -> np.ndarray:
     return np.max([sign * (found - s) / abs(s) for sign, s in sides if s is not None], axis=0)
 
 
-def allowance(name: str, outcome: Outcome) -> np.ndarray:
+def allowance(name: str, errors: Sequence[float]) -> np.ndarray:
     """The excess that counts as met, for each group."""
     problem = load(name)
     side = problem.lower if problem.upper is None else problem.upper
-    return np.maximum(TOLERANCE, ERRORS * np.array(outcome.errors) / abs(side))
+    return np.maximum(TOLERANCE, ERRORS * np.array(errors) / abs(side))
 
 
-def miss(name: str, outcome: Outcome) -> float:
+def mean_excess(name: str, found: Sequence[Outcome]) -> float:
+    """The worst group's, on the training data, as a mean over seeds."""
+    return float(np.mean([excess(name, outcome.values).max() for outcome in found]))
+
+
+def mean_loss(found: Sequence[Outcome]) -> float:
+    return float(np.mean([outcome.loss for outcome in found]))
+
+
+def miss(name: str, outcome: Outcome, *, test: bool = False) -> float:
     """The worst group's excess over its allowance: at most 0 if the limit is met."""
-    worst = float((excess(name, outcome.values) - allowance(name, outcome)).max())
-    return worst if math.isfinite(worst + outcome.loss) else math.inf
+    loss, values, errors = outcome[3:] if test else outcome[:3]
+    worst = float((excess(name, values) - allowance(name, errors)).max())
+    return worst if math.isfinite(worst + loss) else math.inf
 
 
 def seeded(run: Run) -> list[Run]:
     return [run._replace(seed=seed) for seed in SEEDS]
 
 
-def best_of_cooper(name: str, outcomes: Outcomes) -> Run:
-    """The settings of least loss, among those that meet the limit on average over the seeds.
+def search_cooper(name: str, outcomes: Outcomes) -> list[Run]:
+    """Every setting that was tried. The first has the least loss of those that meet the limit.
 
     One seed ranks a coarse grid, and then a finer one: about its best, and below the least rate
-    that meets the limit. The first few of both are trained with every seed.
+    that meets the limit. The first few of both are trained with every seed, and ranked again.
     """
 
     def score(found: Sequence[Outcome]) -> tuple[float, float]:
-        return max(np.mean([miss(name, o) for o in found]), 0.0), np.mean([o.loss for o in found])
+        return max(np.mean([miss(name, o) for o in found]), 0.0), mean_loss(found)
 
     def ranked(runs: Sequence[Run]) -> list[Run]:
         found = dict(zip(runs, outcomes(runs), strict=True))
@@ -67,6 +77,39 @@ def best_of_cooper(name: str, outcomes: Outcomes) -> Run:
     pairs = zip(coarse, outcomes(coarse), strict=True)
     slowest = min((run.rate for run, found in pairs if miss(name, found) <= 0), default=centre)
     fine = grid([0.3 * centre, centre, 3 * centre], FINE) + grid([0.3 * slowest], COARSE)
-    finalists = ranked(coarse + fine)[:FINALISTS]
-    outcomes([run for finalist in finalists for run in seeded(finalist)])
-    return min(finalists, key=lambda run: score(outcomes(seeded(run))))
+    tried = ranked(coarse + fine)
+    outcomes([run for finalist in tried[:FINALISTS] for run in seeded(finalist)])
+    finalists = sorted(tried[:FINALISTS], key=lambda run: score(outcomes(seeded(run))))
+    return finalists + tried[FINALISTS:]
+
+
+def cooper_at(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) -> float:
+    """Cooper's least loss at a mean excess of ``target``.
+
+    It gets its finalists, the first two again with their sides moved to aim there, and the settings
+    that did best at that excess on one seed.
+    """
+    runs, problem = list(tried[:FINALISTS]), load(name)
+    for run in tried[:2] if problem.lower != problem.upper else ():
+        margin = mean_excess(name, outcomes(seeded(run))) - target
+        runs += [run._replace(margin=round(margin + more, 2)) for more in (0, 0.01)]
+
+    def score(run: Run) -> tuple[float, float]:
+        return max(mean_excess(name, outcomes([run])), target), mean_loss(outcomes([run]))
+
+    runs += sorted((run for run in tried if math.isfinite(sum(score(run)))), key=score)[:3]
+    outcomes([own for run in runs for own in seeded(run)])
+    found = [outcomes(seeded(run)) for run in runs]
+    return least_at(target, [(mean_excess(name, own), mean_loss(own)) for own in found])
+
+
+def least_at(target: float, points: Sequence[tuple[float, float]]) -> float:
+    """The least loss at an excess of at most ``target``, on lines between (excess, loss) points.
+
+    If none is so low in excess, the nearest counts, which flatters them.
+    """
+    points = [point for point in points if math.isfinite(sum(point))]
+    within = [point for point in points if point[0] <= target]
+    beyond = [point for point in points if point[0] > target]
+    between = [np.interp(target, *zip(a, b, strict=True)) for a in within for b in beyond]
+    return float(min([loss for _, loss in within] + between, default=min(points)[1]))

@@ -17,9 +17,8 @@ PIXELS, LABELS = map(torch.tensor, load_digits(return_X_y=True))
 PIXELS = PIXELS.float() / 16
 
 
-@both_optimizers
-@pytest.mark.parametrize(("count", "limited"), [(8, slice(None)), (2, 0)], ids=["eight", "two"])
-def test_experts_share_the_load(kind, count, limited):
+def routed(count, limited):
+    """The losses and the parameters of a mixture of experts. An equal load is 1."""
     router, experts = nn.Linear(64, count), nn.Linear(64, 10 * count)
 
     def losses(*_, size=64):
@@ -31,11 +30,24 @@ def test_experts_share_the_load(kind, count, limited):
         load = count * (load + smooth - smooth.detach())
         return {"label": F.cross_entropy(logits, LABELS[rows]), "c": load[limited]}
 
-    params = [*router.parameters(), *experts.parameters()]
+    return losses, [*router.parameters(), *experts.parameters()]
+
+
+@both_optimizers
+@pytest.mark.parametrize(("count", "limited"), [(8, slice(None)), (2, 0)], ids=["eight", "two"])
+def test_experts_share_the_load(kind, count, limited):
+    losses, params = routed(count, limited)
     Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01, kind=kind).run(600, decay=True)
     found = losses(size=10_000)
     assert (found["c"] - 1).abs().max() < 0.45
     assert found["label"] < 0.25
+
+
+def test_experts_whose_loads_are_observed_share_them_too():
+    losses, params = routed(8, slice(None))
+    fit = Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01)
+    fit.run(600, decay=True, observe=(20, lambda _: losses(size=1000)["c"].detach()))
+    assert (losses(size=10_000)["c"] - 1).abs().max() < 0.45
 
 
 @pytest.mark.parametrize(

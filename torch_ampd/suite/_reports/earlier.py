@@ -31,6 +31,8 @@ def read_earlier(directory: Path) -> Earlier:
     try:
         summaries, blocks = load_results(path), _blocks(directory / POINTS)
         results = [_result(summary, blocks) for summary in summaries]
+        if blocks and any(len(own.kkt) == 0 for own in results):
+            raise ValueError(f"{POINTS} does not match {JSON}")
     except (ValueError, csv.Error, OSError) as error:
         raise ValueError(
             f"The rows in {str(directory)!r} cannot be kept: {str(error).rstrip('.')}. Move its "
@@ -58,7 +60,11 @@ def _result(summary: Summary, blocks: list[list[list[str]]]) -> Result:
     if lines:
         blocks.remove(lines)
     numbers = [[float(cell) for cell in line[_NAMES : _NAMES + width]] for line in lines]
-    if summary.m < 1 or any(len(line) != width for line in numbers):
+    if (
+        summary.m < 1
+        or len(lines) not in (0, summary.starts)
+        or any(len(line) != width for line in numbers)
+    ):
         raise ValueError(f"{POINTS} lacks some values of {summary.problem!r}")
     table = torch.tensor(numbers, dtype=torch.float64).reshape(-1, width)
     _, converged, iterations, kkt = table[:, :_FACTS].T
