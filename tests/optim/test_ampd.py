@@ -181,8 +181,16 @@ def test_most_steps_take_one_backward_pass():
     model.trunk[0].weight.register_hook(lambda g: passes.append(1))
     train(model, optimizer, range(20))
     assert len(passes) == 3 * 20
-    train(model, optimizer, range(20, 120))
-    assert 0 <= len(passes) - (3 * 20 + 100 + 2 * 5) <= 2  # A surprising norm is probed again.
+    rechecks = 0
+    for step in range(20, 120):
+        surprised = sum(
+            own.scale.surprised for own in optimizer._core.tasks.history.losses.values()
+        )
+        passes.clear()
+        train(model, optimizer, [step])
+        assert len(passes) == 1 + (surprised if step % 20 else 2)  # Those are probed again.
+        rechecks += surprised
+    assert rechecks < 5
 
 
 def test_memory_is_two_tensors_a_parameter():

@@ -1,5 +1,6 @@
 """What every optimizer does with tasks, parameters and faults."""
 
+import contextlib
 import dataclasses
 import math
 import weakref
@@ -15,7 +16,10 @@ pytestmark = [pytest.mark.parametrize("kind", KINDS), pytest.mark.filterwarnings
 def test_training_lowers_every_loss(kind):
     model, optimizer = build(kind)
     before = model(batch(optimizer, 0))
-    train(model, optimizer, range(150))
+    # With no preference, one task fits its 16 points exactly, and that stops the other.
+    stops = kind == "full batch"
+    with pytest.warns(RuntimeWarning, match="own minimum") if stops else contextlib.nullcontext():
+        train(model, optimizer, range(150))
     assert all(loss < 0.9 * before[k] for k, loss in model(batch(optimizer, 0)).items())
 
 
