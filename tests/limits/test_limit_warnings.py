@@ -30,6 +30,17 @@ def test_the_group_that_cannot_be_met_is_named():
         fit.run(300)
 
 
+def test_a_rare_group_is_named_once_it_has_come_often_enough():
+    def losses(x, step):
+        absent = torch.tensor([False, False, step % 10 > 0, False])
+        return {"task": bowl(x), "c": x.square().masked_fill(absent, torch.nan)}
+
+    fit = Fit(losses, Limit("c", upper=[1.0, 1.0, -1.0, 1.0]), start=1.0)
+    fit.run(400)
+    with pytest.warns(RuntimeWarning, match="the value of group 2 has stalled"):
+        fit.run(800)
+
+
 def test_limits_that_contradict_each_other_are_named():
     limits = Limit("low", upper=1.0), Limit("high", lower=3.0)
     fit = Fit(lambda x, _: {"task": bowl(x), "low": x.sum(), "high": x.sum()}, *limits)

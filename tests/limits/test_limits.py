@@ -57,6 +57,20 @@ def test_a_value_that_is_mostly_noise_ends_within_a_fraction_of_it():
     assert -0.5 < total < 1.5
 
 
+def test_an_equality_stays_put_while_the_norm_of_its_gradient_drifts():
+    """The part that grows is noise in another entry, so the multiplier that it needs is fixed."""
+
+    def losses(x, step):
+        _, own, tasks, _ = torch.randn(4).sign() * (x - x.detach())
+        value = x[0] + 0.3 * torch.randn(()) + 2 * max(step / 600, 1) ** 3 * own
+        return {"task": (x[0] - 2) ** 2 + 10 * tasks, "c": value}
+
+    fit = Fit(losses, Limit("c", 1, 1), lr=0.01, refresh_every=5)
+    fit.run(650)
+    path = torch.stack([fit.run(10)[0] for _ in range(20)])
+    assert abs(path.mean() - 1) < 0.04
+
+
 def test_rare_events_count_in_full():
     def losses(x, step):
         mean = x.exp().mean()

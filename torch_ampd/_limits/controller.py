@@ -19,6 +19,8 @@ _PROPORTIONAL, _INTEGRAL = 0.6, 0.03
 # Both fall as this power of a decaying learning rate. At an equality they do not, since an error
 # of either sign is a violation there, and the end of the run must undo any overshoot.
 _DECAY_POWER = 0.25
+# A scale that changes by more than this factor at once has not drifted: its units may be new.
+_DRIFT = 1.25
 # After about this many steps the integral starts to average the noise over longer times.
 _YOUTH = 1000
 # The most that one value moves the integral, and the most penalty that it gets.
@@ -31,7 +33,7 @@ _MARGIN, _MOST_MARGIN = 3.0, 0.25
 _TOLERATED = 0.025
 # The penalty begins this many times the noise beyond the aim. Where it is urgent, it takes a
 # value's swings for noise only after about this many steps.
-_QUIET, _DOUBTING = 9.0, 1500
+_QUIET, _DOUBTING = 9.0, 2500
 # The penalty on a violation that is as large as ten steps can change.
 _PENALTY = 2.0
 # Groups are rivals if their sum changes by less than this share of what they do, in a running sum.
@@ -114,6 +116,13 @@ class Controller:
             of_sum = _RIVALRY_DECAY * of_sum + abs(float(change.sum()))
             self.changes = of_sum, _RIVALRY_DECAY * of_all + math.sqrt(change @ change)
         self.gap = outside(self.held.mean, sides) * (self.value.count > 0)
+
+    def rescale(self, sides: Vector, before: Vector, after: Vector) -> None:
+        """Keep an equality's multiplier ξ / s as it was, when the scale s drifts."""
+        ratio = np.divide(after, before, np.ones_like(after), where=before > 0)
+        xi = self._xi(self.integral) * ratio.clip(1 / _DRIFT, _DRIFT)
+        level = np.copysign(np.log1p(np.abs(xi) / self._knee), xi)
+        self.integral = np.where(sides[0] == sides[1], level, self.integral)
 
     def _aims(self, value: RunningValue, sides: Vector) -> Vector:
         """The sides, moved inward by what the batches or the observations cannot resolve."""

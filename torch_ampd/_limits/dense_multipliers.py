@@ -56,7 +56,9 @@ class DenseMultipliers:
             # would blow up every small step away from there.
             needed = outside(own.held.smooth, sides) / (_HORIZON * sizes.mean + 1 / FAR)
             least = np.minimum(self.scales.values, needed) * (norms > 0)
+            before = self.scales.values
             self.scales = self.scales.observe(np.maximum(norms, least), clock)
+            own.rescale(sides, before, self.scales.values)
         own.update(entry, sides, self.scales.values, sizes, clock)
         value = own.held
         if self._watch.add(value, np.isfinite(entry), sides, self.scales, sizes, own.observed):

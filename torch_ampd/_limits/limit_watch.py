@@ -17,8 +17,9 @@ from torch_ampd._limits.step_sizes import StepSizes
 _SHORTEST, _SHARE_OF_RUN = 60.0, 1 / 3
 # An observation is news for this many steps. This many steps on an old value count as one.
 _LIFE = 20
-# A limit is reported after this many windows in a row without progress.
-_STRIKES = 2
+# A limit is reported after this many windows in a row without progress. One counts in full for a
+# group that it had this many times: of hundreds that come seldom, some stall by chance.
+_STRIKES, _VISITS = 2, 20
 # With this multiplier a limit has most of the weight.
 _PRESSING = 4.0
 # A violation is real beyond this many standard errors, and progress is known within the second.
@@ -102,7 +103,8 @@ class LimitWatch:
         expected = np.maximum(_SLOWED * self.fastest, _LEAST_YIELD * reach) * self.length
         had_time = (np.abs(progress) + doubt < expected) | (self.travel * scales.peaks > gap)
         blind = (scales.values == 0) & (scales.probed_at >= 0)
-        self.strikes = (self.strikes + 1) * (violated & (stalled | blind))
+        strike = np.maximum(np.minimum(self.count / _VISITS, 1), blind)
+        self.strikes = (self.strikes + strike) * (violated & (stalled | blind))
 
         failed = (self.strikes >= _STRIKES) & (had_time | blind)
         if failed.any() and not self.warned:

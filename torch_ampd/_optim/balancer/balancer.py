@@ -154,19 +154,7 @@ class Balancer(Monitored):
 
     @torch_private.eager
     def observe(self, values: Mapping[Any, Any]) -> bool:
-        """Give limits their values as measured elsewhere, such as on validation data.
-
-        From then on a limit is to hold for those values, and its entry in `combine` supplies the
-        gradient. Call it at any cadence. Ranks that `combine` together must all call it, and
-        their values are averaged.
-
-        Args:
-            values: By the limit's name, a number, one for each group, or `(indices, values)`.
-                NaN marks a group that was not measured.
-
-        Returns:
-            Whether they are all within their sides. A limit with nothing but NaN is not.
-        """
+        """Give limits their values as measured elsewhere, as `AMPD.observe` does."""
         self._follower.finish()
         parameters, groups = self._held.measured()
         averaging, device = (
