@@ -40,10 +40,13 @@ class Callback:
             self._latest,
             put(self._latest, places, new) if self._latest else new,
         )
-        if started is None:
-            return False
+        return started is not None and self.tell(
+            self._latest if self._batched else select(self._latest, 0)
+        )
+
+    def tell(self, own: Intermediate) -> bool:
+        """Hand the user copies in the dtype and on the device of x0. Returns whether to stop."""
         with torch.inference_mode(False):
-            own = self._latest if self._batched else select(self._latest, 0)
             copies = (field.to(self._like, copy=True) for field in own[:-1])
             record = Intermediate._make([*copies, own.evaluations.clone()])
             try:

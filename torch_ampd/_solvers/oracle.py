@@ -15,6 +15,7 @@ from torch_ampd._method.problem import Sides
 from torch_ampd._solvers.nonlinear_rows import NonlinearRows
 
 Objectives = Callable[[Tensor], Any]
+_Answer = Callable[[Objectives, Tensor], tuple[Tensor, Tensor]]
 
 
 class AutogradOracle:
@@ -52,29 +53,38 @@ class AutogradOracle:
         if rows is not None:
             self._rows, self.sides, self.names = rows.fun, Sides(rows.lower, rows.upper), rows.names
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._evaluate(self._values, points, self._count or 0)
+    def __call__(self, points: Tensor, *, gradients: bool = True) -> tuple[Tensor, Tensor]:
+        """Without `gradients`, those have no entries."""
+        answer = _differentiate if gradients else _values_alone
+        found = self._evaluate(answer, self._values, points, self._count or 0)
         if self._rows is not None:
-            found = self.sides.append(found, self._evaluate(self._rows, points, self.sides.entries))
+            found = self.sides.append(
+                found, self._evaluate(answer, self._rows, points, self.sides.entries)
+            )
         self._rejecting = self._rejects
         return found
 
-    def _evaluate(self, function: Objectives, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    def _evaluate(
+        self, answer: _Answer, function: Objectives, points: Tensor, size: int
+    ) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             points = points.to(self.dtype).to(self._device)
             if self._vectorise and len(points) > 1:
                 # An error of the function itself recurs below, undisguised.
                 with contextlib.suppress(Exception):
-                    return _differentiate(torch.vmap(function), points)
-            pairs = [self._at(function, point) for point in points]
+                    return answer(torch.vmap(function), points)
+            pairs = [self._at(answer, function, point) for point in points]
         self._vectorise &= len(points) == 1 or None in pairs
-        unknown = exact(points.new_full((size, points.shape[1]), torch.nan))
-        values, G = zip(*(pair or (unknown[:, 0], unknown) for pair in pairs), strict=True)
+        nan = exact(points.new_full((size, points.shape[1]), torch.nan))
+        unknown = nan[:, 0], nan if answer is _differentiate else nan[:, :0]
+        values, G = zip(*(pair or unknown for pair in pairs), strict=True)
         return torch.stack(values), torch.stack(G)
 
-    def _at(self, function: Objectives, point: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _at(
+        self, answer: _Answer, function: Objectives, point: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
         try:
-            return _differentiate(function, point)
+            return answer(function, point)
         except Exception as error:
             if not (self._rejecting and is_refusal(error)):
                 raise
@@ -116,6 +126,11 @@ class AutogradOracle:
 
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, Tensor) and value.numel() == 1
+
+
+def _values_alone(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    values = exact(function(x.clone().requires_grad_()))  # The function may differentiate in x.
+    return values, values[..., None][..., :0]
 
 
 def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ its partner removes whatever the start left in the directions that its objective
 two objectives, the partners also show how large each objective gets on the front.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torch_ampd._core.batch import choose, dot, select
 from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.front.archive import normalised
 from torch_ampd._solvers.front.search import Scale, Search
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
@@ -54,9 +56,7 @@ def find_ends(search: Search, x0: Tensor) -> Ends:
         return Ends(select(starts, slice(1)), None)
     starts = select(starts, usable)
     m = starts.values.shape[1]
-    goals = torch.eye(m, dtype=x0.dtype, device=x0.device)
-    goals = torch.cat([goals, 1 - goals]) if m > 2 else goals
-
+    goals = _goals(starts.values)
     ends, scale = _explore(search, starts, goals)
     if (single := _single_point(search, ends)) is not None:
         return Ends(single, None)
@@ -71,9 +71,35 @@ def find_ends(search: Search, x0: Tensor) -> Ends:
     return Ends(_polish(search, ends.x[:1], m), None)  # The front shrinks without end.
 
 
-def _break_ties(search: Search, ends: Finish, goals: Tensor, scale: Scale) -> Finish:
+def ends_from_archive(search: Search) -> Ends:
+    """Refine the archive's best point for each goal, in the basin where it lies."""
+    x, values = search.archive.points()
+    ranges, goals = values.amax(0) - values.amin(0), _goals(values)
+    best = (normalised(values) @ goals.clamp(min=_TIE_BREAKS[-1]).T).argmin(0)
+    if not (search.archive.feasible and ranges.all()):
+        return find_ends(search, x[best.unique()])
+    scale = Scale(ranges, float(_distances(x[best]).max()) or 1.0)
+    starts = search.run(x[best], Goal(), search.tol, 0)
+    ends = _break_ties(search, starts, goals, scale, _TIE_BREAKS[-1:])
+    single = None if _failed(ends).any() else _single_point(search, ends)
+    return Ends(ends, scale) if single is None else Ends(single, None)
+
+
+def _goals(values: Tensor) -> Tensor:
+    """The weights of the ends, and then of any partners."""
+    goals = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
+    return torch.cat([goals, 1 - goals]) if len(goals) > 2 else goals
+
+
+def _break_ties(
+    search: Search,
+    ends: Finish,
+    goals: Tensor,
+    scale: Scale,
+    weights: Sequence[float] = _TIE_BREAKS,
+) -> Finish:
     refined = ends
-    for weight in _TIE_BREAKS:
+    for weight in weights:
         refined = _steer(search, refined.x, goals.clamp(min=weight), scale)
     return search.certify(
         _unless_lost(search, refined, ends, goals, scale).x, Goal(goals[:, None]), scale

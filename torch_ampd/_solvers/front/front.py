@@ -1,24 +1,38 @@
 """The whole Pareto front of a function of one vector, under constraints."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
-import torch
+from torch import Tensor
+from tqdm import tqdm
 
 from torch_ampd._core.batch import select
-from torch_ampd._core.checks import exact, integer, number
+from torch_ampd._core.checks import exact, flag, integer, number
 from torch_ampd._method.problem import Problem
 from torch_ampd._solvers.arguments import read_starts
+from torch_ampd._solvers.callback import Callback
 from torch_ampd._solvers.constraints import read_problem
-from torch_ampd._solvers.front.ends import FAILURES, find_ends
+from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.front.ends import FAILURES, ends_from_archive, find_ends
+from torch_ampd._solvers.front.explore import Explorer
 from torch_ampd._solvers.front.front_result import ParetoFront
 from torch_ampd._solvers.front.search import Search
-from torch_ampd._solvers.front.spread import spread
+from torch_ampd._solvers.front.spread import spread, spread_from_archive
+from torch_ampd._solvers.front.supervision import Ended, Supervisor, salvage
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import describe, result_fields
 from torch_ampd._solvers.stopping import Status
 
 # Spreading the points takes time that grows as the square of their number.
 _MOST_POINTS = 10_000
+# The share of a budget after which the exploration ends.
+_EXPLORING = 0.6
+_LOCAL = " The search was local: unless the problem is convex, better points may lie elsewhere."
+_EXPLORED = (
+    " The problem is not convex, so its bounds were explored. Better points or other pieces of the "
+    "front may remain: compare with another seed."
+)
 
 
 def pareto_front(
@@ -34,16 +48,21 @@ def pareto_front(
     constraints: Any = None,
     tol: float = 1e-6,
     max_iter: int = 20_000,
+    max_evaluations: int | None = None,
+    seed: int = 0,
+    callback: Callable[..., Any] | None = None,
+    progress: bool | None = None,
 ) -> ParetoFront:
     """Find evenly spread Pareto-optimal points, from one end of the front to the other.
 
     The objectives may have any scales. If they do not conflict, all the points are the same, and
-    the `message` says so. If one has no minimum, no point is `converged`.
+    the `message` says so. If one has no minimum, no point is `converged`. A problem that shows
+    itself not to be convex is explored within the bounds, for the variables that have two.
 
     Args:
         objectives: Maps one tensor `(n,)` to the m values to minimise, as for `solve`.
-        x0: Where to start looking for each objective's minimum, `(n,)`. For objectives with
-            several local minima, give B starts `(B, n)`, of which the best are kept.
+        x0: Where to start looking for each objective's minimum, `(n,)`. Of B starts
+            `(B, n)`, the best are kept.
         points: How many points to return, at most 10,000.
         A_eq: With `b_eq`, the constraints `A_eq @ x == b_eq`. Dense or sparse, `(r, n)`.
         b_eq: The right-hand side `(r,)`.
@@ -53,6 +72,12 @@ def pareto_front(
         constraints: SciPy's linear and nonlinear constraints, as for `solve`.
         tol: The KKT residual to reach, on the objectives rescaled to the front's extent.
         max_iter: The cap on iterations for each point.
+        max_evaluations: A cap on `total_evaluations`, at least four for each point and start. When
+            it is spent, the best points so far are returned.
+        seed: Of the exploration. Torch's own generator is not used.
+        callback: As for `solve`, after each batch of evaluations, with the best points so far.
+            Their `kkt` is NaN.
+        progress: Whether to show a progress bar. Unset, a terminal shows it for a long run.
 
     Raises:
         ValueError: An argument has the wrong shape or value, or no point is feasible.
@@ -67,23 +92,47 @@ def pareto_front(
             "row of preference for each."
         )
     max_iter = integer("max_iter", max_iter, minimum=0)
+    starts, budget, seed = exact(like).reshape(-1, n), math.inf, integer("seed", seed, minimum=0)
+    if max_evaluations is not None:
+        least = 4 * (points + len(starts))
+        budget = integer("max_evaluations", max_evaluations, minimum=least) - 2 * points
+    listener = None if callback is None else Callback(callback, like, batched=True)
+    progress = None if progress is None else flag("progress", progress)
     rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
     region, nonlinear = read_problem(x0, **rows, bounds=bounds, constraints=constraints)
     oracle.constrain(nonlinear)
-    search = Search(oracle, Problem(region, oracle.sides, like.dtype), tol, max_iter)
-    found, scale = find_ends(search, exact(like).reshape(-1, n))
-    if scale is None:
-        message = describe(found, "points", tol, max_iter, oracle)
-        if int(found.status) in FAILURES:
-            message = f"No front was found, as minimising one objective failed. {message}"
-        elif found.status == Status.CAPPED:
-            message = f"Only one point was found. {message}"
-        else:
-            message = f"The front is a single point, which minimises every objective. {message}"
-        order = torch.zeros(points, dtype=torch.long, device=found.x.device)
-    else:
-        found = spread(search, found, scale, points)
-        message = describe(found, "points", tol, max_iter, oracle)
-        order = found.values[:, 0].argsort(stable=True)
+    search = Search(oracle, Problem(region, oracle.sides, like.dtype), tol, max_iter, points)
+    supervisor = search.before_evaluating = Supervisor(search, budget, listener, progress)
+    with supervisor.bar:
+        try:
+            found, before, after = _search(search, starts, points, seed, budget, supervisor.bar)
+        except Ended as ended:
+            found, before, after = salvage(search, points, ended.args[0], starts), "", ""
+    message = before + describe(found, "points", tol, max_iter, oracle) + after
+    order = found.values[:, 0].argsort(stable=True).expand(points)
     fields = result_fields(select(found, order), oracle, like)
     return ParetoFront(**fields, message=message, total_evaluations=search.evaluations)
+
+
+def _search(
+    search: Search, starts: Tensor, points: int, seed: int, budget: float, bar: tqdm
+) -> tuple[Finish, str, str]:
+    """The points, or a single one, and the words to go before and after why they stopped."""
+    bar.set_description_str("ends", refresh=False)
+    (found, scale), explorer = find_ends(search, starts), Explorer(search, seed)
+    runs_away = bool((found.status == Status.UNBOUNDED).any())
+    explored = search.max_iter > 0 and not runs_away and explorer.finds_nonconvex(found.x)
+    if explored:
+        bar.set_description_str("exploring", refresh=False)
+        explorer.explore(points, _EXPLORING * budget)
+        found, scale = ends_from_archive(search)
+    bar.set_description_str("spreading", refresh=False)
+    if scale is not None:
+        found = (spread_from_archive if explored else spread)(search, found, scale, points)
+        return search.released(found), "", _EXPLORED if explored else _LOCAL
+    if int(found.status) in FAILURES:
+        return found, "No front was found, as minimising one objective failed. ", ""
+    if found.status == Status.CAPPED:
+        return found, "Only one point was found. ", ""
+    single = "The search found a single point, where each objective has a local minimum. "
+    return search.released(found), single, _EXPLORED if explored else _LOCAL

@@ -1,17 +1,20 @@
 """Solves on rescaled objectives, reported in the units of the user's."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region.scaling import WIDE_SPAN
+from torch_ampd._core.batch import choose, put, select
 from torch_ampd._core.hull import combine
 from torch_ampd._method import singular_bounds
 from torch_ampd._method.kkt import full_residual
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.front.archive import Archive
 from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.oracle import AutogradOracle
 from torch_ampd._solvers.run import run
@@ -20,6 +23,8 @@ from torch_ampd._solvers.stopping import Status
 # For steep objectives the tolerance is tightened so that it holds in their own units too, but
 # by no more than this factor, as rounding may not allow more.
 _TIGHTEST = 1e-4
+# The archive keeps this many points for each that is wanted, and at least this many.
+_KEPT, _LEAST_KEPT = 2, 30
 
 
 class Scale(NamedTuple):
@@ -35,9 +40,17 @@ class Scale(NamedTuple):
 
 
 class Search:
-    """One problem, with a count of the evaluations spent on it."""
+    """One problem, with a count of the evaluations spent on it and the best of their points.
 
-    def __init__(self, oracle: AutogradOracle, problem: Problem, tol: float, max_iter: int) -> None:
+    Attributes:
+        before_evaluating: Told the number of points in each batch. It may raise to end the search.
+    """
+
+    def __init__(
+        self, oracle: AutogradOracle, problem: Problem, tol: float, max_iter: int, points: int
+    ) -> None:
+        self.archive = Archive(problem.sides, max(_KEPT * points, _LEAST_KEPT), tol)
+        self.before_evaluating: Callable[[int], None] = lambda count: None
         self._oracle, self.problem, self.tol, self.max_iter = oracle, problem, tol, max_iter
         self.dtype, self.evaluations = oracle.dtype, 0
         # The largest gradients `(m, n)` and entries `(n,)` at the starts and the ends.
@@ -74,9 +87,34 @@ class Search:
         every = x.new_ones(len(x), 2, x.shape[1], dtype=torch.bool)
         return singular_bounds.box(self.problem.region, every, 2 * self.problem.eps)
 
-    def _counted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _counted(self, x: Tensor, *, gradients: bool = True) -> tuple[Tensor, Tensor]:
+        self.before_evaluating(len(x))
         self.evaluations += len(x)
-        return self._oracle(x)
+        values, G = self._oracle(x, gradients=gradients)
+        self.archive.offer(x, values)
+        return values, G
+
+    def sample(self, x: Tensor) -> Sample:
+        return Sample(x, *self._counted(x))
+
+    def values(self, x: Tensor) -> Tensor:
+        """The objectives alone, at no backward pass."""
+        values = self._counted(x.to(self.dtype).double(), gradients=False)[0]
+        return values[:, : values.shape[1] - len(self.problem.sides)]
+
+    def released(self, found: Finish) -> Finish:
+        """With the entries that rest beside a bound put onto it, where no objective is higher."""
+        every = found.x.new_ones(len(found.x), 2, found.x.shape[1], dtype=torch.bool)
+        x = singular_bounds.released(self.problem.region, found.x, every, self.problem.eps)
+        if not (moved := (x != found.x).any(1)).any():
+            return found
+        values, m = self._counted(x[moved], gradients=False)[0], found.values.shape[1]
+        own = select(found, moved)
+        better = (values[:, :m] <= own.values).all(1) & values.isfinite().all(1)
+        better &= (self.problem.sides.violations(values) <= own.violations).all(1)
+        return put(
+            found, moved, choose(better, own._replace(x=x[moved], values=values[:, :m]), own)
+        )
 
     def run(self, x0: Tensor, goal: Goal, tol: float, max_iter: int) -> Finish:
         """Pursue `goal`. The status is the goal's; all else is for the objectives themselves."""
@@ -100,7 +138,7 @@ class Search:
         return run(pursuit, x0, goal, slopes=self._slopes)
 
     def _unmix(self, end: Finish, mix: Tensor) -> Finish:
-        here, weights = Sample(end.x, *self._counted(end.x)), combine(end.weights, mix)
+        here, weights = self.sample(end.x), combine(end.weights, mix)
         total = weights.sum(1, keepdim=True)
         weights, xi, nu = weights / total, end.multipliers / total, end.nu / total
         kkt = full_residual(self.problem, here, torch.cat([weights, nu], 1), xi).kkt

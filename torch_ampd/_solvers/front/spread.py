@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torch_ampd._core.batch import join, select
 from torch_ampd._solvers.finish import Finish
+from torch_ampd._solvers.front.archive import spread_out
 from torch_ampd._solvers.front.front_result import nondominated
 from torch_ampd._solvers.front.search import Scale, Search
+from torch_ampd._solvers.front.spacing import farthest
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
 
@@ -56,6 +58,31 @@ def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
     return _thin(search, pool, scale, points)
 
 
+def spread_from_archive(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
+    """The same after an exploration. Each reference starts from the best point known for it."""
+    m, pool = ends.values.shape[1], ends
+    if points <= m:
+        return _thin(search, ends, scale, points)
+
+    def reached(aims: Tensor) -> Finish:
+        x, values = search.archive.points()
+        best = torch.stack([((values - aim) / scale.ranges).amax(1).argmin() for aim in aims])
+        return _reach(search, scale, x[best], aims)
+
+    if m == 2:
+        share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1, None]
+        pool = join(ends, reached(ends.values[0].lerp(ends.values[1], share)))
+        if _is_even(search, pool, scale):
+            return pool
+    values = search.archive.points()[1]
+    aims = values[spread_out(values, min(len(values), points))]
+    pool = join(pool, reached(aims))
+    if len(aims) < points:
+        _, aims = _holes(select(pool, _usable(search, pool)), aims, scale, points, 0)
+        pool = join(pool, reached(aims))
+    return _thin(search, pool, scale, points)
+
+
 def _reach(search: Search, scale: Scale, x0: Tensor, aims: Tensor) -> Finish:
     """The points of the front for references `aims`, given in the objectives' own units."""
     m = aims.shape[1]
@@ -72,11 +99,11 @@ def _first_aims(ends: Finish, scale: Scale, points: int) -> tuple[Tensor, Tensor
     draws = _quasi_random(_CANDIDATES * count, m, 0, ends.x)
     inner = -(1 - draws).log()
     inner = (inner / inner.sum(1, keepdim=True) - 1 / m) * _ENLARGEMENT + 1 / m
-    inner = inner[_farthest(inner, corners, count)]
+    inner = inner[farthest(inner, corners, count)]
     pairs = draws * (draws >= draws.topk(2).values[:, 1:])
     pairs = pairs - draws.topk(3).values[:, 2:] * (pairs > 0)
     pairs = pairs / pairs.sum(1, keepdim=True)
-    pairs = pairs[_farthest(pairs, corners, count)]
+    pairs = pairs[farthest(pairs, corners, count)]
     aims = [inner @ ends.values, pairs @ ends.values + _IGNORED * scale.ranges * (pairs == 0)]
     shares = torch.cat([inner.clamp(min=0), pairs])
     return shares / shares.sum(1, keepdim=True) @ ends.x, torch.cat(aims)
@@ -97,7 +124,7 @@ def _holes(
     second = torch.cat([second, others.T.flatten()])
     shares = torch.cat([draws[:, 2:], draws.new_full((others.numel(), 1), 0.5)])
     aims = pool.values[first].lerp(pool.values[second], shares)
-    best = _farthest(_across(aims, scale), torch.cat([places, _across(tried, scale)]), count)
+    best = farthest(_across(aims, scale), torch.cat([places, _across(tried, scale)]), count)
     return pool.x[first[best]].lerp(pool.x[second[best]], shares[best]), aims[best]
 
 
@@ -108,7 +135,7 @@ def _thin(search: Search, pool: Finish, scale: Scale, points: int) -> Finish:
     best = places.argmin(0)
     repeats = (torch.cdist(places[best], places[best]) < _SAME).tril(-1).any(1)
     best = best[~repeats][:points]
-    return select(pool, torch.cat([best, _farthest(places, places[best], points - len(best))]))
+    return select(pool, torch.cat([best, farthest(places, places[best], points - len(best))]))
 
 
 def _usable(search: Search, pool: Finish) -> Tensor:
@@ -128,18 +155,6 @@ def _across(values: Tensor, scale: Scale) -> Tensor:
     """Where values lie when seen along (1, ..., 1)."""
     places = values / scale.ranges
     return places - places.mean(1, keepdim=True)
-
-
-def _farthest(candidates: Tensor, taken: Tensor, count: int) -> Tensor:
-    """The indices of `count` candidates, each the farthest from `taken` and from those before."""
-    distance = torch.full_like(candidates[:, 0], torch.inf)
-    for point in taken:
-        distance = distance.minimum((candidates - point).norm(dim=1))
-    chosen = torch.zeros(count, dtype=torch.long, device=candidates.device)
-    for i in range(count):
-        chosen[i] = distance.argmax()
-        distance = distance.minimum((candidates - candidates[chosen[i]]).norm(dim=1))
-    return chosen
 
 
 def _quasi_random(count: int, dimension: int, seed: int, like: Tensor) -> Tensor:
