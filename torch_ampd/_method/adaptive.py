@@ -114,7 +114,7 @@ def advance(
     trial = _evaluate(oracle, problem, here.point.lerp(state.step.target, share), state.singular)
     rejections = state.rejections + _GUESSED_REJECTIONS * (state.guessed & trial.finite)
     accepted, ceiling, factor, culprit = line_search.judge(
-        problem, state.merit, here, trial, state.ceiling, rejections, reference
+        problem, state.merit, here, trial, state.ceiling, rejections, reference, state.step.weights
     )
     singular, regular = singular_bounds.learn(problem.region, trial, state.singular, state.regular)
     if accepted.any():

@@ -32,6 +32,8 @@ _RESTORED = 0.5
 _WINDFALL = 3.0
 # A row is beside a pole if it ends a move this many times as steep as it was on average.
 _POLE = 100.0
+# A move is short if linear models miss by less than this share of what it could have changed.
+_NEARLY_LINEAR = 0.1
 
 
 class Merit(NamedTuple):
@@ -93,11 +95,13 @@ def judge(
     ceiling: Tensor,
     rejections: Tensor,
     reference: Tensor | None,
+    weights: Tensor,
 ) -> Verdict:
     """The verdict on `trial`.
 
     The ceiling `(B, m + k)` is a running mean of past levels. A merit may rise, but not above that
-    of the ceiling. `rejections` `(B,)` counts those since the last accepted point.
+    of the ceiling. `rejections` `(B,)` counts those since the last accepted point. The step
+    had these `weights` `(B, m + k)`.
     """
     m, sides = merit.L.shape[1], problem.sides
     linear = here.values + dot(here.gradients, (trial.point - here.point)[:, None])
@@ -115,6 +119,8 @@ def judge(
         rise <= merit.of(ceiling - old).clamp(min=0) + _SUFFICIENT * slope + merit.of(noise)
     )
     accepted = ~too_high.any(1)
+    if reference is not None:
+        accepted |= _along_a_ridge(merit, here, trial, linear, weights[:, :m], change)
     if len(sides):
         before, after = merit.cost(old)[:, 0], merit.cost(new)[:, 0]
         accepted |= (hoped[:, :m] > old[:, :m]).all(1) & (after < _RESTORED * before)
@@ -133,6 +139,21 @@ def judge(
     longest = _LONGEST**2.0 ** (rejections - _PATIENT).clamp(min=0).double()
     factor = factor.minimum(longest).maximum(shortest)
     return Verdict(accepted, new + _CEILING_MEMORY * lead, factor, culprit)
+
+
+def _along_a_ridge(
+    merit: Merit, here: Sample, trial: Sample, linear: Tensor, weights: Tensor, change: Tensor
+) -> Tensor:
+    """Whether a short move lowers the weighted sum, though it may raise the largest f_j − r_j.
+
+    An f_j that has little weight would otherwise stop, by its curvature alone, every step along
+    the ridge where it is level with the others (the Maratos effect). The next step puts it right.
+    """
+    m = weights.shape[1]
+    span = here.gradients[:, :m].norm(dim=2) * (trial.point - here.point).norm(dim=1)[:, None]
+    short = ((trial.values - linear)[:, :m] <= _NEARLY_LINEAR * span.amax(1, keepdim=True)).all(1)
+    rise = dot(weights, (trial.values - here.values)[:, :m] / merit.L) + merit.cost(change)[:, 0]
+    return short & (rise < 0)
 
 
 def _at_a_pole(here: Sample, trial: Sample, before: Tensor, after: Tensor) -> Tensor:

@@ -47,9 +47,11 @@ def run(
 
 def _iterate(pursuit: Pursuit, goal: Goal, members: Members) -> Iterator[tuple[Tensor, Finish]]:
     """The places of the members that stop, and their results, as they do."""
+    # Rows, or a ridge of the largest f_j − r_j, may be a good reason for the levels to rise.
+    descends = goal.reference is None and not len(pursuit.problem.sides)
     for iteration in range(pursuit.max_iter + 1):
         status = stopping.status(members.seen, members.state, pursuit.problem, iteration)
-        if (done := status == Status.CONVERGED).any() and not len(pursuit.problem.sides):
+        if (done := status == Status.CONVERGED).any() and descends:
             members, status = _off_plateaus(pursuit.problem, goal, members, status, done)
         if pursuit.listener and pursuit.listener(members.places, members.state):
             status = status.where(status != Status.RUNNING, Status.CALLED_OFF)
@@ -78,9 +80,9 @@ def _off_plateaus(
     well_above = (levels - best.levels > _RELAPSE * (seen.first_levels - best.levels)).any(1)
     if not (back := done & well_above).any():
         return members, status
-    back &= best_point.beats(best, state.here, problem, goal.reference)
+    back &= best_point.beats(best, state.here, problem, None)
     there = state._replace(here=choose(back, best.sample, state.here))
-    state = choose(back, adaptive.restart(there, problem, goal.reference), state)
+    state = choose(back, adaptive.restart(there, problem, None), state)
     seen = seen._replace(idle=seen.idle * ~back)
     return members._replace(state=state, seen=seen), status.masked_fill(back, Status.RUNNING)
 
