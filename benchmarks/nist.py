@@ -106,8 +106,8 @@ def regressions() -> Iterator[Regression]:
                 yield read(name.stem, file.read().decode())
 
 
-def ours(residuals: Residuals, start: np.ndarray) -> Fit:
-    found = solve(lambda b: [residuals(b).square().sum()], start)
+def ours(residuals: Residuals, start: np.ndarray, tol: float = 1e-6) -> Fit:
+    found = solve(lambda b: [residuals(b).square().sum()], start, tol=tol)
     return Fit(found.x.numpy(), bool(found.converged), int(found.evaluations))
 
 
@@ -132,6 +132,7 @@ def least_squares(residuals: Residuals, start: np.ndarray, **options: float) -> 
 
 SOLVERS: dict[str, Callable[[Residuals, np.ndarray], Fit]] = {
     "`solve`": ours,
+    "`solve`, `tol=1e-10`": partial(ours, tol=1e-10),
     "BFGS": bfgs,
     "BFGS, `gtol=1e-10`": partial(bfgs, gtol=1e-10),
     "`least_squares`": least_squares,

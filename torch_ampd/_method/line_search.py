@@ -81,8 +81,7 @@ def rounding(problem: Problem, here: Sample, trial: Sample) -> Tensor:
     bent = dot(bend, here.point.abs()[:, None])
     # Beside a pole the trial's gradient is vast, and must not excuse the rise that it confirms.
     real = dot(trial.gradients - here.gradients, (trial.point - here.point)[:, None]).abs()
-    terms = here.values.abs() + dot(here.gradients.abs(), here.point.abs()[:, None])
-    terms += bent.where(real <= _RESOLVED * problem.eps * bent, 0)
+    terms = here.terms + bent.where(real <= _RESOLVED * problem.eps * bent, 0)
     terms[:, terms.shape[1] - len(problem.sides) :] += problem.sides.side.abs()
     return _ROUNDING * problem.eps * terms
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_ampd._constraints.region import Region
 from torch_ampd._constraints.region.scaling import WIDE_SPAN
+from torch_ampd._core.batch import dot
 from torch_ampd._method.linear_rows import LinearRows, dense_rows, implied_units
 
 #: Maps points `(B, n)` to values `(B, m + k)` and gradients `(B, m + k, n)`, all in float64: those
@@ -27,6 +28,11 @@ class Sample(NamedTuple):
     @property
     def finite(self) -> Tensor:
         return (self.values + self.gradients.norm(dim=2)).isfinite().all(1)
+
+    @property
+    def terms(self) -> Tensor:
+        """|f| + |g| · |x|: the size of the terms that each value may be a small difference of."""
+        return self.values.abs() + dot(self.gradients.abs(), self.point.abs()[:, None])
 
 
 class Sides:

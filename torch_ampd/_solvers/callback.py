@@ -31,6 +31,7 @@ class Callback:
                 "callback=lambda intermediate_result: ..., or leave it out."
             )
         self._function, self._like, self._batched = function, like, batched
+        self._takes_result = _takes_result(function)
         self._latest: Intermediate | None = None
 
     def __call__(self, places: Tensor, state: State) -> bool:
@@ -50,7 +51,7 @@ class Callback:
             copies = (field.to(self._like, copy=True) for field in own[:-1])
             record = Intermediate._make([*copies, own.evaluations.clone()])
             try:
-                if _takes_result(self._function):
+                if self._takes_result:
                     self._function(intermediate_result=record)
                 else:
                     self._function(record.x)

@@ -48,3 +48,4 @@ class Pursuit(NamedTuple):
     # Told the places of the running members and their state, at the start and after each
     # iteration. It says whether to stop.
     listener: Callable[[Tensor, State], bool] | None = None
+    resolution: float = 0.0  # A smaller fall of the values does not keep a run going.

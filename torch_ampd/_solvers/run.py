@@ -95,7 +95,8 @@ def _advance(pursuit: Pursuit, goal: Goal, members: Members) -> Members:
         return trial.values, trial.gradients
 
     state = adaptive.advance(members.state, noted, problem, reference=goal.reference)
-    seen = stopping.observe(members.seen, state, problem, _levels(state, problem, goal))
+    levels = _levels(state, problem, goal)
+    seen = stopping.observe(members.seen, state, problem, levels, pursuit.resolution)
     new = best_point.candidate(
         problem, trials[0], stopping.allowance(seen, problem), goal.reference
     )

@@ -104,8 +104,10 @@ def watch(
     return observe(blank, state, problem, levels)
 
 
-def observe(old: Watch, state: State, problem: Problem, levels: Tensor) -> Watch:
-    """Take note of an iteration."""
+def observe(
+    old: Watch, state: State, problem: Problem, levels: Tensor, resolution: float = 0.0
+) -> Watch:
+    """Take note of an iteration. A fall of the levels under `resolution` is no progress."""
     row_sizes = old.row_sizes.maximum(_row_terms(state, problem, state.metric.travel))
     slopes, relative = _relative_residual(old._replace(row_sizes=row_sizes), state, problem)
     residuals = torch.stack([state.kkt, state.residual.feasibility, relative], 1)
@@ -113,7 +115,7 @@ def observe(old: Watch, state: State, problem: Problem, levels: Tensor) -> Watch
     size = state.here.values[:, : levels.shape[1]].abs()
     fall = (old.first_levels - levels).abs()
     creep = (_CREEP * size.minimum(fall)).maximum(problem.eps * fall.clamp(max=1))
-    lower = levels < old.best_levels - creep - _rounding(state, problem)
+    lower = levels < old.best_levels - creep.clamp(min=resolution) - _rounding(state, problem)
     # While rows are being met the values may have to rise, and then fall from there.
     restored = smaller[:, 1:2] & (len(problem.sides) > 0)
     farther = state.metric.travel > _TRAVEL_PROGRESS * old.travel
@@ -132,9 +134,7 @@ def observe(old: Watch, state: State, problem: Problem, levels: Tensor) -> Watch
 
 def _rounding(state: State, problem: Problem) -> Tensor:
     """A change `(B, m)` in each objective that may be rounding alone."""
-    (x, values, G), m = state.here, state.merit.L.shape[1]
-    terms = values[:, :m].abs() + dot(G[:, :m].abs(), x.abs()[:, None])
-    return _VALUE_PROGRESS * problem.eps * terms
+    return _VALUE_PROGRESS * problem.eps * state.here.terms[:, : state.merit.L.shape[1]]
 
 
 def _lost(state: State, problem: Problem) -> Tensor:

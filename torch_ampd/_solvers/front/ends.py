@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_ampd._core.batch import choose, dot, select
+from torch_ampd._method.problem import Sample
 from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import normalised
-from torch_ampd._solvers.front.search import Scale, Search
+from torch_ampd._solvers.front.search import RUGGED_ITERATIONS, Scale, Search
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
 
@@ -48,9 +49,8 @@ class Ends(NamedTuple):
     scale: Scale | None
 
 
-def find_ends(search: Search, x0: Tensor) -> Ends:
-    """Minimise each objective from every start `(B, n)`, and refine the best."""
-    starts = search.run(x0, Goal(), search.tol, 0)
+def find_ends(search: Search, starts: Finish) -> Ends:
+    """Minimise each objective from every start, and refine the best."""
     usable = starts.status != Status.BAD_START
     if not usable.any():
         return Ends(select(starts, slice(1)), None)
@@ -76,10 +76,10 @@ def ends_from_archive(search: Search) -> Ends:
     x, values = search.archive.points()
     ranges, goals = values.amax(0) - values.amin(0), _goals(values)
     best = (normalised(values) @ goals.clamp(min=_TIE_BREAKS[-1]).T).argmin(0)
-    if not (search.archive.feasible and ranges.all()):
-        return find_ends(search, x[best.unique()])
-    scale = Scale(ranges, float(_distances(x[best]).max()) or 1.0)
     starts = search.run(x[best], Goal(), search.tol, 0)
+    if not (search.archive.feasible and ranges.all()):
+        return find_ends(search, starts)
+    scale = Scale(ranges, float(_distances(x[best]).max()) or 1.0)
     ends = _break_ties(search, starts, goals, scale, _TIE_BREAKS[-1:])
     single = None if _failed(ends).any() else _single_point(search, ends)
     return Ends(ends, scale) if single is None else Ends(single, None)
@@ -128,7 +128,8 @@ def _explore(search: Search, starts: Finish, goals: Tensor) -> tuple[Finish, Sca
 def _steer(search: Search, x0: Tensor, weights: Tensor, scale: Scale) -> Finish:
     goal = Goal((weights * scale.factors)[:, None])
     tol = _STEERING_TOL * min(scale.diameter, 1.0)
-    return search.run(x0, goal, tol, min(search.max_iter, _STEERING_ITERATIONS))
+    most = RUGGED_ITERATIONS if search.rugged else _STEERING_ITERATIONS
+    return search.run(x0, goal, tol, min(search.max_iter, most))
 
 
 def _unless_lost(search: Search, new: Finish, old: Finish, goals: Tensor, scale: Scale) -> Finish:
@@ -163,7 +164,7 @@ def _noise(search: Search, ends: Finish) -> Tensor:
     values, G = search.evaluate(x)
     rises = values - values.diagonal()
     curvature = (rises / _distances(x).square()).nan_to_num(0.0, 0.0, 0.0).amax(0)
-    terms = (values.abs() + dot(G.abs(), x.abs()[:, None])).diagonal() + curvature * dot(x, x)
+    terms = Sample(x, values, G).terms.diagonal() + curvature * dot(x, x)
     return _ROUNDING * torch.finfo(search.dtype).eps * terms
 
 

@@ -7,20 +7,22 @@ the archive's points with each other, which carries what one has found to the re
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
+from torch_ampd._core.batch import dot, join
+from torch_ampd._method.problem import Sample
 from torch_ampd._solvers.front.archive import normalised
 from torch_ampd._solvers.front.scan import scan
-from torch_ampd._solvers.front.search import Search
+from torch_ampd._solvers.front.search import RUGGED_ITERATIONS, Search
 from torch_ampd._solvers.goal import Goal
 
 # Random points that test for convexity, and the share of the terms by which a tangent must fail.
 _WITNESSES, _ROUNDING = 10, 1e3
 _MOST_ROUNDS = 8
-# It ends after a round that gains less than this share of the ranges.
-_GAIN = 2e-3
+# It ends after so many rounds in a row that gain less than this share of the ranges.
+_IDLE_ROUNDS, _GAIN = 2, 2e-3
 _SCANNED = 40  # Variables in one round, at most.
-_STARTS, _DESCENT = 2, 40
-_GENERATIONS = 10
+_STARTS = 2
+# A round's generations. Each has a child for each point that is wanted, within these sides.
+_GENERATIONS, _LEAST_BROOD, _MOST_BROOD = 10, 30, 100
 # A child's second parent is among this many neighbours of its first, or else any point.
 _NEIGHBOURS = 5
 # Its entries lie between its parents', or this share of their distance beyond one.
@@ -35,14 +37,17 @@ class Explorer:
     def __init__(self, search: Search, seed: int) -> None:
         self._search, self._region = search, search.problem.region
         self._widths = (self._region.upper - self._region.lower).nan_to_num(posinf=0.0)
-        self._generator = torch.Generator().manual_seed(seed)
+        self._generator = torch.Generator().manual_seed(seed % 2**64)
+        self._witnesses: Sample | None = None
 
-    def finds_nonconvex(self, ends: Tensor) -> bool:
-        """Whether some value at the `ends` or at random points lies below another's tangent."""
+    def finds_nonconvex(self, points: Tensor) -> bool:
+        """Whether a value lies below another's tangent, among these and some random points."""
         search = self._search
-        if not self._widths.any():
+        if not (self._widths.any() and search.max_iter):
             return False
-        x, values, G = search.sample(torch.cat([ends, self._anywhere(ends[0], _WITNESSES)]))
+        if self._witnesses is None:
+            self._witnesses = search.sample(self._anywhere(points[0], _WITNESSES))
+        x, values, G = join(self._witnesses, search.sample(self._region.nearest(points)))
         moves = (x[None] - x[:, None])[:, :, None]
         gaps = values[None] - values[:, None] - dot(G[:, None], moves)
         terms = values.abs()[None] + values.abs()[:, None] + dot(G.abs()[:, None], moves.abs())
@@ -50,9 +55,10 @@ class Explorer:
         curved = (gaps.abs() > noise)[..., values.shape[1] - len(sides) :] & sides.equality
         return bool((gaps < -noise).any() or curved.any())
 
-    def explore(self, brood: int, evaluations: float) -> None:
-        """With `brood` children in a generation, until the search has had so many evaluations."""
-        archive = self._search.archive
+    def explore(self, points: int, evaluations: float) -> None:
+        """For a front of so many points, until the search has had so many evaluations at most."""
+        brood = min(max(points, _LEAST_BROOD), _MOST_BROOD)
+        archive, idle = self._search.archive, 0
         for _ in range(_MOST_ROUNDS):
             before, had_feasible = archive.points()[1], archive.feasible
             if not len(before):
@@ -61,7 +67,8 @@ class Explorer:
                 if self._search.evaluations >= evaluations:
                     return
                 step()
-            if had_feasible and _gain(before, archive.points()[1]) < _GAIN:
+            idle = idle + 1 if had_feasible and _gain(before, archive.points()[1]) < _GAIN else 0
+            if idle == _IDLE_ROUNDS:
                 return
 
     def _descend(self) -> None:
@@ -85,7 +92,8 @@ class Explorer:
         starts = self._region.nearest(torch.cat([best[None], starts]))
         mix = factors.diag().expand(len(starts), -1, -1)
         aims = torch.cat([search.values(starts[:1]), values[self._indices(len(x), _STARTS)]])
-        search.run(starts, Goal(mix, aims * factors), search.tol, min(search.max_iter, _DESCENT))
+        most = min(search.max_iter, RUGGED_ITERATIONS)
+        search.run(starts, Goal(mix, aims * factors), search.tol, most)
 
     def _breed(self, count: int) -> None:
         x, values = self._search.archive.points()

@@ -20,6 +20,7 @@ from torch_ampd._solvers.front.front_result import ParetoFront
 from torch_ampd._solvers.front.search import Search
 from torch_ampd._solvers.front.spread import spread, spread_from_archive
 from torch_ampd._solvers.front.supervision import Ended, Supervisor, salvage
+from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import describe, result_fields
 from torch_ampd._solvers.stopping import Status
@@ -119,9 +120,14 @@ def _search(
 ) -> tuple[Finish, str, str]:
     """The points, or a single one, and the words to go before and after why they stopped."""
     bar.set_description_str("ends", refresh=False)
-    (found, scale), explorer = find_ends(search, starts), Explorer(search, seed)
+    # The first evaluation is at the user's starts, where an error is theirs to see.
+    first, explorer = search.run(starts, Goal(), search.tol, 0), Explorer(search, seed)
+    search.rugged = explorer.finds_nonconvex(first.x[:1])
+    found, scale = find_ends(search, first)
     runs_away = bool((found.status == Status.UNBOUNDED).any())
-    explored = search.max_iter > 0 and not runs_away and explorer.finds_nonconvex(found.x)
+    search.rugged = explored = not runs_away and (
+        search.rugged or explorer.finds_nonconvex(found.x)
+    )
     if explored:
         bar.set_description_str("exploring", refresh=False)
         explorer.explore(points, _EXPLORING * budget)

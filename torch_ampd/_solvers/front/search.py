@@ -25,6 +25,11 @@ from torch_ampd._solvers.stopping import Status
 _TIGHTEST = 1e-4
 # The archive keeps this many points for each that is wanted, and at least this many.
 _KEPT, _LEAST_KEPT = 2, 30
+# Along a kink a run creeps on for thousands of steps. So on a rugged problem it needs gains of this
+# share of the ranges to go on, until its residual is under the second: at a kink that stays near 1.
+_WORTHWHILE, _SMOOTH = 1e-3, 1e-2
+# There, a run that only has to find a basin gets this many iterations.
+RUGGED_ITERATIONS = 40
 
 
 class Scale(NamedTuple):
@@ -44,6 +49,7 @@ class Search:
 
     Attributes:
         before_evaluating: Told the number of points in each batch. It may raise to end the search.
+        rugged: Whether the problem is known not to be convex, and is being explored.
     """
 
     def __init__(
@@ -52,7 +58,7 @@ class Search:
         self.archive = Archive(problem.sides, max(_KEPT * points, _LEAST_KEPT), tol)
         self.before_evaluating: Callable[[int], None] = lambda count: None
         self._oracle, self.problem, self.tol, self.max_iter = oracle, problem, tol, max_iter
-        self.dtype, self.evaluations = oracle.dtype, 0
+        self.dtype, self.evaluations, self.rugged = oracle.dtype, 0, False
         # The largest gradients `(m, n)` and entries `(n,)` at the starts and the ends.
         self._slopes: Tensor | None = None
         self._sizes: Tensor | None = None
@@ -128,13 +134,19 @@ class Search:
         goal = goal._replace(mix=mix)
         needed = self.tol * min(scale.diameter, 1.0)
         wanted = min(needed, self.tol * max(float(scale.factors.min()), _TIGHTEST))
-        end = self._run(x0, goal, wanted, self.max_iter)
+        end = self._run(x0, goal, wanted, self.max_iter, self.rugged * _WORTHWHILE * scale.diameter)
+        slow = (end.status == Status.STALLED) & (needed < end.kkt) & (end.kkt < _SMOOTH)
+        if self.rugged and slow.any():
+            left = self.max_iter - int(end.iterations[slow].max())
+            end = put(end, slow, self._run(end.x[slow], goal.of(slow), wanted, left))
         enough = (end.kkt <= needed) & (end.status != Status.UNBOUNDED)
         end = end._replace(status=end.status.masked_fill(enough, Status.CONVERGED))
         return self._unmix(end, mix)
 
-    def _run(self, x0: Tensor, goal: Goal, tol: float, max_iter: int) -> Finish:
-        pursuit = Pursuit(self._counted, self.problem, tol, max_iter)
+    def _run(
+        self, x0: Tensor, goal: Goal, tol: float, max_iter: int, resolution: float = 0.0
+    ) -> Finish:
+        pursuit = Pursuit(self._counted, self.problem, tol, max_iter, resolution=resolution)
         return run(pursuit, x0, goal, slopes=self._slopes)
 
     def _unmix(self, end: Finish, mix: Tensor) -> Finish:

@@ -36,6 +36,7 @@ _BLOCK = 256
 _EVEN = 0.5
 # Two objectives whose best points are within this share of the ranges have one end between them.
 _SAME = 1e-2
+_MOSTLY = 0.5
 
 
 def spread(search: Search, ends: Finish, scale: Scale, points: int) -> Finish:
@@ -77,7 +78,9 @@ def spread_from_archive(search: Search, ends: Finish, scale: Scale, points: int)
     values = search.archive.points()[1]
     aims = values[spread_out(values, min(len(values), points))]
     pool = join(pool, reached(aims))
-    if len(aims) < points:
+    # Gradients fill a smooth front's holes cheaply. At kinks they add little to the archive.
+    smooth = (pool.status == Status.CONVERGED).double().mean() > _MOSTLY
+    if len(aims) < points or (m > 2 and smooth):
         _, aims = _holes(select(pool, _usable(search, pool)), aims, scale, points, 0)
         pool = join(pool, reached(aims))
     return _thin(search, pool, scale, points)
@@ -129,10 +132,10 @@ def _holes(
 
 
 def _thin(search: Search, pool: Finish, scale: Scale, points: int) -> Finish:
-    """The best objective values, and then repeatedly the point farthest from those taken."""
+    """The ends of each range, and then repeatedly the point farthest from those taken."""
     pool = select(pool, _usable(search, pool))
     places = pool.values / scale.ranges
-    best = places.argmin(0)
+    best = torch.cat([places.argmin(0), places.argmax(0)])
     repeats = (torch.cdist(places[best], places[best]) < _SAME).tril(-1).any(1)
     best = best[~repeats][:points]
     return select(pool, torch.cat([best, farthest(places, places[best], points - len(best))]))
