@@ -43,11 +43,14 @@ def test_experts_share_the_load(kind, count, limited):
     assert found["label"] < 0.25
 
 
-def test_experts_whose_loads_are_observed_share_them_too():
+@pytest.mark.parametrize(("kind", "every", "most"), [("AMPD", 20, 0.35), ("Balancer", 10, 0.18)])
+def test_experts_whose_loads_are_observed_share_them_too(kind, every, most):
     losses, params = routed(8, slice(None))
-    fit = Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01)
-    fit.run(600, decay=True, observe=(20, lambda _: losses(size=1000)["c"].detach()))
-    assert (losses(size=10_000)["c"] - 1).abs().max() < 0.45
+    fit = Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01, kind=kind)
+    fit.run(600, decay=True, observe=(every, lambda _: losses(size=1000)["c"].detach()))
+    found = losses(size=10_000)
+    assert (found["c"] - 1).abs().max() < 0.45
+    assert found["label"] < most  # Observations of the first swings have not starved the task.
 
 
 @pytest.mark.parametrize(

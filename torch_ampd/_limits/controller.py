@@ -33,11 +33,14 @@ _MARGIN, _MOST_MARGIN = 3.0, 0.25
 _TOLERATED = 0.025
 # The penalty begins this many times the noise beyond the aim. Where it is urgent, it takes a
 # value's swings for noise only after about this many steps.
-_QUIET, _DOUBTING = 9.0, 2500
+_QUIET, _DOUBTING = 9.0, 4000
 # The penalty on a violation that is as large as ten steps can change.
 _PENALTY = 2.0
 # Groups are rivals if their sum changes by less than this share of what they do, in a running sum.
 _RIVALS, _RIVALRY_DECAY = 0.3, 0.95
+# Rivals swing for about this many steps. An observation is then a chance point of a swing, so their
+# penalty goes by the entry.
+_SWINGING = 200
 # Stands for an open side, so that no formula meets an infinity.
 FAR = 1e100
 # Arrays `(2, groups)` have a row for the lower side and one for the upper side.
@@ -153,7 +156,9 @@ class Controller:
         The rest of ξ lags and levels off. That alone sets a value swinging ever wider, if it
         reacts sharply or the groups compete.
         """
-        if (observed := self.observed) is not None:
+        if self._rivalry > 0.5 and value.count.max() < _SWINGING:
+            value = self.value
+        elif (observed := self.observed) is not None:
             entry, reach = (
                 entry if entry is None else observed.predicted(entry),
                 observed.slope * reach,
