@@ -41,6 +41,8 @@ UNKNOWN = [
     "carside", "kursawe",
 ]  # fmt: skip
 LONG_RUN = 100_000
+# NSGA also runs for the 250 generations that are usual in the literature.
+USUAL_RUN = 25_000
 # The divisions of each objective that give about `POINTS` directions, and about ten times as many.
 DIVISIONS = {2: (99, 999), 3: (12, 44)}
 
@@ -145,11 +147,12 @@ def compare(name: str, seeds: int) -> dict[str, list[float]]:
     torch.set_num_threads(1)
     problem = get_problem(name, **PROBLEMS[name])
     points, costs = zip(*(ours(problem, seed) for seed in range(seeds)), strict=True)
-    peers = [nsga(problem, seed, cost) for seed, cost in enumerate(costs)]
+    budgets = [*enumerate(costs), *enumerate([USUAL_RUN] * seeds)]
+    peers = [nsga(problem, seed, budget) for seed, budget in budgets]
     found = [feasible_values(problem, x) for x in (*points, *peers)]
     truth = true_front(name, problem, found)
-    shares = [share(values, truth) for values in found]
-    return {"pareto_front": shares[:seeds], "NSGA": shares[seeds:], "budget": list(costs)}
+    own, equal, usual = np.reshape([share(values, truth) for values in found], (3, -1)).tolist()
+    return {"pareto_front": own, "NSGA": equal, "NSGA, usual": usual, "budget": list(costs)}
 
 
 def main() -> None:
@@ -168,9 +171,11 @@ def main() -> None:
         if names:
             labelled[f"**{label}**"] = np.mean([means[name] for name in names], axis=0)
     rows = [
-        [label, f"{a:.3f}", f"{b:.3f}", f"{cost:,.0f}"] for label, (a, b, cost) in labelled.items()
+        [label, f"{cost:,.0f}", *(f"{own:.3f}" for own in shares)]
+        for label, (*shares, cost) in labelled.items()
     ]
-    table = markdown_table(["Problem", "`pareto_front`", "NSGA-II or III", "Budget"], rows)
+    header = ["Problem", "Budget", "`pareto_front`", "NSGA", f"NSGA, {USUAL_RUN:,} evaluations"]
+    table = markdown_table(header, rows)
     write_report(args.out, "hard_fronts", {"Shares of the true hypervolume": table}, results)
 
 
