@@ -31,10 +31,13 @@ PROBLEMS: dict[str, dict[str, int]] = {
     **{f"dtlz{i}": {} for i in range(1, 8)},
     **{f"wfg{i}": {"n_var": 10, "n_obj": 2 + i % 2} for i in range(1, 10)},
     **{f"mw{i}": {} for i in range(1, 15)},
-    **{name: {} for name in ("truss2d", "welded_beam", "carside", "kursawe")},
+    **{name: {} for name in ("truss2d", "welded_beam", "carside", "kursawe", "c1dtlz1", "c2dtlz2")},
 }
-# Every third had no part in any choice.
-HELD_OUT = list(PROBLEMS)[2::3]
+# These had no part in any choice.
+HELD_OUT = [
+    "zdt3", "dtlz1", "dtlz7", "wfg3", "wfg6", "wfg9", "mw3", "mw6", "mw9", "mw12", "truss2d",
+    "kursawe", "c1dtlz1", "c2dtlz2",
+]  # fmt: skip
 # pymoo downloads the fronts of these. The best points of all runs, and of a long one, stand in.
 UNKNOWN = [
     "dtlz5", "dtlz6", "dtlz7", "mw5", "mw7", "mw9", "mw10", "mw11", "mw13", "mw14", "welded_beam",

@@ -55,6 +55,16 @@ def test_the_pieces_of_a_broken_front_are_found_from_one_start():
     assert torch.cdist(true, front.values).amin(1).max() < 0.06
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plateau_over_nearly_all_the_box_is_not_taken_for_a_front_of_one_point(seed):
+    def ledge(x):
+        height, rest = (100 * x[0] - 99).relu() ** 2, (x[1:] - 0.5).square().sum()
+        return [1 - height + rest, height + rest]
+
+    front = pareto_front(ledge, [0.3, 0.9, 0.2], 10, bounds=(0, 1), seed=seed)
+    np.testing.assert_allclose(front.values[[0, -1]], [[0, 1], [1, 0]], atol=1e-5)
+
+
 def test_five_objectives_each_reach_their_whole_range():
     front = pareto_front(sphere, np.linspace(0.1, 0.9, 8), 30, bounds=(0, 1))
     assert front.values.amax(0).min() > 0.95 and front.values.amin(0).max() < 1e-6

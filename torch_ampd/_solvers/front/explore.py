@@ -40,13 +40,18 @@ class Explorer:
         self._generator = torch.Generator().manual_seed(seed % 2**64)
         self._witnesses: Sample | None = None
 
-    def finds_nonconvex(self, points: Tensor) -> bool:
-        """Whether a value lies below another's tangent, among these and some random points."""
+    def finds_nonconvex(self, points: Tensor, *, corners: bool = False) -> bool:
+        """Whether a value lies below another's tangent, among these and some random points.
+
+        With `corners`, random corners of the box join them. A plateau may hide all the rest.
+        """
         search = self._search
         if not (self._widths.any() and search.max_iter):
             return False
         if self._witnesses is None:
             self._witnesses = search.sample(self._anywhere(points[0], _WITNESSES))
+        if corners:
+            points = torch.cat([points, self._anywhere(points[0], _WITNESSES, corners=True)])
         x, values, G = join(self._witnesses, search.sample(self._region.nearest(points)))
         moves = (x[None] - x[:, None])[:, :, None]
         gaps = values[None] - values[:, None] - dot(G[:, None], moves)
@@ -110,8 +115,9 @@ class Explorer:
         children = x[first].lerp(x[second], shares) + mutated * sizes * (2 * self._draw(*shape) - 1)
         self._search.values(self._region.nearest(children))
 
-    def _anywhere(self, x: Tensor, count: int) -> Tensor:
-        points = self._region.lower + self._widths * self._draw(count, len(x))
+    def _anywhere(self, x: Tensor, count: int, *, corners: bool = False) -> Tensor:
+        shares = self._draw(count, len(x))
+        points = self._region.lower + self._widths * (shares.round() if corners else shares)
         return self._region.nearest(points.where(self._widths > 0, x))
 
     def _draw(self, *shape: int) -> Tensor:

@@ -126,7 +126,7 @@ def _search(
     found, scale = find_ends(search, first)
     runs_away = bool((found.status == Status.UNBOUNDED).any())
     search.rugged = explored = not runs_away and (
-        search.rugged or explorer.finds_nonconvex(found.x)
+        search.rugged or explorer.finds_nonconvex(found.x, corners=scale is None)
     )
     if explored:
         bar.set_description_str("exploring", refresh=False)
