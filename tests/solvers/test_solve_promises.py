@@ -188,6 +188,12 @@ def test_a_lasso_is_said_to_have_stopped_at_its_solution(seed):
     assert "kink, which seems to be a solution" in found.message
 
 
+def test_every_start_of_a_batch_gets_the_verdict_on_its_kink():
+    error = regression(0)
+    found = solve(lambda x: error(x) + 0.3 * x.abs().sum(), randn(4, 10))
+    assert found.message.startswith("4 of 4 starts stalled at a kink")
+
+
 def test_neither_noise_nor_rounding_is_taken_for_a_kink():
     noisy = solve(lambda x: (x - 0.01 * randn(3)).square().sum(), [1.0, 2, 3])
     rounded = solve(lambda x: 1e12 * ((x - 0.1) ** 2 + (x - 0.7) ** 2).sum(), [1.0, 2], tol=0)

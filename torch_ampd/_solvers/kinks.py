@@ -26,19 +26,21 @@ def is_solution(
     """The verdict on one point `(1, n)`, and how many of the `evaluations` it took."""
     x, m = here.point, here.values.shape[1] - len(problem.sides)
     most = int(min(_PROBES_PER_VARIABLE * x.shape[1], _MOST_PROBES, evaluations))
-    # A function that is random has gradients on all sides too.
-    if most < 2 or not torch.equal(oracle(x)[1], here.gradients):
-        return False, int(most >= 2)
+    if most <= 2:
+        return False, 0
+    # A random function has gradients on all sides too. Those from a batch round differently.
+    if not torch.equal(oracle(x)[1], oracle(x)[1]):
+        return False, 2
     lengths = here.gradients[:, :m].norm(dim=2, keepdim=True)
     radius, nearby = RADIUS * x.norm().maximum(travel.norm()), here.gradients[:, :m] / lengths
-    for spent in range(1, most):
+    for spent in range(2, most):
         if not nearby.norm(dim=2).max() < _GROWTH:
             return False, spent
         values = torch.cat([x.new_zeros(nearby.shape[:2]), here.values[:, m:]], 1)
         bundle = Sample(x, values, torch.cat([radius * nearby, here.gradients[:, m:]], 1))
         move = adaptive.steepest(problem, bundle).step.move
         if move.norm() < _VANISHED * radius:
-            return spent > 1, spent
+            return spent > 2, spent
         probe = problem.region.nearest(x + radius * move / move.norm())
         nearby = torch.cat([nearby, oracle(probe)[1][:, :m] / lengths], 1)
     return False, most

@@ -20,7 +20,15 @@ from torch_ampd.suite._reports.paper import comparison
 from torch_ampd.suite._reports.results import Result, Summary
 from torch_ampd.suite._reports.tables import result_table
 from torch_ampd.suite._running.reproduce import reproduce
-from torch_ampd.suite._running.runner import STARTS, TOLERANCE, Job, Settings, plan, run_jobs
+from torch_ampd.suite._running.runner import (
+    STARTS,
+    TOLERANCE,
+    Job,
+    Settings,
+    plan,
+    require_fit,
+    run_jobs,
+)
 
 # Problems on which every method is quick.
 _DEFAULT_PROBLEMS = ("Example1", "BK1", "SPb1")
@@ -113,8 +121,11 @@ def _start(args: argparse.Namespace, settings: Settings) -> Iterator[Result]:
 
 def _applies(job: Job) -> bool:
     """Whether the method can take the problem. One that the user named is refused instead."""
-    equalities, known = job.problem._region.affine, job.problem.L is not None
-    return {"ampd-qp": equalities and known, "alamo": equalities}.get(job.name, True)
+    try:
+        require_fit(job)
+    except ValueError:
+        return False
+    return True
 
 
 def _tell(text: str) -> None:

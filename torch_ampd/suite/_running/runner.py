@@ -142,6 +142,14 @@ def _require_distinct(kind: str, names: Sequence[str]) -> None:
             raise ValueError(f"The {kind} {name!r} is given twice. Remove one or rename it.")
 
 
+def require_fit(job: Job) -> None:
+    """Refuse a problem that the method cannot take."""
+    if job.method in (ampd_qp, alamo):
+        job.problem._require_equalities(f"The method {job.name}")
+    if job.method is ampd_qp:
+        job.problem._require_L("The method ampd-qp")
+
+
 def run_jobs(jobs: Sequence[Job], settings: Settings, workers: int = 1) -> Iterator[Result]:
     """Check everything now, and return an iterator that runs and saves one row at a time.
 
@@ -152,10 +160,7 @@ def run_jobs(jobs: Sequence[Job], settings: Settings, workers: int = 1) -> Itera
     check_seed(settings.seed)
     for job in jobs:
         job.problem._require_room(settings.starts)
-        if job.method in (ampd_qp, alamo):
-            job.problem._require_equalities(f"The method {job.name}")
-        if job.method is ampd_qp:
-            job.problem._require_L("The method ampd-qp")
+        require_fit(job)
     out = None if settings.out is None else prepare_directory(settings.out)
     logs = None if settings.tensorboard is None else make_directory(settings.tensorboard)
     earlier = read_earlier(out) if out and settings.keep else Earlier([], False)
