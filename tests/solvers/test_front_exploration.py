@@ -106,6 +106,20 @@ def test_a_convex_problem_is_not_explored():
     assert "search was local" in boxed.message
 
 
+@pytest.mark.parametrize(("centre", "explored"), [((3.0, -3.0), False), ((0.5, 0.51), True)])
+def test_a_small_hole_is_explored_for_only_if_the_front_meets_it(centre, explored):
+    def distances(x):
+        return [x @ x, (x - 1) @ (x - 1)]
+
+    hole = {"type": "ineq", "fun": lambda x: (x - x.new_tensor(centre)).square().sum() - 0.01}
+    plain, holed = (
+        pareto_front(distances, [-3.0, 2], 20, bounds=(-5, 5), constraints=c) for c in (None, hole)
+    )
+    assert ("search was local" not in holed.message) == explored
+    assert explored or holed.total_evaluations <= 1.5 * plain.total_evaluations
+    assert min(map(hole["fun"], holed.x)) > -1e-6
+
+
 @pytest.mark.parametrize("bounds", [None, (-2, 2)])
 def test_a_local_minimum_of_every_objective_is_not_called_the_front(bounds):
     def wells(x):

@@ -179,6 +179,14 @@ def test_a_kinked_constraint_that_was_met_is_never_called_impossible(seed):
     assert found.values.item() < 1.1 * least
 
 
+def test_a_fall_that_a_tiny_violation_buys_at_a_cusp_is_not_the_best_point():
+    disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}  # With the bound, it leaves only (0, 1).
+    found = solve(
+        lambda x: 40 * x[0] + x @ x, [-1.0, 2], bounds=[(None, None), (1, None)], constraints=disc
+    )
+    assert found.values.item() == pytest.approx(1, abs=1e-4)
+
+
 @seeds
 def test_a_lasso_is_said_to_have_stopped_at_its_solution(seed):
     error = regression(seed)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose
+from torch_ampd._core.batch import choose, dot
 from torch_ampd._method import line_search
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._method.state import State
 
 
 class Best(NamedTuple):
@@ -33,12 +34,17 @@ def better(old: Best, new: Best, accepted: Tensor) -> Best:
     return choose(lower.any(1) & (accepted | (new.levels <= old.levels).all(1)), new, old)
 
 
-def beats(best: Best, here: Sample, problem: Problem, reference: Tensor | None) -> Tensor:
-    """Whether the best point dominates `here` by more than rounding."""
-    m = best.levels.shape[1]
+def beats(best: Best, state: State, problem: Problem, reference: Tensor | None) -> Tensor:
+    """Whether the best point dominates the state's, by more than rounding and violations explain.
+
+    The multipliers price a violation. At a cusp, one within the tolerance buys a large fall.
+    """
+    m, here, violations = best.levels.shape[1], state.here, problem.sides.violations
     levels = line_search.levels(here.values, problem.sides, reference)[:, :m]
+    further = (violations(best.sample.values) - violations(here.values)).clamp(min=0)
+    bought = dot(state.weights[:, m:].abs(), further).nan_to_num(0.0)[:, None]
     noise = line_search.rounding(problem, here, here)[:, :m]
-    return (best.levels <= levels).all(1) & (best.levels < levels - noise).any(1)
+    return (best.levels <= levels).all(1) & (best.levels < levels - noise - bought).any(1)
 
 
 def toward(problem: Problem, inside: Sample, outside: Sample) -> Tensor:

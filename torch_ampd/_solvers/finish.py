@@ -80,7 +80,7 @@ def _at_best(pursuit: Pursuit, goal: Goal, members: Members, short: Tensor) -> S
         allowed = stopping.allowance(seen, problem)
         new = best_point.candidate(problem, found, allowed, goal.reference)
         best = best_point.better(best, new, outside)
-    worse = best_point.beats(best, here, problem, goal.reference)
+    worse = best_point.beats(best, state, problem, goal.reference)
     if not (moved := outside | (short & worse)).any():
         return state
     own = adaptive.steepest(

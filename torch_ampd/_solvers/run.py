@@ -80,7 +80,7 @@ def _off_plateaus(
     well_above = (levels - best.levels > _RELAPSE * (seen.first_levels - best.levels)).any(1)
     if not (back := done & well_above).any():
         return members, status
-    back &= best_point.beats(best, state.here, problem, None)
+    back &= best_point.beats(best, state, problem, None)
     there = state._replace(here=choose(back, best.sample, state.here))
     state = choose(back, adaptive.restart(there, problem, None), state)
     seen = seen._replace(idle=seen.idle * ~back)

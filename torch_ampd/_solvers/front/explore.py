@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_ampd._core.batch import dot, join
 from torch_ampd._method.problem import Sample
+from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import normalised
 from torch_ampd._solvers.front.scan import scan
 from torch_ampd._solvers.front.search import RUGGED_ITERATIONS, Search
@@ -39,10 +40,12 @@ class Explorer:
         self._widths = (self._region.upper - self._region.lower).nan_to_num(posinf=0.0)
         self._generator = torch.Generator().manual_seed(seed % 2**64)
         self._witnesses: Sample | None = None
+        self._nonconvex_rows = torch.zeros_like(search.problem.sides.equality)
 
     def finds_nonconvex(self, points: Tensor, *, corners: bool = False) -> bool:
         """Whether a value lies below another's tangent, among these and some random points.
 
+        A row counts only if one of them violates it: see `rests_on_nonconvex_row` for the others.
         With `corners`, random corners of the box join them. A plateau may hide all the rest.
         """
         search = self._search
@@ -57,8 +60,15 @@ class Explorer:
         gaps = values[None] - values[:, None] - dot(G[:, None], moves)
         terms = values.abs()[None] + values.abs()[:, None] + dot(G.abs()[:, None], moves.abs())
         noise, sides = _ROUNDING * search.problem.eps * terms, search.problem.sides
-        curved = (gaps.abs() > noise)[..., values.shape[1] - len(sides) :] & sides.equality
-        return bool((gaps < -noise).any() or curved.any())
+        below, above = ((sign * gaps > noise).flatten(0, 1).any(0) for sign in (-1, 1))
+        m = values.shape[1] - len(sides)
+        self._nonconvex_rows |= below[m:] | (above[m:] & sides.equality)
+        violated = (sides.violations(values) != 0).any(0)
+        return bool(below[:m].any() or (self._nonconvex_rows & violated).any())
+
+    def rests_on_nonconvex_row(self, found: Finish) -> bool:
+        """If no point does, they also solve the convex problem that leaves those rows out."""
+        return bool(found.nu[:, self._nonconvex_rows].any())
 
     def explore(self, points: int, evaluations: float) -> None:
         """For a front of so many points, until the search has had so many evaluations at most."""

@@ -124,17 +124,23 @@ def _search(
     first, explorer = search.run(starts, Goal(), search.tol, 0), Explorer(search, seed)
     search.rugged = explorer.finds_nonconvex(first.x[:1])
     found, scale = find_ends(search, first)
-    runs_away = bool((found.status == Status.UNBOUNDED).any())
-    search.rugged = explored = not runs_away and (
+    bounded = not (found.status == Status.UNBOUNDED).any()
+    nonconvex = bounded and (
         search.rugged or explorer.finds_nonconvex(found.x, corners=scale is None)
     )
+    search.rugged = nonconvex
+    if scale is not None and not nonconvex:
+        bar.set_description_str("spreading", refresh=False)
+        found = spread(search, found, scale, points)
+    search.rugged = explored = nonconvex or (bounded and explorer.rests_on_nonconvex_row(found))
     if explored:
         bar.set_description_str("exploring", refresh=False)
         explorer.explore(points, _EXPLORING * budget)
         found, scale = ends_from_archive(search)
-    bar.set_description_str("spreading", refresh=False)
+        if scale is not None:
+            bar.set_description_str("spreading", refresh=False)
+            found = spread_from_archive(search, found, scale, points)
     if scale is not None:
-        found = (spread_from_archive if explored else spread)(search, found, scale, points)
         return search.released(found), "", _EXPLORED if explored else _LOCAL
     if int(found.status) in FAILURES:
         return found, "No front was found, as minimising one objective failed. ", ""
