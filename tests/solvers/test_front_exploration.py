@@ -97,6 +97,14 @@ def test_kinks_give_a_good_front_that_is_not_called_converged():
     assert not front.converged.all() and front.total_evaluations < 10_000
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_an_explored_concave_front_is_even_up_to_its_ends(seed):
+    outside = {"type": "ineq", "fun": lambda x: x @ x - 1}
+    front = pareto_front(lambda x: x, [0.3, 0.4], 40, bounds=(0, 1), constraints=outside, seed=seed)
+    gaps = front.values.diff(dim=0).norm(dim=1)
+    assert gaps.max() < 2**0.5 * gaps.min()
+
+
 def test_a_convex_problem_is_not_explored():
     def distances(x):
         return [x @ x, (x - 1) @ (x - 1)]

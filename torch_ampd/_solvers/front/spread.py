@@ -65,14 +65,17 @@ def spread_from_archive(search: Search, ends: Finish, scale: Scale, points: int)
     if points <= m:
         return _thin(search, ends, scale, points)
 
-    def reached(aims: Tensor) -> Finish:
+    def reached(aims: Tensor, *, inner: bool = False) -> Finish:
         x, values = search.archive.points()
+        if inner:  # The end of a concave front is a local minimum for the references near it.
+            apart = torch.cdist(values / scale.ranges, ends.values / scale.ranges).amin(1) > _SAME
+            x, values = (x[apart], values[apart]) if apart.any() else (x, values)
         best = torch.stack([((values - aim) / scale.ranges).amax(1).argmin() for aim in aims])
         return _reach(search, scale, x[best], aims)
 
     if m == 2:
         share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1, None]
-        pool = join(ends, reached(ends.values[0].lerp(ends.values[1], share)))
+        pool = join(ends, reached(ends.values[0].lerp(ends.values[1], share), inner=True))
         if _is_even(search, pool, scale):
             return pool
     values = search.archive.points()[1]
