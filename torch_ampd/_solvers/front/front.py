@@ -125,15 +125,15 @@ def _search(
     search.rugged = explorer.finds_nonconvex(first.x[:1])
     found, scale = find_ends(search, first)
     bounded = not (found.status == Status.UNBOUNDED).any()
-    nonconvex = bounded and (
+    search.rugged = bounded and (
         search.rugged or explorer.finds_nonconvex(found.x, corners=scale is None)
     )
-    search.rugged = nonconvex
-    if scale is not None and not nonconvex:
+    if scale is not None and not search.rugged:
         bar.set_description_str("spreading", refresh=False)
         found = spread(search, found, scale, points)
-    search.rugged = explored = nonconvex or (bounded and explorer.rests_on_nonconvex_row(found))
-    if explored:
+    search.rugged |= bounded and explorer.rests_on_nonconvex_row(found)
+    extent = _EXPLORED if search.rugged else _LOCAL
+    if search.rugged:
         bar.set_description_str("exploring", refresh=False)
         explorer.explore(points, _EXPLORING * budget)
         found, scale = ends_from_archive(search)
@@ -141,10 +141,10 @@ def _search(
             bar.set_description_str("spreading", refresh=False)
             found = spread_from_archive(search, found, scale, points)
     if scale is not None:
-        return search.released(found), "", _EXPLORED if explored else _LOCAL
+        return search.released(found), "", extent
     if int(found.status) in FAILURES:
         return found, "No front was found, as minimising one objective failed. ", ""
     if found.status == Status.CAPPED:
         return found, "Only one point was found. ", ""
     single = "The search found a single point, where each objective has a local minimum. "
-    return search.released(found), single, _EXPLORED if explored else _LOCAL
+    return search.released(found), single, extent
