@@ -99,5 +99,6 @@ def _use_one_step_length(
     total = torch.stack([own.sum() for own in squares]).sum() * (block.index not in layout.copies)
     mean = layout.sum(total) / block.size
     for p, own, step, square in zip(stepped, states, steps, squares, strict=True):
-        change = 1 / (square.sqrt_() + group["eps"]) - 1 / (mean.sqrt() + group["eps"])
+        change = square.sqrt_().add_(group["eps"]).reciprocal_()
+        change -= 1 / (mean.sqrt() + group["eps"])
         p.add_(change.mul_(local_shard(own["exp_avg"])).mul_(group["lr"] / (1 - beta**step)))
