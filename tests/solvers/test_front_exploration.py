@@ -105,6 +105,17 @@ def test_an_explored_concave_front_is_even_up_to_its_ends(seed):
     assert gaps.max() < 2**0.5 * gaps.min()
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_pieces_of_a_broken_concave_front_are_even_up_to_its_ends(seed):
+    outside = {"type": "ineq", "fun": lambda x: [x @ x - 1, (x - 0.7) @ (x - 0.7) - 0.3**2]}
+    front = pareto_front(lambda x: x, [0.3, 0.4], 40, bounds=(0, 1), constraints=outside, seed=seed)
+    gaps = front.values.diff(dim=0).norm(dim=1)
+    within = gaps.sort().values[:-1]
+    assert gaps.max() == pytest.approx(0.6, abs=0.01)
+    assert within.max() < 3 * within.min()
+    assert gaps[[0, -1]].max() < 1.5 * within.mean()
+
+
 def test_a_convex_problem_is_not_explored():
     def distances(x):
         return [x @ x, (x - 1) @ (x - 1)]

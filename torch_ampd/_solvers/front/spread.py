@@ -34,7 +34,7 @@ _NEIGHBOURS = 6
 _BLOCK = 256
 # Two objectives need no second round if all gaps are at least this share of their mean.
 _EVEN = 0.5
-# Two objectives whose best points are within this share of the ranges have one end between them.
+# Points within this share of the ranges count as one end.
 _SAME = 1e-2
 _MOSTLY = 0.5
 
@@ -65,17 +65,17 @@ def spread_from_archive(search: Search, ends: Finish, scale: Scale, points: int)
     if points <= m:
         return _thin(search, ends, scale, points)
 
-    def reached(aims: Tensor, *, inner: bool = False) -> Finish:
+    def reached(aims: Tensor) -> Finish:
         x, values = search.archive.points()
-        if inner:  # The end of a concave front is a local minimum for the references near it.
-            apart = torch.cdist(values / scale.ranges, ends.values / scale.ranges).amin(1) > _SAME
-            x, values = (x[apart], values[apart]) if apart.any() else (x, values)
+        # The end of a concave front is a local minimum for the references near it, so is no start.
+        apart = torch.cdist(values / scale.ranges, ends.values / scale.ranges).amin(1) > _SAME
+        x, values = (x[apart], values[apart]) if apart.any() else (x, values)
         best = torch.stack([((values - aim) / scale.ranges).amax(1).argmin() for aim in aims])
         return _reach(search, scale, x[best], aims)
 
     if m == 2:
         share = torch.linspace(0, 1, points, dtype=ends.x.dtype, device=ends.x.device)[1:-1, None]
-        pool = join(ends, reached(ends.values[0].lerp(ends.values[1], share), inner=True))
+        pool = join(ends, reached(ends.values[0].lerp(ends.values[1], share)))
         if _is_even(search, pool, scale):
             return pool
     values = search.archive.points()[1]
@@ -83,7 +83,7 @@ def spread_from_archive(search: Search, ends: Finish, scale: Scale, points: int)
     pool = join(pool, reached(aims))
     # Gradients fill a smooth front's holes cheaply. At kinks they add little to the archive.
     smooth = (pool.status == Status.CONVERGED).double().mean() > _MOSTLY
-    if len(aims) < points or (m > 2 and smooth):
+    if len(aims) < points or smooth:
         _, aims = _holes(select(pool, _usable(search, pool)), aims, scale, points, 0)
         pool = join(pool, reached(aims))
     return _thin(search, pool, scale, points)
