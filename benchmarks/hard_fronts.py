@@ -168,7 +168,7 @@ def main() -> None:
         results = dict(zip(args.problems, found, strict=True))
     means = {name: np.mean(list(own.values()), axis=1) for name, own in results.items()}
     labelled = {
-        n + "*" * (n in UNKNOWN) + " (held out)" * (n in HELD_OUT): x for n, x in means.items()
+        n + "†" * (n in UNKNOWN) + " (held out)" * (n in HELD_OUT): x for n, x in means.items()
     }
     for label, names in ("Mean", means), ("Mean, held out", means.keys() & HELD_OUT):
         if names:
