@@ -49,16 +49,21 @@ def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
         text.set(text=label, parse_math=False, usetex=False)
 
 
+def _draw_true_front(axes: Any, front: torch.Tensor) -> Any:
+    """A grey band, or a disc if the front is one point. Points drawn later lie on top of it."""
+    (line,) = axes.plot(*front.numpy().T, color="0.75", linewidth=6, solid_capstyle="round")
+    line.set(label="true front", marker="o" if (front == front[0]).all() else "", markersize=12)
+    return line
+
+
 def _front_panel(figure: Figure, place: tuple[int, int, int], panel: Panel) -> None:
     """Converged points: in objective space for two or three objectives, else a line for each."""
     m, results = panel.problem.m, panel.results
     axes: Any = figure.add_subplot(*place, projection="3d" if m == 3 else None)
     handles, labels = [], []
     if m in (2, 3) and (front := panel.problem._true_front()) is not None:
-        handles += axes.plot(*front.numpy().T, color="0.75", linewidth=6, solid_capstyle="round")
-        if (front == front[0]).all():
-            handles[0].set(marker="o", markersize=12)
-        labels.append("true front")
+        handles.append(_draw_true_front(axes, front))
+        labels.append(handles[0].get_label())
     for i, result in enumerate(results):
         values = result.values[result.converged].numpy()
         style = {
@@ -107,9 +112,9 @@ def draw_example(path: Path, study: ExampleStudy) -> None:
         paths.plot(*ends.T, "o-", color="C3", linewidth=2.5, markersize=4, label="Pareto set")
     paths.set(xlabel="$x_1$", ylabel="$x_2$", title=f"{study.problem.name}: trajectories")
 
+    _draw_true_front(fronts, study.true_front)
     for i, (step, values) in enumerate(study.fronts.items()):
         fronts.plot(*values.numpy().T, _MARKERS[i], markersize=4, alpha=0.7, label=f"k = {step}")
-    fronts.plot(*study.true_front.numpy().T, "k.-", markersize=2, linewidth=1, label="Pareto front")
     fronts.set(xlabel="$f_1$", ylabel="$f_2$", title="values at step k")
 
     curves = {_FEASIBILITY: study.feasibility, "$|U(x)|$": study.gap, "KKT residual": study.kkt}
