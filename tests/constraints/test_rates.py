@@ -28,6 +28,14 @@ def test_the_gradient_is_that_of_the_rate_in_the_population():
     assert shift.grad.item() == pytest.approx(0.352, rel=0.15)  # The normal density at 0.5.
 
 
+@pytest.mark.parametrize("padding", [0.0, 7.0, -1e9, torch.finfo().min, -torch.inf, torch.nan])
+def test_what_the_mask_leaves_out_has_no_effect(padding):
+    logits, mask = torch.randn(8, 10, requires_grad=True), torch.arange(10).expand(8, 10) < 7
+    padded, alone = positive_rate(logits.where(mask, padding), mask), positive_rate(logits[mask])
+    assert padded == alone
+    torch.testing.assert_close(*(torch.autograd.grad(x, logits)[0] for x in (padded, alone)))
+
+
 @pytest.mark.parametrize(
     ("logits", "mask", "rate"),
     [

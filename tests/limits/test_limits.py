@@ -81,6 +81,19 @@ def test_rare_events_count_in_full():
     assert 1 < torch.stack([fit.run(10).exp().mean() for _ in range(40)]).mean() < 3.3
 
 
+@pytest.mark.parametrize("rarity", [3, 8, 20])
+def test_events_at_random_count_in_full(rarity):
+    """Without the limit the mean would be 7.4."""
+
+    def losses(x, _):
+        mean, happens = x.exp().mean(), torch.rand(()) < 1 / rarity
+        return {"task": bowl(x), "c": mean.detach() * (rarity * happens - 1) + mean}
+
+    fit = Fit(losses, Limit("c", upper=3.0), lr=0.01)
+    fit.run(200)
+    assert 1.2 < torch.stack([fit.run(10).exp().mean() for _ in range(30)]).mean() < 3.3
+
+
 def test_one_wild_value_is_soon_forgotten():
     def losses(x, step):
         return {"task": bowl(x), "c": x.sum() + 0.1 * torch.randn(()) + 1e9 * (step == 150)}

@@ -98,6 +98,15 @@ def test_one_wild_observation_is_soon_forgotten():
     assert x.sum().item() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("position", [0, 1, 2, 8])
+@pytest.mark.parametrize("factor", [0.0, 10.0, 1e9])
+def test_one_odd_observation_neither_wrecks_the_run_nor_ends_the_limit(position, factor):
+    factors = iter([1] * position + [factor] + [1] * 20)
+    fit = Fit(on_the_sum, Limit("c", upper=1.0))
+    x = fit.run(260, decay=True, observe=(15, lambda x: next(factors) * (x.sum() + 0.3)))
+    assert x.sum().item() == pytest.approx(0.7, abs=0.06)
+
+
 def test_an_observed_limit_that_cannot_be_met_is_named():
     fit = Fit(on_the_sum, Limit("c", upper=1.0))
     with pytest.warns(RuntimeWarning, match="cannot be met"):

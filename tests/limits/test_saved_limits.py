@@ -1,4 +1,4 @@
-"""Checkpoints of format 3 keep loading."""
+"""Checkpoints of every format that has limits keep loading."""
 
 import pytest
 import torch
@@ -20,18 +20,45 @@ def started(kind):
     return Fit(losses, *limits, kind=kind)
 
 
+def settled(kind):
+    def losses(x, _):
+        return {"task": bowl(x, 2 + 0.2 * torch.randn(4)), "c": x + 0.1 * torch.randn(4)}
+
+    return Fit(losses, Limit("c", upper=[1, 0.5, 9, 1.5]), kind=kind)
+
+
 @both_optimizers
-def test_a_released_checkpoint_with_many_groups_and_observations_goes_on(kind, monkeypatch):
+def test_a_checkpoint_of_format_2_keeps_its_weights_and_its_limits(kind):
+    """Each file holds a run of `settled` after 300 steps, and the multipliers of its next."""
+    saved, fit = torch.load(FIXTURES / f"settled/{kind}-2.pt", weights_only=True), settled(kind)
+    fit.x.data.copy_(saved["x"])
+    fit.optimizer.load_state_dict(saved["optimizer"])
+    fit.run(1)
+    assert fit.multipliers().tolist() == pytest.approx(saved["multipliers"].tolist(), rel=0.02)
+    assert fit.run(300, decay=True).tolist() == pytest.approx([1, 0.5, 2, 1.5], abs=0.06)
+
+
+def resumed(kind, version):
     """Each file holds a run of `started` after 25 steps, and its parameters six steps later."""
-    saved_with = {"controller._QUIET": 6.0, "controller._DOUBTING": 1000}
-    saved_with |= {"observations._LATE": 1.0, "observations._NEWS": 60}
-    for name, value in saved_with.items():
-        monkeypatch.setattr(f"torch_ampd._limits.{name}", value)
-    saved, fit = torch.load(FIXTURES / f"many-groups/{kind}-3.pt", weights_only=True), started(kind)
+    path = FIXTURES / f"many-groups/{kind}-{version}.pt"
+    saved, fit = torch.load(path, weights_only=True), started(kind)
     fit.x.data.copy_(saved["x"])
     fit.optimizer.load_state_dict(saved["optimizer"])
     fit.steps = 25
+    return fit, saved
+
+
+@both_optimizers
+def test_a_checkpoint_of_format_3_goes_on_to_meet_its_limits(kind):
+    fit, saved = resumed(kind, 3)
     fit.run(1)
     assert fit.ours.diagnostics.observed["c"].item() == pytest.approx(saved["x"].sum().item() + 0.2)
+    assert fit.multipliers().item() > 1
     assert fit.multipliers("each").any()
-    same(fit.run(5, observe=OBSERVE), saved["later"], 1e-6)
+    assert fit.run(200, decay=True, observe=OBSERVE).sum().item() == pytest.approx(0.6, abs=0.05)
+
+
+@both_optimizers
+def test_a_checkpoint_of_format_4_goes_on_as_it_did(kind):
+    fit, saved = resumed(kind, 4)
+    same(fit.run(6, observe=OBSERVE), saved["later"], 1e-6)

@@ -155,6 +155,8 @@ def test_a_released_checkpoint_still_loads_whole_and_goes_on(path):
     before, later = flat(model), train(model, optimizer, range(23, 26), edit)
     if path.stem == "AMPD-1":  # Its third step chooses the weights anew, by today's rule.
         assert (later - saved["later"]).norm() < 0.05 * (later - before).norm()
+    elif path.stem == "AMPD-limit-2":  # Today's controller: test_saved_limits checks its weights.
+        assert torch.cosine_similarity(later - before, saved["later"] - before, 0) > 0.97
     elif path.stem != "FullBatchAMPD-1":  # It goes on in a learned metric: see test_full_batch.
         same(later, saved["later"], 1e-6)
     assert optimizer.diagnostics.step == 26

@@ -191,7 +191,7 @@ def half_precision_task_on_one_rank(rank):
 
 def limited(kind, rank=None, together=True):
     """A limit on three groups: one on both ranks, and one on each rank alone."""
-    limit = Limit("size", upper=0.05)
+    limit = Limit("size", upper=0.002)
     model, optimizer, forward = start(kind, rank, together, constraints=[limit])
 
     def with_groups(forward, x, rank, step):

@@ -34,6 +34,7 @@ class Core:
 
     def __init__(self, tasks: TaskWeights, limits: LimitSet, schedule: RefreshSchedule) -> None:
         self.tasks, self.limits, self.schedule = tasks, limits, schedule
+        limits.momentum = not tasks.size.line_search
         self.accumulation = Accumulation()
         self.layout: Layout | None = None
         self.averaging: Averaging | None = None
@@ -98,14 +99,21 @@ class Core:
         factors = {name: factor / total for name, factor in tasks.factors.items()}
         return Weights(tasks.shares, factors, limits, tasks.length)
 
-    def read(self, layout: Layout, directions: Directions) -> Reading:
-        """The waiting batches and the norms of their gradient. The host waits here, once."""
-        batches = self.accumulation.batches
-        norms, numbers = layout.read_norms(directions, [batch.values for batch in batches])
-        return Reading(batches, self.accumulation.probes(self.schedule.clock), numbers, norms)
+    def read(self, layout: Layout, directions: Directions, measured: Layout) -> Reading:
+        """The waiting batches and the norms of their gradient. The host waits here, once.
 
-    def commit(self, reading: Reading, step_size: float) -> Step:
-        """Learn from a step that has been taken. `step_size` is as in `StepSizes`."""
+        `measured` holds the model's own parameters, of which `layout` may hold copies.
+        """
+        batches, probes = self.accumulation.batches, self.accumulation.probes(self.schedule.clock)
+        points = self.limits.gauge.read(measured, bool(probes.limits))
+        norms, numbers = layout.read_norms(directions, [batch.values for batch in batches])
+        return Reading(batches, probes, numbers, norms, points)
+
+    def commit(self, reading: Reading, rate: float, gain: float = 0.0) -> Step:
+        """Learn from a step that has been taken, whose largest learning rate was `rate`.
+
+        `gain` is SGD's step for each unit of a steady gradient, and 0 for other optimizers.
+        """
         values, probes, clock = reading.values(), reading.probes, self.schedule.clock
         # Lone passes' measurements count together, in the first step that has no such pass.
         lone = any(batch.applied is not None for batch in reading.batches)
@@ -117,9 +125,12 @@ class Core:
         given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
         losses = {name: mean(own) for name, own in given.items()}
         preference = {name: x for batch in reading.batches for name, x in batch.preference.items()}
-        new = self.tasks.commit(preference, probes, losses, clock, moved=step_size > 0)
+        new = self.tasks.commit(preference, probes, losses, clock, moved=rate > 0)
         means = {name: own for name, (own, _) in limited.items()}
-        self.limits.commit(means, probes.limits, step_size, clock, new, held.limits)
+        weights = reading.weights()
+        self.limits.commit(
+            means, probes, reading.points, rate, gain * weights.length, clock, new, held.limits
+        )
         for name in limited:
             self.limits.note_parts(name, reading.parts(name))
         self.schedule.tick(probes.refresh, repeated, lone_passes)
@@ -133,9 +144,7 @@ class Core:
         losses = {name: logged(own) for name, own in given.items()} if logged else {}
         limits = {name: own for name, (_, own) in limited.items()}
         applied = reading.batches[-1].applied
-        return Step(
-            reading.norms, losses, limits, probes, reading.weights(), active or lone, applied
-        )
+        return Step(reading.norms, losses, limits, probes, weights, active or lone, applied)
 
     def saved(self) -> dict[str, Any]:
         own = {"schedule": self.schedule.saved(), "held": self.accumulation.held.saved()}

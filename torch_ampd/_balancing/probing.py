@@ -11,7 +11,7 @@ from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging
 from torch_ampd._limits.limit_set import Band
 from torch_ampd._measuring.fsdp_side_passes import FsdpSidePasses
-from torch_ampd._measuring.measurement import Measurement, Probes, Request
+from torch_ampd._measuring.measurement import Measurement, Probes, Profile, Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._measuring.side_passes import NoSidePasses, SidePasses
 from torch_ampd._parameters.ranks import Entry
@@ -51,7 +51,9 @@ class Wanted(NamedTuple):
             own = [(next(answers), band.sizes) for band in bands]
             norms = np.sum([found.norm * sizes for found, sizes in own], axis=0)
             if np.isfinite(norms).all():
-                probes.limits[name], probes.normals[name] = norms, own[-1][0].sketch
+                (first, _), (last, _) = own[0], own[-1]
+                probes.limits[name], probes.profiles[name] = norms, Profile.of(first, bands[0].mix)
+                probes.normals[name] = last.sketch if bands[-1].pushes else last.sketch[:0]
             else:
                 probes.not_finite.append(name)
         probes.metric = meter.metric() if self.tasks else {}

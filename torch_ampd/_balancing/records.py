@@ -71,6 +71,7 @@ class Reading(NamedTuple):
     probes: Probes
     numbers: Sequence[float]  # All the batches' values, in order.
     norms: Norms
+    points: Tensor | None  # What the limits' `Gauge` has read of the parameters.
 
     @property
     def norm(self) -> float:

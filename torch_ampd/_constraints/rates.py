@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The stand-in's width, as a share of the logits' mean size. A wide one would also push on examples
-# far from the threshold, which costs accuracy, and a narrow one on too few to carry to new data.
+# The stand-in's width, as a share of the masked logits' mean size. A wide one would also push on
+# examples far from the threshold, which costs accuracy, and a narrow one on too few to carry to
+# new data.
 _WIDTH = 0.5
 
 
@@ -21,7 +22,8 @@ def positive_rate(logits: Tensor, mask: Tensor | None = None) -> Tensor:
 
     Args:
         logits: Scores of any shape, before the sigmoid.
-        mask: Which of them count, as booleans of the same shape. Unset, they all do.
+        mask: Which of them count, as booleans of the same shape. Unset, they all do. The others,
+            such as padding, may hold anything.
 
     Returns:
         A scalar. Over no examples it is NaN, which a `Limit` takes for an absent value.
@@ -33,18 +35,20 @@ def positive_rate(logits: Tensor, mask: Tensor | None = None) -> Tensor:
         )
     mask = torch.ones_like(logits, dtype=torch.bool) if mask is None else _checked(mask, logits)
     scores, count = logits.to(torch.promote_types(logits.dtype, torch.float32)), mask.sum()
-    smooth = _soft_steps(scores).where(mask, 0).sum()
+    smooth = _soft_steps(scores, mask & scores.isfinite()).sum()
     # A NaN among the scores is no decision, and makes the rate NaN.
     decisions = scores.detach().where(scores.isnan(), scores > 0)
     positives = decisions.where(mask, 0).sum() + (smooth - smooth.detach())
     return (positives / count.clamp(min=1)).masked_fill(count == 0, math.nan)
 
 
-def _soft_steps(scores: Tensor) -> Tensor:
-    """Steps of height 1 at 0, whose tails fall as a power, so that every score keeps a gradient."""
-    finite = scores.isfinite()
-    scores = scores.where(finite, 0)
-    width = _WIDTH * scores.detach().abs().sum() / finite.sum()
+def _soft_steps(scores: Tensor, counted: Tensor) -> Tensor:
+    """Steps of height 1 at 0, whose tails fall as a power, so that every score keeps a gradient.
+
+    A score that is not `counted` has no gradient, and no effect on the others'.
+    """
+    scores = scores.where(counted, 0)
+    width = _WIDTH * scores.detach().abs().sum() / counted.sum()
     scaled = scores / width.where(width > 0, 1)
     return scaled / (1 + scaled.square()).sqrt() / 2
 

@@ -1,5 +1,6 @@
 """A limit with few enough groups for every step to attend to them all."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,17 +10,15 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._limits.controller import FAR, Controller
-from torch_ampd._limits.group_scales import GroupScales, Vector
-from torch_ampd._limits.limit_watch import LimitWatch
-from torch_ampd._limits.multipliers import factors, finite
+from torch_ampd._limits import approach
+from torch_ampd._limits.columns import Vector, outside
+from torch_ampd._limits.controller import OUTWARD, Controller, Standing
+from torch_ampd._limits.group_scales import GroupScales
+from torch_ampd._limits.limit_watch import STALL, LimitWatch
+from torch_ampd._limits.multipliers import LONGEST_SPACING, factors, finite
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import RunningValue, outside
-from torch_ampd._limits.step_sizes import StepSizes
-
-# The running norm s of a violated group's gradient is kept above violation / (step size × this
-# many steps): the least slope that would bring the value back to its side in that time.
-_HORIZON = 300
+from torch_ampd._limits.pace import Moment
+from torch_ampd._limits.series import SIGNIFICANT, Series
 
 
 class DenseMultipliers:
@@ -27,47 +26,50 @@ class DenseMultipliers:
 
     def __init__(self, limit: Limit, groups: int) -> None:
         self.limit, self.groups = limit, groups
-        zeros = np.zeros(groups)
-        self._controller = Controller(groups, RunningValue.empty(groups), zeros, zeros)
-        self.scales, self._watch = GroupScales.empty(groups), LimitWatch.empty(groups)
+        self.scales, self._watch = GroupScales.empty(groups), LimitWatch(limit, groups)
+        self._controller = Controller.empty(groups)
+        self._since = np.zeros(groups)  # The step of each group's first value.
+        self._grace = np.zeros(groups)  # By how much the `approach` widens its sides.
         self._given: Tensor | None = None  # Each group's latest observation.
 
     @property
     def has_values(self) -> bool:
-        return bool(self._controller.value.count.any())
+        return bool(self._controller.entries.count.any())
 
     def movement(self, batch: GroupValues) -> tuple[Any, Vector]:
-        return np.arange(self.groups), self._controller.value.noise
+        return np.arange(self.groups), self._controller.entries.noise
 
     def weights(
-        self, batch: GroupValues | None, norms: Vector | None, sizes: StepSizes, clock: int
+        self, batch: GroupValues | None, norms: Vector | None, moment: Moment
     ) -> tuple[Vector, float]:
         if not self.has_values:
             return np.zeros(self.groups), 0.0
-        xi, presence = self._xi(sizes), self._controller.value.presence
-        return factors(xi, presence, self.scales.values, norms), math.sqrt(xi @ (xi / presence))
+        own, (_, xi) = self._controller, self._plan(moment)
+        if self._grace.any():
+            xi = approach.nudged(xi, own.value, self._sides()) * (self.scales.values > 0)
+        return factors(xi, own.spacing, self.scales.values, norms), own.length(xi)
 
-    def update(
-        self, batch: GroupValues, norms: Vector | None, sizes: StepSizes, clock: int
-    ) -> None:
-        own, sides, entry = self._controller, self._sides(), batch.values.numpy()
+    def update(self, batch: GroupValues, norms: Vector | None, moment: Moment) -> None:
+        own, entry, sides = self._controller, batch.values.numpy(), self._sides()
+        present, count = np.isfinite(entry), own.entries.count
         if norms is not None:
-            # Near a minimum outside the sides the gradient vanishes. A scale that followed it
-            # would blow up every small step away from there.
-            needed = outside(own.held.smooth, sides) / (_HORIZON * sizes.mean + 1 / FAR)
-            least = np.minimum(self.scales.values, needed) * (norms > 0)
-            before = self.scales.values
-            self.scales = self.scales.observe(np.maximum(norms, least), clock)
-            own.rescale(sides, before, self.scales.values)
-        own.update(entry, sides, self.scales.values, sizes, clock)
-        value = own.held
-        if self._watch.add(value, np.isfinite(entry), sides, self.scales, sizes, own.observed):
-            self._watch.judge(self.limit, sides, value, self.scales, self._xi(sizes))
+            self._rescale(norms, moment)
+        self._since = np.where(count > 0, self._since, moment.clock)
+        spacing = (moment.clock + 1 - self._since) / np.maximum(count + present, 1)
+        own.spacing = np.minimum(spacing, LONGEST_SPACING)
+        standing, xi = self._plan(moment)
+        if count.max() > 2:  # Before that, the unit rests on the gradient's word alone.
+            self._grace = approach.narrowed(self._grace, standing, moment.pace, own.length(xi))
+        elif not count.any() and own.observed is None:
+            self._grace = outside(np.where(present, entry, sides[0]), sides)
+        own.update(entry, standing, xi, moment)
+        self._watch.add(own, present, sides, self.scales, xi * np.sqrt(own.spacing), moment)
 
     def observe(self, found: GroupValues) -> None:
-        own = self._controller
+        own, values = self._controller, found.values.numpy()
         own.observed = own.observed or Observations.empty(self.groups)
-        own.observed.add(found.values.numpy())
+        own.observed.note(values, self._sides())
+        self._grace = self._grace * np.isnan(values)  # It is in the entry's units.
         before = found.values if self._given is None else self._given
         self._given = found.values.where(~found.values.isnan(), before)
 
@@ -77,16 +79,24 @@ class DenseMultipliers:
     def violation(self) -> float:
         if not self.has_values:
             return 0.0
-        value = self._controller.held
-        return math.hypot(*outside(value.mean, self._sides())[value.count > 0].tolist())
+        own, sides = self._controller, self._sides()
+        value = self._watch.estimate(own, sides).value
+        return math.hypot(*outside(value, sides)[own.entries.count > 0].tolist())
+
+    def conclude(self, occasion: str) -> None:
+        own = copy.deepcopy(self._controller)  # The run may yet go on.
+        own.take_observations(own.entries.count > 0)
+        self._watch.conclude(own, self._sides(), self.scales, occasion)
 
     def saved(self) -> dict[str, Any]:
         own = self._controller
         return {
-            "integral": torch.from_numpy(own.integral),
-            "gap": torch.from_numpy(own.gap),
-            "changes": list(own.changes),
-            "value": own.value.saved(),
+            "groups": self.groups,
+            "entries": own.entries.saved(),
+            "need": torch.from_numpy(own.need),
+            "spacing": torch.from_numpy(own.spacing),
+            "since": torch.from_numpy(self._since),
+            "grace": torch.from_numpy(self._grace),
             "scales": self.scales.saved(),
             "watch": self._watch.saved(),
             "observed": own.observed and own.observed.saved(),
@@ -94,21 +104,36 @@ class DenseMultipliers:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        value, integral = RunningValue.loaded(saved["value"]), saved["integral"].numpy()
-        if "last_sides" in saved:  # As version 1.1 has it.
-            gap = outside(value.mean, saved["last_sides"].numpy()) * (value.count > 0)
-        else:
-            gap = saved["gap"].numpy()
-        observed = Observations.loaded(saved["observed"]) if saved.get("observed") else None
-        self.groups, self._given = len(integral), saved.get("given")
-        self._controller = Controller(self.groups, value, integral, gap, observed)
-        of_sum, of_all = saved.get("changes", (0.0, 0.0))
-        self._controller.changes = of_sum, of_all
-        self.scales = GroupScales.loaded(saved["scales"])
-        self._watch = LimitWatch.loaded(saved["watch"])
+        self._controller = Controller(
+            Series.loaded(saved["entries"]),
+            saved["need"].numpy(),
+            saved["spacing"].numpy(),
+            saved["observed"] and Observations.loaded(saved["observed"]),
+        )
+        self._since, self._grace = saved["since"].numpy(), saved["grace"].numpy()
+        self.scales, self._given = GroupScales.loaded(saved["scales"]), saved["given"]
+        self._watch.load(saved["watch"])
 
-    def _xi(self, sizes: StepSizes) -> Vector:
-        return self._controller.weights(self._sides(), self.scales.values, sizes)
+    def _rescale(self, norms: Vector, moment: Moment) -> None:
+        """Take in a probe's norms."""
+        own, before, sides = self._controller, self.scales.values, self._sides()
+        # Near a minimum outside the sides the gradient vanishes. A scale that followed it would
+        # blow up every small step away from there.
+        standing = self._plan(moment)[0]
+        speed = np.maximum(standing.reach, own.entries.fastest * self.scales.fall())
+        closable = STALL * speed + SIGNIFICANT * own.entries.noise
+        hopeless = (standing.excess.max(0) + self._grace > closable) & (standing.reach > 0)
+        norms = np.maximum(norms, before * (hopeless & (norms > 0)))
+        self.scales = self.scales.observe(norms, moment.clock)
+        own.rescale(sides[0] == sides[1], before, self.scales.values)
+
+    def _plan(self, moment: Moment) -> tuple[Standing, Vector]:
+        """Where the groups stand, and their multipliers. One with no gradient has none."""
+        own, scales = self._controller, self.scales.values
+        standing = own.standing(self._sides() + OUTWARD * self._grace, scales, moment)
+        # A migrated checkpoint has needs, but no probe yet by which to size a push.
+        xi = own.multipliers(standing) if self.scales.probed_at >= 0 else own.need
+        return standing, xi * (scales > 0)
 
     def _sides(self) -> Vector:
         return finite(self.limit.side_array(self.groups))

@@ -8,25 +8,16 @@ import math
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
+from torch_ampd._limits.columns import Mask, Vector
+from torch_ampd._limits.series import RATE
+from torch_ampd._weighting.history import PATIENCE
 from torch_ampd._weighting.scales import JUMP, RunningScale
-
-Vector = npt.NDArray[np.float64]
-Mask = npt.NDArray[np.bool_]
 
 # A multiplier soon makes up for this ratio between two groups of one band.
 _BAND_RATIO = 10.0
 # Each band costs a backward pass in a refresh.
 _MOST_BANDS = 8
-# The weight of a measurement. It is low, since a jitter in the scale is one in the multiplier.
-_RATE = 0.15
-# The weight when the latest norms are all below this share of the scale, which has fallen behind.
-_CATCHING_UP, _BEHIND = 0.8, 0.6
-# A norm below this share of the scale is checked in the next step.
-_SUSPECT = 0.3
-# After this many probes that found no gradient, the limit waits for the next refresh.
-_PATIENCE = 2
 
 
 def bands(movement: Vector) -> tuple[list[Mask], Vector]:
@@ -47,17 +38,22 @@ def bands(movement: Vector) -> tuple[list[Mask], Vector]:
 def random_mix(members: Mask, seed: int) -> Vector:
     """Coefficients that combine these groups into one with a gradient as long as one of theirs."""
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(members))
-    return signs * members / math.sqrt(members.sum())
+    return signs * signs[0] * members / math.sqrt(members.sum())
 
 
 class GroupScales:
-    """A running scale for each group. `values` is 0 for a group with no gradient so far."""
+    """A running scale for each group.
+
+    Attributes:
+        values: The scales, which are 0 for a group with no gradient so far.
+        blind: Which groups have been probed, and have never had one.
+    """
 
     def __init__(self, scales: list[RunningScale], probed_at: int = -1, misses: int = 0) -> None:
         self._scales, self.probed_at, self._misses = scales, probed_at, misses
         self.values = np.array([scale.value for scale in scales])
-        self.peaks = np.array([scale.peak for scale in scales])
-        self._unsure = any(map(_unsure, set(scales)))
+        self.blind = (self.values == 0) & (probed_at >= 0)
+        self._unsure = any(scale.unsure for scale in set(scales))
 
     @staticmethod
     def empty(groups: int) -> "GroupScales":
@@ -66,13 +62,17 @@ class GroupScales:
     @property
     def doubtful(self) -> bool:
         """Whether another probe is needed soon."""
-        return self._unsure and self._misses < _PATIENCE
+        return self._unsure and self._misses < PATIENCE
+
+    def fall(self) -> Vector:
+        """Each scale as a share of its peak."""
+        return np.array([scale.value / (scale.peak or 1.0) for scale in self._scales])
 
     def observe(self, norms: Vector, clock: int) -> "GroupScales":
         """The scales after a probe, whose norms are 0 where it found no gradient."""
         pairs = list(zip(self._scales, norms.tolist(), strict=True))
         new = {(s, n): _observed(s, n) if n else s for s, n in set(pairs)}
-        missed = self._unsure and not any(norm and _unsure(scale) for scale, norm in new)
+        missed = self._unsure and not any(norm and scale.unsure for scale, norm in new)
         return GroupScales([new[pair] for pair in pairs], clock, (self._misses + 1) * missed)
 
     def pooled(self) -> "GroupScales":
@@ -89,13 +89,10 @@ class GroupScales:
         return GroupScales(scales, saved["probed_at"], saved["misses"])
 
 
-def _unsure(scale: RunningScale) -> bool:
-    return scale.unsure or scale.recent[-1] < _SUSPECT * scale.value
-
-
 def _observed(scale: RunningScale, norm: float) -> RunningScale:
-    behind = max((*scale.recent[1:], norm)) < _BEHIND * scale.value
+    # A mean of squares is slow to follow a gradient that keeps falling.
+    behind = max((*scale.recent[1:], norm)) < (1 - RATE) * scale.value
     # A task's scale stays near its peak once it has finished, but a limit is never finished.
-    scale = scale._replace(peak=min(scale.peak, JUMP * scale.value))
+    scale = scale._replace(peak=min(scale.peak, JUMP * scale.value), bursty=False)
     # A group that changes bands may change its units, as a loss that has jumped does.
-    return scale.observe(norm, _CATCHING_UP if behind else _RATE, jumped=True)
+    return scale.observe(norm, 1 - RATE if behind else RATE, jumped=True)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from torch_ampd._limits.group_scales import Vector
+from torch_ampd._limits.columns import Vector
 
 Indices = npt.NDArray[np.int64]
 

@@ -1,5 +1,7 @@
 """A limit with so many groups that a step attends to those of its batch alone."""
 
+import copy
+import dataclasses
 import math
 from typing import Any
 
@@ -10,26 +12,20 @@ from torch import Tensor
 from torch_ampd._autograd.group_values import GroupValues, worst_value
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.host import cpu_vector
-from torch_ampd._limits import observations
-from torch_ampd._limits.controller import Controller
-from torch_ampd._limits.group_scales import GroupScales, Vector
+from torch_ampd._limits.columns import Vector, clip, outside
+from torch_ampd._limits.controller import Controller, Standing
+from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.group_table import GroupTable, Indices
 from torch_ampd._limits.limit_watch import LimitWatch
-from torch_ampd._limits.multipliers import factors, finite
+from torch_ampd._limits.multipliers import LONGEST_SPACING, factors, finite
 from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import NOISES, RAREST, RunningValue, outside
-from torch_ampd._limits.step_sizes import StepSizes
+from torch_ampd._limits.pace import Moment
+from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE, Series
 from torch_ampd._weighting.scales import SPIKE
 
-# A checkpoint's columns, which never change: the controller's integral and gap, and these.
-_COLUMNS = ("count", "last", "change", "noise", "unit", "smooth", "mean")
 # Groups whose values move alike share a scale. These are the amounts, half a decade apart. The
 # first place is for groups that come too rarely for their movement to say anything.
-_MOVEMENTS, _OFTEN = np.append(0.0, 10 ** np.arange(-16, 16.5, 0.5)), 0.1
-# The weight of a step in the means over steps.
-_RATE = 0.05
-# The watch follows one number, the groups' mean violation, which is to be at most 0.
-_NO_VIOLATION = finite(np.array([[-np.inf], [0.0]]))
+_MOVEMENTS = np.append(0.0, 10 ** np.arange(-16, 16.5, 0.5))
 
 
 class IndexedMultipliers:
@@ -41,73 +37,73 @@ class IndexedMultipliers:
     def __init__(self, limit: Limit, groups: int) -> None:
         self.limit, self.groups = limit, groups
         self.scales = GroupScales.empty(len(_MOVEMENTS))
-        self._table = GroupTable(groups, 2 + len(_COLUMNS))
-        self._observations = GroupTable(groups, len(observations.KEYS))
-        self._violations, self._watch = RunningValue.empty(1), LimitWatch.empty(1)
+        self._table = GroupTable(groups, Series.width() + 1)  # The last column is the need.
+        self._observations = GroupTable(groups, Observations.width())
         self._began = 0  # The step of the first value.
-        # Means over the steps, of the squares of the gradient's norm and of a group's violation.
-        self._square_length = self._square_violation = 0.0
+        # Means over the steps, of the squared length of the multipliers, of a group's squared
+        # violation, and of the size of its nearer side.
+        self._means = np.zeros(3)
         self._worst: float | None = None  # Of the latest observation.
+        # The watch follows one number: the groups' mean violation, beyond their noise.
+        self._pooled = Controller.empty(1)
+        self._watch = LimitWatch(limit, 1, pooled=True)
 
     @property
     def has_values(self) -> bool:
         return self._table.count > 0
 
     def movement(self, batch: GroupValues) -> tuple[Any, Vector]:
-        clock = self._began + int(self._violations.count.item())
-        return _places(self._controller(_indices(batch), clock).value), _MOVEMENTS
+        clock = self._began + int(self._pooled.entries.count.item())
+        return _places(self._controller(_indices(batch), clock)), _MOVEMENTS
 
     def weights(
-        self, batch: GroupValues | None, norms: Vector | None, sizes: StepSizes, clock: int
+        self, batch: GroupValues | None, norms: Vector | None, moment: Moment
     ) -> tuple[Vector, float]:
-        usual = math.sqrt(self._square_length)
         if batch is None:
-            return np.zeros(0), usual
-        own, entry = self._controller(_indices(batch), clock), batch.values.numpy()
-        places, presence = _places(own.value), own.value.presence
-        scales = self._scales_of(own.value)
-        xi = own.weights(self._sides(batch), scales, sizes, entry) * np.isfinite(entry)
-        found = factors(xi, presence, scales, None if norms is None else norms[places])
-        return found, max(usual, float(np.linalg.norm(xi / presence)) / SPIKE)
+            return np.zeros(0), self._usual_length
+        own = self._controller(_indices(batch), moment.clock)
+        _, xi, scales = self._plan(own, batch, moment)
+        found = factors(xi, own.spacing, scales, None if norms is None else norms[_places(own)])
+        return found, max(self._usual_length, own.length(xi) / SPIKE)
 
-    def update(
-        self, batch: GroupValues, norms: Vector | None, sizes: StepSizes, clock: int
-    ) -> None:
+    def update(self, batch: GroupValues, norms: Vector | None, moment: Moment) -> None:
         if norms is not None:
-            self.scales = self.scales.observe(norms, clock)
+            self.scales = self.scales.observe(norms, moment.clock)
         batch = _present(batch)
-        indices, entry, sides = _indices(batch), batch.values.numpy(), self._sides(batch)
-        if not len(indices):
+        if not len(indices := _indices(batch)):
             return
-        self._began = self._began if self.has_values else clock
-        own = self._controller(indices, clock)
-        value, scales = own.value, self._scales_of(own.value)
-        length = np.linalg.norm(own.weights(sides, scales, sizes, entry) / value.presence)
-        own.update(entry, sides, scales, sizes, clock)
-        columns = [own.integral, own.gap, *(getattr(value, key) for key in _COLUMNS)]
-        self._table.write(indices, np.stack(columns))
+        self._began = self._began if self.has_values else moment.clock
+        own = self._controller(indices, moment.clock)
+        standing, xi, _ = self._plan(own, batch, moment)
+        own.update(batch.values.numpy(), standing, xi, moment)
+        self._table.write(indices, np.stack([*own.entries.columns(), own.need]))
         if own.observed is not None:
-            self._write_observations(indices, own.observed)
+            self._observations.write(indices, np.stack(own.observed.columns()))
 
-        value = own.held
-        violations = outside(value.smooth, sides)
-        rate = max(_RATE, 1 / (clock + 1 - self._began))
-        self._square_length += rate * (float(length) ** 2 - self._square_length)
-        self._square_violation += rate * (float(np.mean(violations**2)) - self._square_violation)
-        self._judge(np.maximum(violations - NOISES * value.noise, 0).mean(), sizes, clock)
+        sides = self._sides(batch)
+        violations = outside(own.value, sides)
+        side = np.mean(np.abs(clip(own.value, *sides)))
+        latest = [own.length(xi) ** 2, np.mean(violations**2), side]
+        rate = 1 / min(moment.clock + 1 - self._began, MEMORY)
+        self._means = self._means + rate * (np.array(latest) - self._means)
+        violations = np.maximum(violations - SIGNIFICANT * own.entries.noise, 0)
+        self._follow(violations.mean(keepdims=True), moment)
 
     def observe(self, found: GroupValues) -> None:
         self._worst = worst_value(found.values, *found.sides(self.limit))
         found = _present(found)
         own = Observations(*self._observations.read(indices := _indices(found)))
-        own.add(found.values.numpy())
-        self._write_observations(indices, own)
+        own.note(found.values.numpy(), self._sides(found))
+        self._observations.write(indices, np.stack(own.columns()))
 
     def observed(self) -> Tensor | None:
         return None if self._worst is None else cpu_vector([self._worst])
 
     def violation(self) -> float:
-        return math.sqrt(self._table.count * self._square_violation)
+        return math.sqrt(self._table.count * self._means[1])
+
+    def conclude(self, occasion: str) -> None:
+        self._watch.conclude(self._pooled, self._tolerated, self.scales.pooled(), occasion)
 
     def saved(self) -> dict[str, Any]:
         return {
@@ -115,10 +111,10 @@ class IndexedMultipliers:
             "table": self._table.saved(),
             "observations": self._observations.saved(),
             "scales": self.scales.saved(),
-            "violations": self._violations.saved(),
+            "pooled": self._pooled.entries.saved(),
             "watch": self._watch.saved(),
             "began": self._began,
-            "squares": [self._square_length, self._square_violation],
+            "means": self._means.tolist(),
             "worst": self._worst,
         }
 
@@ -126,39 +122,57 @@ class IndexedMultipliers:
         self._table.load(saved["table"])
         self._observations.load(saved["observations"])
         self.scales = GroupScales.loaded(saved["scales"])
-        self._violations = RunningValue.loaded(saved["violations"])
-        self._watch = LimitWatch.loaded(saved["watch"])
-        self._began, self._worst = saved["began"], saved["worst"]
-        self._square_length, self._square_violation = saved["squares"]
+        self._pooled.entries = Series.loaded(saved["pooled"])
+        self._watch.load(saved["watch"])
+        self._began, self._means, self._worst = (
+            saved["began"],
+            np.array(saved["means"]),
+            saved["worst"],
+        )
+
+    @property
+    def _usual_length(self) -> float:
+        return math.sqrt(self._means[0])
+
+    @property
+    def _tolerated(self) -> Vector:
+        """The sides of the mean violation."""
+        return finite(np.array([[-np.inf], [TOLERANCE * self._means[2]]]))
 
     def _controller(self, indices: Indices, clock: int) -> Controller:
         """A copy of the state of some groups, which the step at `clock` has."""
-        integral, gap, *rest = self._table.read(indices)
-        columns = dict(zip(_COLUMNS, rest, strict=True))
+        *columns, need = self._table.read(indices)
+        entries = Series(*columns)
         steps = clock + 1 - self._began if self.has_values else 1
-        presence = np.clip((columns["count"] + 1) / steps, RAREST, 1)
-        value = RunningValue(since=np.full_like(gap, self._began), presence=presence, **columns)
+        spacing = clip(steps / (entries.count + 1), 1, LONGEST_SPACING)
         observed = self._observations.count and Observations(*self._observations.read(indices))
-        return Controller(self.groups, value, integral, gap, observed or None, sampled=True)
+        return Controller(entries, need, spacing, observed or None, sampled=True)
 
-    def _write_observations(self, indices: Indices, own: Observations) -> None:
-        self._observations.write(indices, np.stack([getattr(own, k) for k in observations.KEYS]))
+    def _plan(
+        self, own: Controller, batch: GroupValues, moment: Moment
+    ) -> tuple[Standing, Vector, Vector]:
+        """Where a batch's groups stand by its own values, their multipliers, and their scales."""
+        scales, entry = self._scales_of(own), batch.values.numpy()
+        reach, present = moment.reach(scales), np.isfinite(entry)
+        seen = dataclasses.replace(own, entries=copy.copy(own.entries))
+        seen.entries.add(entry, present, own.spacing, reach)
+        standing = seen.standing(self._sides(batch), scales, moment)
+        return standing, seen.multipliers(standing) * (present & (scales > 0)), scales
 
-    def _scales_of(self, value: RunningValue) -> Vector:
+    def _scales_of(self, own: Controller) -> Vector:
         """Between the places that have been probed, so that no scale jumps as its noise drifts."""
         scales = self.scales.values
         if not len(known := 1 + np.flatnonzero(scales[1:])):
-            return np.full_like(value.noise, scales[0])
-        noise = np.log(np.maximum(value.noise, _MOVEMENTS[1]))
+            return np.full_like(own.spacing, scales[0])
+        noise = np.log(np.maximum(own.entries.noise, _MOVEMENTS[1]))
         between = np.exp(np.interp(noise, np.log(_MOVEMENTS[known]), np.log(scales[known])))
-        return np.where(_places(value) > 0, between, scales[0] or between)
+        return np.where(_places(own) > 0, between, scales[0] or between)
 
-    def _judge(self, violation: float, sizes: StepSizes, clock: int) -> None:
-        mean, scales = self._violations, self.scales.pooled()
-        mean.observe(np.array([violation]), sizes.latest * scales.values, clock)
-        if self._watch.add(mean, np.ones(1, bool), _NO_VIOLATION, scales, sizes, None):
-            xi = np.sqrt([self._square_length])
-            self._watch.judge(self.limit, _NO_VIOLATION, mean, scales, xi, pooled=True)
+    def _follow(self, violation: Vector, moment: Moment) -> None:
+        pooled, scales, present = self._pooled, self.scales.pooled(), np.ones(1, bool)
+        pooled.entries.add(violation, present, pooled.spacing, moment.reach(scales.values))
+        pressure = np.array([self._usual_length])
+        self._watch.add(pooled, present, self._tolerated, scales, pressure, moment)
 
     def _sides(self, batch: GroupValues) -> Vector:
         return finite(torch.stack(tuple(batch.sides(self.limit))).numpy())
@@ -173,6 +187,6 @@ def _present(batch: GroupValues) -> GroupValues:
     return GroupValues(torch.from_numpy(values[known]), torch.from_numpy(_indices(batch)[known]))
 
 
-def _places(value: RunningValue) -> Indices:
-    places = np.searchsorted(_MOVEMENTS[:-1], value.noise)
-    return places * ((value.presence > _OFTEN) & (value.count > 2))
+def _places(own: Controller) -> Indices:
+    places = np.searchsorted(_MOVEMENTS[:-1], own.entries.noise)
+    return places * ((own.spacing < MEMORY / 2) & (own.entries.count > 2))

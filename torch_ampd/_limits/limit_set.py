@@ -1,5 +1,6 @@
 """The limits' part in a step: probing their gradients, weighing them, and learning afterwards."""
 
+import zlib
 from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,15 +11,19 @@ from torch import Tensor
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
 from torch_ampd._core.checks import exact
+from torch_ampd._core.names import OVERDUE, alike
 from torch_ampd._core.notices import warn
+from torch_ampd._limits import messages, older_formats
+from torch_ampd._limits.columns import Vector
 from torch_ampd._limits.dense_multipliers import DenseMultipliers
-from torch_ampd._limits.group_scales import GroupScales, Vector, bands, random_mix
+from torch_ampd._limits.gauge import Gauge
+from torch_ampd._limits.group_scales import GroupScales, bands, random_mix
 from torch_ampd._limits.indexed_multipliers import IndexedMultipliers
+from torch_ampd._limits.limit_watch import FEWEST_STEPS
 from torch_ampd._limits.multipliers import Multipliers
-from torch_ampd._limits.step_sizes import StepSizes
-from torch_ampd._limits.unused import report_unused
+from torch_ampd._limits.pace import RUNNING_OUT, Moment, Pace
 from torch_ampd._measuring.measurement import Probes, Request
-from torch_ampd._measuring.schedule import RefreshSchedule
+from torch_ampd._measuring.schedule import WARM_UP, RefreshSchedule
 from torch_ampd._parameters.ranks import Entry
 
 
@@ -27,6 +32,8 @@ class Band(NamedTuple):
 
     request: Request
     sizes: Vector
+    mix: int = 0  # As in a `Profile`.
+    pushes: bool = False  # Whether its sketch is of the direction in which the limit pushes.
 
 
 class LimitSet:
@@ -35,7 +42,9 @@ class LimitSet:
     def __init__(self, limits: Sequence[Limit]) -> None:
         self.given = {limit.name: limit for limit in limits}
         self.by_name = {limit.name: _start(limit, limit.groups or 0) for limit in limits}
-        self._step_sizes = StepSizes()
+        self.gauge, self._pace = Gauge(), Pace()
+        self.momentum = True  # As in `Moment`.
+        self._unused: set[str] = set()  # Those that the user has been told do nothing.
         # By name, how many parts the user divided the entry into in the last step, if ever.
         self.parts: dict[str, int] = {}
 
@@ -81,13 +90,16 @@ class LimitSet:
         """What to probe, for the limits of a batch that need their gradients measured.
 
         They join the tasks' refreshes, on a budget of their own, so that they never delay those.
+        Their warm-up is half as long, which a short run needs to be affordable.
         Given the blocks that are `private` to a task, the last probe of an active limit sketches
         the direction in which it pushes the others.
         """
 
+        price = len(self.by_name) * (2 if schedule.clock < WARM_UP else 1)
+
         def due(scales: GroupScales) -> bool:
             missed = refresh or scales.probed_at < schedule.last
-            timely = missed and schedule.affords(len(self.by_name), max(scales.probed_at, 0))
+            timely = missed and schedule.affords(price, max(scales.probed_at, 0))
             return timely or scales.probed_at < 0 or (recheck and scales.doubtful)
 
         return {
@@ -114,7 +126,7 @@ class LimitSet:
         """
         # Limits that this batch lacks count too, or the tasks would win in the batches between.
         found = {
-            name: own.weights(batches.get(name), norms.get(name), self._step_sizes, clock)
+            name: own.weights(batches.get(name), norms.get(name), self._moment(name, clock))
             for name, own in self.by_name.items()
         }
         total = 1 + sum(own for _, own in found.values())
@@ -124,22 +136,34 @@ class LimitSet:
     def commit(
         self,
         values: Mapping[str, GroupValues],
-        norms: Mapping[str, Vector],
-        step_size: float,
+        probes: Probes,
+        points: Tensor | None,
+        rate: float,
+        steady: float,
         clock: int,
         new_tasks: Collection[str],
         pending: Collection[str],
     ) -> None:
         """Learn from the step at `clock`, given the mean value of each limit's groups.
 
-        The limits `pending` have been measured, but their `norms` will come in a later step.
+        `points`, `rate` and `steady` are as in `Gauge.commit`. The limits `pending` have been
+        measured, but their `probes` will come in a later step.
         """
-        self._step_sizes = self._step_sizes.after(step_size)
+        self._pace = self._pace.after(rate)
+        self.gauge.commit(points, probes.profiles, rate, steady)
         for name, own in self.by_name.items():
             if name in values:
-                own.update(values[name], norms.get(name), self._step_sizes, clock)
+                own.update(values[name], probes.limits.get(name), self._moment(name, clock))
             if name not in pending:
-                report_unused(own, new_tasks, clock + 1)
+                self._report_misspelt(own, new_tasks)
+                if clock + 1 >= OVERDUE or 0 < self._pace.decay <= RUNNING_OUT:
+                    self._report_unused(own, clock + 1)
+
+    def conclude(self, steps: int) -> None:
+        """Warn of each limit that a run which ended now, after these steps, would not meet."""
+        for own in self.by_name.values():
+            self._report_unused(own, steps)
+            own.conclude(messages.CLOSING)
 
     def note_parts(self, name: str, parts: int) -> None:
         """Say once how an entry is read, since nothing shows whether it was divided."""
@@ -162,16 +186,26 @@ class LimitSet:
             | own.saved()
             for name, own in self.by_name.items()
         ]
-        return {"pace": list(self._step_sizes), "limits": limits}
+        control = {
+            "pace": list(self._pace),
+            "gauge": self.gauge.saved(),
+            "unused": sorted(self._unused),
+        }
+        return {"limits": limits} | ({"control": control} if limits else {})
 
     @staticmethod
     def loaded(saved: dict[str, Any], limits: Sequence[Limit]) -> "LimitSet":
         new = LimitSet(limits)
-        new._step_sizes = StepSizes(*saved.get("pace", ()))
+        if not saved["limits"]:
+            return new
+        saved = saved if "control" in saved else older_formats.from_format_3(saved)
+        control = saved["control"]
+        new._pace = Pace(*control["pace"])
+        new._unused = set(control["unused"])
+        new.gauge.load(control["gauge"])
         for own in saved["limits"]:
             limit = new.given[name := own["name"]]
-            groups = own["groups"] if "table" in own else len(own["integral"])
-            if groups and limit.groups not in (None, groups):
+            if (groups := own["groups"]) and limit.groups not in (None, groups):
                 raise ValueError(
                     f"Limit {name!r} has {groups:,} groups in the checkpoint, and "
                     f"{limit.groups:,} here. Build it as it was saved."
@@ -183,6 +217,22 @@ class LimitSet:
             if own.get("parts"):
                 new.parts[name] = own["parts"]
         return new
+
+    def _report_misspelt(self, own: Multipliers, new_tasks: Collection[str]) -> None:
+        twins = [task for task in new_tasks if alike(own.limit.name, task)]
+        if twins and not own.has_values:
+            warn(messages.misspelt(own.limit, twins[0]))
+
+    def _report_unused(self, own: Multipliers, steps: int) -> None:
+        """Warn once of a limit whose gradient no step has been able to probe."""
+        name = own.limit.name
+        if own.scales.probed_at < 0 and name not in self._unused and steps > FEWEST_STEPS:
+            self._unused.add(name)
+            limit = own.limit
+            warn(messages.detached(limit) if own.has_values else messages.absent(limit, steps))
+
+    def _moment(self, name: str, clock: int) -> Moment:
+        return Moment(clock, self._pace, self.gauge.stride(name), self.momentum)
 
     def _on_host(self, name: str, entry: Entry) -> GroupValues:
         return GroupValues(exact(entry.value).cpu() * self.parts.get(name, 1), entry.indices)
@@ -199,23 +249,26 @@ class LimitSet:
         everyone, guesses = bands(movement[used])
         sizes, scales, found = np.zeros(len(movement)), own.scales.values, []
         sizes[used] = guesses
+        crc = 0 if batch.indices is None else zlib.crc32(batch.indices.numpy().tobytes())
         for chosen in everyone:
             band = np.isin(np.arange(len(movement)), used[chosen])
             if (members := band[places] & present).any():
-                mix = torch.from_numpy(random_mix(members, clock) / sizes[places])
+                signs = random_mix(members, self.gauge.seed(own.limit.name))
+                mix = torch.from_numpy(signs / sizes[places])
                 expected = float((scales[band] / sizes[band]).max())
-                request = Request(entry, float(np.abs(values[members]).max()), expected, None, mix)
-                found.append(Band(request, sizes * band))
+                request = Request(
+                    entry, float(np.abs(values[members]).max()), expected, private or (), mix
+                )
+                found.append(Band(request, sizes * band, zlib.crc32(signs.data, crc)))
         if private is None or not found:
             return found
-        factors, length = own.weights(batch, None, self._step_sizes, clock)
+        factors, length = own.weights(batch, None, self._moment(own.limit.name, clock))
         if not (factors := factors * present).any():
             return found
-        request = found[0].request._replace(private=private)
         if own.groups == 1:
-            return [found[0]._replace(request=request)]
-        request = request._replace(expected=length, mix=torch.from_numpy(factors))
-        return [*found, Band(request, np.zeros_like(sizes))]
+            return [found[0]._replace(pushes=True)]
+        request = found[0].request._replace(expected=length, mix=torch.from_numpy(factors))
+        return [*found, Band(request, np.zeros_like(sizes), pushes=True)]
 
 
 def _start(limit: Limit, groups: int) -> Multipliers:

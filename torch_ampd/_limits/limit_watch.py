@@ -1,146 +1,189 @@
-"""Noticing a limit that cannot be met, from the means of its values over long windows."""
+"""Judging whether a limit holds, and telling the user if it will not."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.notices import warn
-from torch_ampd._limits.group_scales import GroupScales, Mask, Vector
-from torch_ampd._limits.observations import Observations
-from torch_ampd._limits.running_value import RunningValue, outside
-from torch_ampd._limits.step_sizes import StepSizes
+from torch_ampd._limits import messages
+from torch_ampd._limits.columns import TINY, Columns, Mask, Vector, clip, nearer_side, outside
+from torch_ampd._limits.controller import HORIZON, Controller
+from torch_ampd._limits.group_scales import GroupScales
+from torch_ampd._limits.pace import RUNNING_OUT, Moment
+from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE
 
-# A window is this many steps, or this share of those before it. A slowed step counts for less.
-_SHORTEST, _SHARE_OF_RUN = 60.0, 1 / 3
-# An observation is news for this many steps. This many steps on an old value count as one.
-_LIFE = 20
-# A limit is reported after this many windows in a row without progress. One counts in full for a
-# group that it had this many times: of hundreds that come seldom, some stall by chance.
-_STRIKES, _VISITS = 2, 20
-# With this multiplier a limit has most of the weight.
-_PRESSING = 4.0
-# A violation is real beyond this many standard errors, and progress is known within the second.
-_REAL, _DOUBT = 4.0, 2.0
-# A window has stalled if it closed less than this share of the gap, and surely under the second.
-_STALLED, _SURELY = 0.03, 0.15
-# Progress has slowed below this share of the fastest so far, or of what its gradient promises.
-_SLOWED, _LEAST_YIELD = 0.25, 0.05
-# A violation below this share of the side may be rounding, or a limit that is only just tight.
-_NEGLIGIBLE = 1e-3
+# Fewer values than this tell too little about their own noise.
+FEWEST_STEPS = 10
+# A limit has stalled after this many steps without progress, in which it outweighed the tasks.
+STALL = 120
+# The batches are too noisy if all the steps together could not move the value by this many errors.
+_RESOLUTION = 20.0
 
-STAND_IN = (
-    "For a rate of decisions use positive_rate, and for any other count pass "
-    "count + (smooth - smooth.detach()), with a smooth stand-in."
-)
+
+class Estimate(NamedTuple):
+    """What is known of each group's present value."""
+
+    value: Vector
+    error: Vector  # Its standard error.
+    missed: Mask  # Whether it is outside its sides by more than its noise and the tolerance.
+    unsure: Mask  # Whether it is within its noise of a side, and that noise hides what the run did.
 
 
 @dataclass
+class Record(Columns):
+    level: Vector  # The entry's mean, over as many batches as it has stood still for,
+    variance: Vector  # and the variance of that.
+    travel: Vector  # How far all the steps could have moved it.
+    troubled: Vector  # The latest steps in a row, of a rate that was running out, that were so.
+    pressed: Vector  # The steps for which it has been missed with most of the weight,
+    gap: Vector  # how far outside it was before those,
+    promised: Vector  # and how far they should have moved it.
+
+
 class LimitWatch:
-    """Vectors have one entry for each group."""
+    """Only listens. Its estimate rests on the values alone, and not on what was aimed at.
 
-    total: Vector  # Of this window's values.
-    count: Vector
-    before: Vector  # The mean of the window before, or NaN.
-    before_error: Vector  # Its standard error.
-    fastest: Vector  # The quickest sure change of those means, for each step.
-    strikes: Vector
-    length: float = 0.0  # Of this window so far.
-    past: float = 0.0  # Of those before it.
-    travel: float = 0.0  # The sum of the step sizes: about how far a parameter could move.
-    warned: bool = False
+    Args:
+        limit: The one to name in warnings.
+        groups: The number of values to follow.
+        pooled: Whether the one value is the mean violation of many groups.
+    """
 
-    @staticmethod
-    def empty(groups: int) -> "LimitWatch":
-        zeros, unknown = np.zeros(groups), np.full(groups, np.nan)
-        return LimitWatch(zeros, zeros, unknown, unknown, zeros, zeros)
+    def __init__(self, limit: Limit, groups: int, *, pooled: bool = False) -> None:
+        self._limit, self._pooled = limit, pooled
+        self._record, self._warned = Record.empty(groups), False
 
     def add(
         self,
-        value: RunningValue,
+        own: Controller,
         present: Mask,
         sides: Vector,
         scales: GroupScales,
-        sizes: StepSizes,
-        observed: Observations | None,
-    ) -> bool:
-        """Count a step. Says whether the window is full."""
-        if sizes.latest:
-            # A value with a gradient that does not move at all was not measured anew.
-            stale = (value.change == 0) & (scales.values > 0)
-            if observed is not None:
-                stale = np.where(observed.count > 0, observed.age > _LIFE, stale)
-            violated = present & (outside(value.last, sides) > 0)
-            news = 1 / _LIFE if violated.any() and stale[violated].all() else 1.0
-            self.total = self.total + news * present * value.last
-            self.count = self.count + news * present
-            self.length, self.travel = self.length + news * sizes.decay, self.travel + sizes.latest
-        return self.length >= max(_SHORTEST, _SHARE_OF_RUN * self.past)
-
-    def judge(
-        self,
-        limit: Limit,
-        sides: Vector,
-        value: RunningValue,
-        scales: GroupScales,
-        xi: Vector,
-        *,
-        pooled: bool = False,
+        pressure: Vector,
+        moment: Moment,
     ) -> None:
-        """End the window, and warn if the limit is out of reach. `pooled`: over its groups."""
-        count = np.where(self.count > 0, self.count, np.nan)
-        mean, error = self.total / count, value.noise / np.sqrt(count)
-        gap, doubt = outside(mean, sides), _DOUBT * np.hypot(error, self.before_error)
-        violated = gap > _REAL * error + _NEGLIGIBLE * np.abs(mean.clip(*sides))
-        violated &= outside(value.smooth, sides) > gap / 2
-        progress = outside(self.before, sides) - gap
-        stalled = (progress < _STALLED * gap) & (progress + doubt < _SURELY * gap)
-        stalled &= (np.linalg.norm(xi) >= _PRESSING) & (xi**2 >= _PRESSING**2 / len(xi))
-        # A small learning rate is slow too, so the value must have had time, or have slowed down.
-        reach = scales.values * self.travel / (self.past + self.length)
-        expected = np.maximum(_SLOWED * self.fastest, _LEAST_YIELD * reach) * self.length
-        had_time = (np.abs(progress) + doubt < expected) | (self.travel * scales.peaks > gap)
-        blind = (scales.values == 0) & (scales.probed_at >= 0)
-        strike = np.maximum(np.minimum(self.count / _VISITS, 1), blind)
-        self.strikes = (self.strikes + strike) * (violated & (stalled | blind))
+        """Follow a step that the controller has taken in.
 
-        failed = (self.strikes >= _STRIKES) & (had_time | blind)
-        if failed.any() and not self.warned:
-            group = int(np.where(failed, gap, 0).argmax())
-            which = "its groups' mean violation" if pooled else _which(failed, group)
-            warn(_message(limit, which, mean[group], blind[group]))
-        self.warned = bool(failed.any() or (self.warned and violated.any()))
-        self.fastest = np.fmax(self.fastest, (np.abs(mean - self.before) - doubt) / self.length)
-        self.before, self.before_error = mean, error
-        self.total = self.count = np.zeros_like(mean)
-        self.length, self.past = 0.0, self.past + self.length
+        `pressure` is each group's part in the length of the multipliers.
+        """
+        record, entries, decay = self._record, own.entries, moment.pace.decay
+        # A Kalman filter, for a level that each step may move by its leverage.
+        promised = moment.pace.rate * moment.stride * scales.values
+        borne_out = np.minimum(promised, entries.leverage(promised))
+        moved = present * np.maximum(borne_out, np.abs(entries.trend))
+        wander = np.maximum(moved / HORIZON, np.abs(entries.trend))
+        variance = record.variance + wander**2 * own.spacing
+        variance = np.where(entries.count > 2, variance, np.inf)
+        weight = present / (1 + entries.noise**2 / (variance + TINY**2))
+        record.level = record.level + weight * (entries.last - record.level)
+        record.variance = np.where(present, weight * entries.noise**2, record.variance)
+        record.travel = record.travel + moved * own.spacing
+        if not decay:
+            return
+
+        running_out = decay <= RUNNING_OUT
+        if not (running_out or self._warned or pressure @ pressure >= 1 or scales.blind.any()):
+            record.troubled, record.pressed = np.zeros((2, len(pressure)))
+            return
+        found = self.estimate(own, sides)
+        record.troubled = (record.troubled + 1) * ((found.missed | found.unsure) & running_out)
+        if found.missed.any():
+            self._follow_stall(own, found, present, sides, moved, pressure, scales.blind)
+        else:
+            record.pressed = np.zeros_like(record.pressed)
+            self._warned &= running_out or bool(outside(found.value, sides).any())
+        # If the schedule's end is in sight, the verdict waits for it. Else it waits for a stretch
+        # that is long beside what is left of the rate.
+        waiting = HORIZON / 2 < moment.pace.steps_left < RUNNING_OUT * moment.clock
+        if (
+            running_out
+            and not waiting
+            and (due := record.troubled >= 2 * decay * moment.clock).any()
+        ):
+            self.conclude(own, sides, scales, messages.RUNNING_OUT, due)
+
+    def estimate(self, own: Controller, sides: Vector) -> Estimate:
+        record, observed = self._record, own.observed
+        value, error, travel = own.held(record.level), np.sqrt(record.variance), record.travel
+        if observed is not None:
+            error = np.hypot(observed.ratio * error, observed.noise)
+            travel = np.where(observed.count > 0, np.inf, travel)
+        # Among many groups, some are far off by chance.
+        doubt = error * math.sqrt(SIGNIFICANT**2 + 2 * math.log(len(value)))
+        known, gap = own.entries.count > FEWEST_STEPS, outside(value, sides)
+        tolerated = TOLERANCE * math.sqrt(max(TOLERANCE * len(value), 1))
+        missed = known & (gap > doubt + tolerated * np.abs(clip(value, *sides)))
+        near = np.abs(value - sides).min(0) < doubt
+        return Estimate(value, error, missed, known & near & (travel < _RESOLUTION * error))
+
+    def conclude(
+        self,
+        own: Controller,
+        sides: Vector,
+        scales: GroupScales,
+        occasion: str,
+        due: Mask | bool = True,
+    ) -> None:
+        """Warn of the groups that are `due`, if one is missed or there is no telling."""
+        if scales.probed_at < 0:  # It is not enforced at all, which has a warning of its own.
+            return
+        found = self.estimate(own, sides)
+        if (missed := found.missed & due).any():
+            worst = self._worst(found, missed, sides)
+            remedy = messages.NO_GRADIENT if scales.blind[worst.group] else messages.MORE_TIME
+            self._warn(messages.missed(self._limit, occasion, worst, remedy))
+        elif (unsure := found.unsure & due & (own.spacing < 2)).any() and not self._pooled:
+            self._warn(messages.too_noisy(self._limit, self._worst(found, unsure, sides)))
 
     def saved(self) -> dict[str, Any]:
-        vectors = {key: torch.from_numpy(getattr(self, key)) for key in _VECTORS}
-        return vectors | {key: getattr(self, key) for key in _NUMBERS}
+        return self._record.saved() | {"warned": self._warned}
 
-    @staticmethod
-    def loaded(saved: dict[str, Any]) -> "LimitWatch":
-        return LimitWatch(*(saved[k].numpy() for k in _VECTORS), *(saved[k] for k in _NUMBERS))
+    def load(self, saved: dict[str, Any]) -> None:
+        self._record, self._warned = Record.loaded(saved), saved["warned"]
 
+    def _follow_stall(
+        self,
+        own: Controller,
+        found: Estimate,
+        present: Mask,
+        sides: Vector,
+        moved: Vector,
+        pressure: Vector,
+        blind: Mask,
+    ) -> None:
+        """Warn of a group that has most of the weight and comes no closer, at any rate."""
+        record, observed, gap = self._record, own.observed, outside(found.value, sides)
+        pressing = (np.linalg.norm(pressure) >= 1) & (pressure**2 >= 1 / len(gap))
+        # A value with a gradient that does not move at all was not measured anew.
+        stale = (own.entries.change == 0) & ~blind
+        if observed is not None:
+            stale = np.where(observed.count > 0, observed.age > MEMORY, stale)
+            moved = observed.ratio * moved
+        # A rare group must have come often enough too.
+        news = present * np.where(stale, 1 / MEMORY, np.minimum(own.spacing, 3))
+        record.gap = np.where(record.pressed > 0, record.gap, gap)
+        record.promised = record.promised * (record.pressed > 0) + moved * own.spacing
+        record.pressed = (record.pressed + news) * (found.missed & (pressing | blind))
+        progress = record.gap - gap
+        record.pressed = record.pressed * (progress < TOLERANCE * gap + found.error)
+        # A small learning rate is slow too, so progress is compared with what the steps promised.
+        slow = progress + found.error < TOLERANCE * record.promised
+        stalled = (record.pressed >= STALL) & (blind | slow)
+        if stalled.any():
+            worst = self._worst(found, stalled, sides)
+            say = messages.blind if blind[worst.group] else messages.stalled
+            self._warn(say(self._limit, worst))
 
-# A checkpoint's keys, which never change, in the order of the fields.
-_VECTORS = ("total", "count", "before", "before_error", "fastest", "strikes")
-_NUMBERS = ("length", "past", "travel", "warned")
+    def _worst(self, found: Estimate, among: Mask, sides: Vector) -> messages.Finding:
+        group = int(np.where(among, outside(found.value, sides), -1).argmax())
+        value, side = found.value[group], nearer_side(found.value, sides)[group]
+        subject = messages.subject(group, int(among.sum()), len(among), pooled=self._pooled)
+        return messages.Finding(group, subject, value, found.error[group], side)
 
-
-def _which(failed: Mask, worst: int) -> str:
-    which = "its value" if len(failed) == 1 else f"the value of group {worst}"
-    return which + (f" (the worst of {failed.sum()})" if failed.sum() > 1 else "")
-
-
-def _message(limit: Limit, which: str, mean: float, blind: bool) -> str:
-    if blind:
-        return f"{limit} cannot be met: {which} is {mean:.4g}, and has no gradient. {STAND_IN}"
-    return (
-        f"{limit} cannot be met, it seems: {which} has stalled at {mean:.4g}, though the "
-        "limit has most of the weight and the tasks little. Loosen it, and check that it does "
-        "not contradict another constraint."
-    )
+    def _warn(self, message: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(message)

@@ -7,14 +7,17 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._limits.controller import FAR
-from torch_ampd._limits.group_scales import GroupScales, Mask, Vector
-from torch_ampd._limits.step_sizes import StepSizes
+from torch_ampd._limits.columns import TINY, Mask, Vector, clip
+from torch_ampd._limits.group_scales import GroupScales
+from torch_ampd._limits.pace import Moment
 from torch_ampd._weighting.scales import SPIKE
+
+# A group counts as coming at least once in this many steps, which bounds the factor on its value.
+LONGEST_SPACING = 100.0
 
 
 class Multipliers(Protocol):
-    """One limit's state. `update` and `observe` alone change it.
+    """One limit's state. `weights` does not change it.
 
     Attributes:
         groups: Their number, or 0 until that is known.
@@ -33,16 +36,14 @@ class Multipliers(Protocol):
         """The places of a batch's groups, and how much the values at each place move."""
 
     def weights(
-        self, batch: GroupValues | None, norms: Vector | None, sizes: StepSizes, clock: int
+        self, batch: GroupValues | None, norms: Vector | None, moment: Moment
     ) -> tuple[Vector, float]:
         """The factors on a batch's values, and the usual norm of the gradient that they give.
 
         Both stand beside a tasks' gradient of norm 1. `norms` are this step's probes, by place.
         """
 
-    def update(
-        self, batch: GroupValues, norms: Vector | None, sizes: StepSizes, clock: int
-    ) -> None:
+    def update(self, batch: GroupValues, norms: Vector | None, moment: Moment) -> None:
         """Take in a step's values, on the CPU, and any `norms` that it probed."""
 
     def observe(self, found: GroupValues) -> None:
@@ -52,7 +53,10 @@ class Multipliers(Protocol):
         """The latest of those, for the diagnostics."""
 
     def violation(self) -> float:
-        """How far the running means lie outside the sides, as one norm."""
+        """How far the values lie outside the sides, as one norm."""
+
+    def conclude(self, occasion: str) -> None:
+        """Warn if the run, were it to end now, would miss the limit or leave it in doubt."""
 
     def saved(self) -> dict[str, Any]: ...
 
@@ -60,11 +64,12 @@ class Multipliers(Protocol):
 
 
 def finite(sides: Vector) -> Vector:
-    return np.minimum(np.maximum(sides, -FAR), FAR)
+    """The sides, with a far one for one that is open, so that no formula meets an infinity."""
+    return clip(sides, -1 / TINY, 1 / TINY)
 
 
-def factors(xi: Vector, presence: Vector, scales: Vector, norms: Vector | None) -> Vector:
+def factors(xi: Vector, spacing: Vector, scales: Vector, norms: Vector | None) -> Vector:
     """The factors on the values. An outlier among this step's `norms` lowers its own."""
-    divisors = presence * (scales if norms is None else np.maximum(scales, norms / SPIKE))
+    divisors = (scales if norms is None else np.maximum(scales, norms / SPIKE)) / spacing
     weighted: Mask = xi != 0
     return np.divide(xi, divisors, np.zeros_like(xi), where=weighted)

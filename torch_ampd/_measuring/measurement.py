@@ -51,6 +51,26 @@ class Measurement(NamedTuple):
         return math.hypot(*self.norms.values())
 
 
+class Profile(NamedTuple):
+    """What is kept of a limit's gradient, or of a mix of its groups' gradients."""
+
+    norms: dict[int, float]  # By block index.
+    sketch: Tensor
+    mix: int  # A checksum of the groups' signs. Equal ones mean that the same thing was probed.
+
+    @staticmethod
+    def of(found: Measurement, mix: int) -> "Profile":
+        return Profile(found.norms, narrowed(found.sketch, _WAITING_WIDTH).float(), mix)
+
+    def saved(self) -> list[Any]:
+        return [list(self.norms.items()), self.sketch, self.mix]
+
+    @staticmethod
+    def loaded(saved: list[Any]) -> "Profile":
+        norms, sketch, mix = saved
+        return Profile(dict(norms), sketch, mix)
+
+
 class BlockMetric(NamedTuple):
     """How far a block moves for a given gradient."""
 
@@ -71,6 +91,7 @@ class Probes:
     not_finite: list[str] = field(default_factory=list)
     # By limit, a sketch of the direction in which it pushes. It is empty for a slack one.
     normals: dict[str, Tensor] = field(default_factory=dict)
+    profiles: dict[str, Profile] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -85,6 +106,7 @@ class Probes:
             self.limits | later.limits,
             self.not_finite + later.not_finite,
             self.normals | later.normals,
+            self.profiles | later.profiles,
         )
 
     def compact(self) -> "Probes":
@@ -94,7 +116,7 @@ class Probes:
             for name, own in self.tasks.items()
         }
         normals = {name: narrowed(own, _WAITING_WIDTH) for name, own in self.normals.items()}
-        return Probes(self.refresh, tasks, self.metric, self.limits, normals=normals)
+        return Probes(self.refresh, tasks, self.metric, self.limits, [], normals, self.profiles)
 
     def saved(self) -> dict[str, Any]:
         tasks = [
@@ -107,6 +129,7 @@ class Probes:
             "metric": [[index, *own] for index, own in self.metric.items()],
             "limits": [[name, torch.from_numpy(own)] for name, own in self.limits.items()],
             "normals": [list(pair) for pair in self.normals.items()],
+            "profiles": [[name, own.saved()] for name, own in self.profiles.items()],
         }
 
     @staticmethod
@@ -117,4 +140,6 @@ class Probes:
         }
         metric = {index: BlockMetric(*own) for index, *own in saved["metric"]}
         limits = {name: norms.numpy() for name, norms in saved["limits"]}
-        return Probes(saved["refresh"], tasks, metric, limits, [], dict(saved.get("normals", ())))
+        normals = dict(saved.get("normals", ()))
+        profiles = {name: Profile.loaded(own) for name, own in saved.get("profiles", ())}
+        return Probes(saved["refresh"], tasks, metric, limits, [], normals, profiles)

@@ -25,7 +25,7 @@ _TRACE = 0.01
 def sketch_width(size: int, count: int) -> int:
     """The width, a power of two, for `count` vectors of `size` entries."""
     whole = 1 << max(size - 1, 0).bit_length()
-    return whole if whole <= min(_BUDGET // count, _CHUNK) else min(whole, _LEAST_WIDTH)
+    return whole if whole <= min(_BUDGET // max(count, 1), _CHUNK) else min(whole, _LEAST_WIDTH)
 
 
 def sketch(parts: Iterable[tuple[int, Tensor]], width: int) -> Tensor:

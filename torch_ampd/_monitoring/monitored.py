@@ -75,3 +75,6 @@ class Monitored:
     def diagnostics(self) -> Diagnostics | None:
         """The record of the last step, or `None` before the first. It is made when it is read."""
         return self._log.latest()
+
+    def _conclude(self) -> None:
+        """Warn of what the user should know if the run ends here. It needs no other rank."""

@@ -52,7 +52,11 @@ class TensorBoardLogger:
         self._listening = optimizer._log.listen(self._record)
 
     def close(self) -> None:
-        """Stop logging, and write out what is buffered."""
+        """Stop logging, write out what is buffered, and warn of any limit that is being missed."""
+        self._stop()
+        self._optimizer._conclude()
+
+    def _stop(self) -> None:
         self._listening.remove()
         writer, self._writer = self._writer, None
         if (finish := getattr(writer, "close" if self._owns_writer else "flush", None)) is not None:
@@ -61,8 +65,10 @@ class TensorBoardLogger:
     def __enter__(self) -> "TensorBoardLogger":
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, *_: object) -> None:
+        self._stop()
+        if kind is None:  # A run that broke off has a better reason to have missed its limits.
+            self._optimizer._conclude()
 
     def _record(self, steps: int, observed: dict[str, float] | None) -> None:
         """An observation is written once, when it is made."""

@@ -24,6 +24,9 @@ Format 3 is written where the state holds NumPy arrays, which stand for bulk: a 
 a limit's many groups. The entry is then a tuple of the text and those arrays, as tensors, and the
 text has {"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple
 whole, as they do a text.
+
+Format 4 is written by an `AMPD` or a `Balancer` that has limits, with such arrays or without. Its
+limits keep other numbers, into which `_limits/older_formats.py` turns those of formats 2 and 3.
 """
 
 import base64
@@ -43,7 +46,7 @@ from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._optim import integrity
 
 KEY = "torch_ampd"
-FORMAT, _WITHOUT_ARRAYS = 3, 2
+FORMAT, _WITH_ARRAYS, _PLAIN = 4, 3, 2
 # A matrix computed again on another machine may differ by rounding, and is still the same.
 _SAME = 1e-5
 _REMEDY = "Build the optimizer as it was saved, or load the model's weights alone."
@@ -77,7 +80,8 @@ def encoded(header: Header) -> Encoded:
     """The header as the checkpoint's entry."""
     arrays: list[Tensor] = []
     plain = json.loads(json.dumps(header, default=functools.partial(_encode, arrays)))
-    plain = {"format": FORMAT if arrays else _WITHOUT_ARRAYS} | plain
+    limited = "control" in header["state"].get("balancer", ())
+    plain = {"format": FORMAT if limited else _WITH_ARRAYS if arrays else _PLAIN} | plain
     text = json.dumps(plain | {"checksum": _checksum(plain)})
     return (text, *arrays) if arrays else text
 
@@ -95,7 +99,7 @@ def decoded(entry: Any, expected: Header, remedy: str) -> Header:
             f"The checkpoint's entry {KEY!r} must be the text that state_dict() put there, got "
             f"{reprlib.repr(text)}. {remedy}"
         )
-    _check(header, expected, remedy, FORMAT if arrays else _WITHOUT_ARRAYS)
+    _check(header, expected, remedy, bool(arrays))
     if "checksum" in header and header["checksum"] != _checksum(json.loads(text)):
         raise integrity.damaged(f"the text of its entry {KEY!r} does not match its checksum")
     if faults:
@@ -139,7 +143,7 @@ def _header(state_dict: Any, expected: Header) -> Header:
     if whole and isinstance(state_dict.get(KEY), Mapping):  # Format 1 kept it at the top.
         header = dict(state_dict[KEY])
         header["constraints"] = [c | {"fingerprint": c["sketch"]} for c in header["constraints"]]
-        _check(header, expected, _REMEDY, _WITHOUT_ARRAYS)
+        _check(header, expected, _REMEDY, False)
         return header
     if isinstance(first.get(KEY), str | tuple | list):
         return decoded(first[KEY], expected, _REMEDY)
@@ -151,11 +155,12 @@ def _header(state_dict: Any, expected: Header) -> Header:
     )
 
 
-def _check(saved: Header, expected: Header, remedy: str, newest: int) -> None:
-    if saved.get("format") not in range(1, newest + 1):
+def _check(saved: Header, expected: Header, remedy: str, has_arrays: bool) -> None:
+    version = saved.get("format")
+    if version not in range(1, FORMAT + 1) or (version == _WITH_ARRAYS and not has_arrays):
         raise ValueError(
-            f"The checkpoint has format version {saved.get('format')!r}, and this torch_ampd "
-            f"reads versions up to {_WITHOUT_ARRAYS}, and {FORMAT} with its tensors. "
+            f"The checkpoint has format version {version!r}, and this torch_ampd "
+            f"reads versions up to {FORMAT}, of which {_WITH_ARRAYS} needs its tensors. "
             "Upgrade torch_ampd."
         )
     if saved["optimizer"] != expected["optimizer"]:

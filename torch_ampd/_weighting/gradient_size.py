@@ -21,6 +21,8 @@ class GradientSize(Protocol):
 
     # Whether a run's only task has the factor 1, so that its gradient need not be measured.
     keeps_a_lone_task: bool
+    # Whether the optimizer solves for each step's length, as LBFGS does.
+    line_search: bool
 
     def anchored(self, task: LossHistory) -> bool:
         """Whether a task's next probe must leave its early scale as it is, and lower no peak."""
@@ -40,7 +42,7 @@ class GradientSize(Protocol):
 class UnitNorm:
     """A gradient whose norm is at most about 1 throughout the run, whatever the losses' scales."""
 
-    keeps_a_lone_task = False
+    keeps_a_lone_task = line_search = False
 
     def anchored(self, task: LossHistory) -> bool:
         return False
@@ -82,11 +84,11 @@ class LikeTheSum:
     keeps_a_lone_task = True
 
     def __init__(self, adaptive: bool, line_search: bool) -> None:
-        self._adaptive, self._line_search = adaptive, line_search
+        self._adaptive, self.line_search = adaptive, line_search
 
     def anchored(self, task: LossHistory) -> bool:
         # A loss that jumps at once began with an outlier, unless one step can solve for it.
-        outlier = task.jumped and task.scale.samples < SETTLED and not self._line_search
+        outlier = task.jumped and task.scale.samples < SETTLED and not self.line_search
         return not self._adaptive and not outlier
 
     def factors(

@@ -21,7 +21,7 @@ _PRESENCE_RATE, _NOISE_RATE = 0.01, 0.03
 # The width of the sketch that is kept between steps. A cosine's error is about 0.04.
 _KEPT_WIDTH = 512
 # After this many probes that found no gradient, a loss waits for the next refresh.
-_PATIENCE = 2
+PATIENCE = 2
 # A scale that has had too few probes to settle counts as settled after this many steps.
 _YOUTH = 2 * SETTLED
 # A loss within this many of its usual changes of 0 is near a minimum, and has bursts of gradient.
@@ -87,7 +87,7 @@ class LossHistory:
         """
         doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
         stale = self.measured_at < last_refresh or (recheck and doubtful)
-        return stale and self.empty_probes < _PATIENCE
+        return stale and self.empty_probes < PATIENCE
 
     def rate(self, clock: int) -> float:
         """The weight of a measurement at this step in the running means."""

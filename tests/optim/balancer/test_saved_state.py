@@ -122,15 +122,12 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(checkpoin
 
 
 @pytest.mark.parametrize("kind", ["sgd", "adamw"])
-def test_a_released_checkpoint_still_loads_and_goes_on(kind, monkeypatch):
+def test_a_released_checkpoint_still_loads_and_goes_on(kind):
     """Each file holds a run of `started`, and its parameters three steps later."""
-    # The saved run judged conflict with the part that its limit blocks, and had no penalty.
-    monkeypatch.setattr("torch_ampd._limits.controller._PENALTY", 0.0)
-    monkeypatch.setattr("torch_ampd._weighting.history.History.with_normals", lambda own, _: own)
     saved = torch.load(FIXTURES / f"balancer/{kind}-2.pt", weights_only=True)
     run = resume(Run(kind, constraints=everything, double=True), saved["checkpoint"])
-    assert (flat(run.model) - saved["later"]).abs().max() > 1e-3
-    run.step(23, far_apart)
-    run.balancer._core.schedule.requested = True  # The saved run refreshed in its next step.
-    same(run.train(range(24, 26), far_apart), saved["later"], 1e-6)
+    before, later = flat(run.model), run.train(range(23, 26), far_apart)
+    assert torch.cosine_similarity(later - before, saved["later"] - before, 0) > 0.97
     assert run.balancer.diagnostics.step == 26
+    run.train(range(400), far_apart, decay=True)
+    assert run.errors()["size"] == pytest.approx(0.1, abs=0.008)

@@ -204,7 +204,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             directions = layout.directions()
             if not accumulation.batches and not self._adopt_plain_gradient(directions):
                 return returned
-            reading = core.read(layout, directions)
+            reading = core.read(layout, directions, layout)
             reading, factor = self._own_backward.revised(reading, accumulation.scaler_acted)
             report = self._stepper.step(
                 self._log.steps + 1, core, layout, directions, reading, factor, self.state, groups
@@ -241,6 +241,9 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
         combined.factors.masked_fill_(combined.entries.detach().isinf(), math.nan)
         return combined.scalar(params, lambda own: accumulation.add(own, params)), combined.batch
+
+    def _conclude(self) -> None:
+        self._core.limits.conclude(self._core.schedule.clock)
 
     def _meter(self) -> StepMeter:
         return StepMeter(self._layout(), self.state, self.param_groups)

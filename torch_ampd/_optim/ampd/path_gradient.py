@@ -10,10 +10,10 @@ from collections.abc import Container
 import torch
 from torch import Tensor
 
-from torch_ampd._monitoring.entry_sample import EntrySample, SampledGroup
 from torch_ampd._monitoring.relative_residual import RelativeResidual
 from torch_ampd._optim.ampd.update import Group
 from torch_ampd._parameters.blocks import Groups, ParameterBlock
+from torch_ampd._parameters.entry_sample import EntrySample, SampledGroup
 from torch_ampd._parameters.layout import Layout, State
 
 # A step of fewer roundings than this cannot be read off the parameters.

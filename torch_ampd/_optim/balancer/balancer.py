@@ -188,6 +188,9 @@ class Balancer(Monitored):
     def _begin(self, core: Core, saved: Mapping[str, Any] | None = None) -> None:
         self._core, self._follower = core, Follower(self._held, core, self._log, saved or {})
 
+    def _conclude(self) -> None:
+        self._core.limits.conclude(self._core.schedule.clock)
+
     def _meter(self) -> Meter:
         self._core.follow(layout := self._held.measured_layout())
         return Meter(layout)

@@ -15,14 +15,14 @@ from torch_ampd._autograd.losses import warn_no_gradient
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Reading
 from torch_ampd._core.notices import warn
-from torch_ampd._monitoring.entry_sample import EntrySample
 from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._monitoring.reporter import Reporter
+from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.gradient_mean import GradientMean, Sampled
 from torch_ampd._optim.balancer.held import Held
 from torch_ampd._optim.balancer.projection import Projection
-from torch_ampd._optim.balancer.step_gauge import StepGauge
 from torch_ampd._parameters.blocks import Directions, Norms, ParameterBlock, directions_of
+from torch_ampd._parameters.entry_sample import EntrySample
 from torch_ampd._parameters.layout import Layout
 
 
@@ -33,7 +33,6 @@ class _OpenStep:
     reading: Reading
     sample: EntrySample
     waiting: set[Optimizer]
-    size: float  # As the limits' controller takes it.
     taken: bool = False  # By any optimizer.
     norms: Norms = field(default_factory=dict)
     allowed: dict[ParameterBlock, Tensor] = field(default_factory=dict)
@@ -59,7 +58,6 @@ class Follower:
         self._projection = Projection(held.stepped.constraints, dict(saved.get("duals", ())))
         self._reporter = Reporter(saved.get("report", {}))
         self._mean = GradientMean(saved.get("gradient", {}))
-        self._gauge = StepGauge(saved.get("points"))
         self._sample: EntrySample | None = None
         self._open: _OpenStep | None = None
         self._moves: dict[Optimizer, _Move] = {}
@@ -81,7 +79,10 @@ class Follower:
         with graph.without_autocast(layout.held):
             directions = _gradients(layout, layout.blocks if begins else blocks)
             if begins:
-                norms = self._begin(core.read(layout, directions), layout, optimizer)
+                measured = held.measured_layout(layout)
+                norms = self._begin(
+                    core.read(layout, directions, measured), layout, measured, optimizer
+                )
             else:
                 norms = layout.read_norms(directions)[0]
                 self._report_plain_gradient(norms)
@@ -130,7 +131,9 @@ class Follower:
         core, sample = self._core, step.sample
         rates = self._held.learning_rates()
         with torch.no_grad(), graph.without_autocast(sample.tensors):
-            learned = core.commit(step.reading._replace(norms=step.norms), step.size)
+            reading, probed = step.reading._replace(norms=step.norms), step.reading.probes.limits
+            gain = traits.steady_gain(self._held.optimizers) if probed else 0.0
+            learned = core.commit(reading, max(rates), gain)
             if not learned.active and not any(step.norms.values()):
                 return
             sample.layout.settle(step.allowed)
@@ -152,10 +155,11 @@ class Follower:
             "duals": [list(pair) for pair in self._projection.duals.items()],
             "report": self._reporter.saved(),
             "gradient": self._mean.saved(),
-            "points": self._gauge.points,
         }
 
-    def _begin(self, reading: Reading, layout: Layout, optimizer: Optimizer) -> Norms:
+    def _begin(
+        self, reading: Reading, layout: Layout, measured: Layout, optimizer: Optimizer
+    ) -> Norms:
         """Open a step for the waiting batches, unless it is not finite."""
         core, held, overflowed = self._core, self._held, not math.isfinite(reading.norm)
         finite = not overflowed and not any(map(math.isinf, reading.numbers))
@@ -165,11 +169,8 @@ class Follower:
         elif finite:
             if self._sample is None or self._sample.layout is not layout:
                 self._sample = EntrySample(layout)
-            core.follow(measured := held.measured_layout(layout))
-            size = max(held.learning_rates())
-            if core.limits.by_name:
-                size = self._gauge.size(held.optimizers, measured, reading.weights().length)
-            self._open = _OpenStep(reading, self._sample, held.owners(reading.norms), size)
+            core.follow(measured)
+            self._open = _OpenStep(reading, self._sample, held.owners(reading.norms))
         elif not (overflowed and held.scaler_may_skip(optimizer, reading)):
             names = " or ".join(map(repr, reading.suspects(core.tasks.history.owners)))
             warn(

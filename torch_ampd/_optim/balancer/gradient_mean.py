@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_ampd._monitoring.entry_sample import EntrySample
 from torch_ampd._monitoring.relative_residual import RelativeResidual
+from torch_ampd._parameters.entry_sample import EntrySample
 
 # The decay of the running means of the entries and of their squares. They are `AMPD`'s default
 # betas, so that both draw the same curve.

@@ -46,14 +46,13 @@ def learning_rate(group: dict[str, Any]) -> float:
     return 1.0 if group.get("lr") is None else float(group["lr"])
 
 
-def steady_gain(optimizer: Optimizer) -> float | None:
-    """SGD's step for each unit of a gradient that stays the same. `None` for other optimizers."""
-    if not isinstance(optimizer, torch.optim.SGD):
-        return None
-    groups = optimizer.param_groups
-    if any(group["momentum"] >= 1 for group in groups):
-        return None
-    return max(learning_rate(g) * (1 - g["dampening"]) / (1 - g["momentum"]) for g in groups)
+def steady_gain(optimizers: Sequence[Optimizer]) -> float:
+    """SGD's step for each unit of a gradient that stays the same. 0 beside other optimizers."""
+    if not all(isinstance(optimizer, torch.optim.SGD) for optimizer in optimizers):
+        return 0.0
+    groups = [g for optimizer in optimizers for g in optimizer.param_groups if g["momentum"] < 1]
+    gains = (learning_rate(g) * (1 - g["dampening"]) / (1 - g["momentum"]) for g in groups)
+    return max(gains, default=0.0)
 
 
 def needs_one_step_length(group: dict[str, Any], optimizer: Optimizer, bounded: bool) -> bool:
