@@ -1,11 +1,15 @@
-"""Limits with AMPD's defaults, beside Cooper at its best dual rate and at its recommended one.
+"""Limits with nothing tuned, beside peers that have had a search.
 
-  cooper    every problem on its training data, with the losses compared at equal violation
-  observe   the problems on their test data, with and without observations of the validation data
-  adult     the census problem of TensorFlow Constrained Optimization, beside its published result
-  cost      the time of a step, for limits with up to ten million groups
+  cooper      the long problems on their training data, with the losses compared at equal violation
+  short       the short ones, also beside a fixed penalty and the adaptive KL coefficient
+  observe     the long problems on their test data, with and without observations
+  optimizers  the short problems under AdamW, SGD, Muon and SOAP
+  units       the long problems with each quantity multiplied by 1e-3 and by 1e3
+  ablation    some problems without each of the controller's rules
+  adult       the census problem of TensorFlow Constrained Optimization, beside its published result
+  cost        the time of a step, for limits with up to ten million groups
 
-The runs of the first two are kept in OUT/limits-cache, so they can be stopped and started again.
+The runs of all but the last two are kept in OUT/limits-cache, so they can be stopped and resumed.
 """
 
 from __future__ import annotations
@@ -24,10 +28,23 @@ import torch
 
 from benchmarks._report import argument_parser, write_report
 from benchmarks.limits import _adult, _cost, _tables
-from benchmarks.limits._problems import BUILDERS, load
-from benchmarks.limits._training import Outcome, Run, train
+from benchmarks.limits._catalogue import LONG, SHORT, load
+from benchmarks.limits._methods import METHODS, Run
+from benchmarks.limits._training import Outcome, train
 
-PARTS = ["cooper", "observe", "adult", "cost"]
+# What makes each part's tables, and on which problems.
+TABLES = {
+    "cooper": (_tables.beside_cooper, LONG),
+    "short": (_tables.beside_all_peers, SHORT),
+    "observe": (_tables.on_test_data, LONG),
+    "optimizers": (_tables.under_other_optimizers, SHORT),
+    "units": (_tables.in_other_units, LONG),
+    "ablation": (
+        _tables.ablation,
+        ("kl", "late", "unlearning", "classes", "sparsity", "parity", "experts"),
+    ),
+}
+PARTS = [*TABLES, "adult", "cost"]
 
 
 def prepare() -> None:
@@ -49,11 +66,10 @@ def cached(pool: Executor, cache: Path, deadline: float, runs: Sequence[Run]) ->
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--problems", nargs="+", choices=list(BUILDERS), default=list(BUILDERS))
+    parser.add_argument("--problems", nargs="+", choices=LONG + SHORT, default=LONG + SHORT)
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--budget", type=float, default=np.inf, help="stop after these seconds")
-    methods = ["AMPD", "Balancer", "Cooper", "Adam"]
-    parser.add_argument("--redo", nargs="+", choices=methods, default=[], help="forget their runs")
+    parser.add_argument("--redo", nargs="+", choices=METHODS, default=[], help="forget their runs")
     args = parser.parse_args()
 
     cache, deadline = args.out / "limits-cache", time.monotonic() + args.budget
@@ -61,19 +77,20 @@ def main() -> None:
     for path in [path for method in args.redo for path in cache.glob(f"{method}_*.json")]:
         path.unlink()
     torch.set_num_threads(1)
-    for name in args.problems if {"cooper", "observe"} & set(args.parts) else ():
-        load(name)  # Before forking, so that the workers inherit the data.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    with ProcessPoolExecutor(args.workers, context, prepare) as pool:
-        outcomes = partial(cached, pool, cache, deadline)
-        parts = {
-            "cooper": partial(_tables.beside_cooper, args.problems, outcomes),
-            "observe": partial(_tables.on_test_data, args.problems, outcomes),
-            "adult": partial(_adult.report, pool),
-            "cost": _cost.report,
-        }
-        for part in args.parts:
-            write_report(args.out, f"limits_{part}", *parts[part]())
+    for part in args.parts:
+        table, names = TABLES.get(part, (None, ()))
+        names = [name for name in names if name in args.problems]
+        for name in names:
+            load(name)  # Before forking, so that the workers inherit the data.
+        with ProcessPoolExecutor(args.workers, context, prepare) as pool:
+            if table is None:
+                report = _adult.report(pool) if part == "adult" else _cost.report()
+            elif names:
+                report = table(names, partial(cached, pool, cache, deadline))
+            else:
+                continue
+        write_report(args.out, f"limits_{part}", *report)
 
 
 if __name__ == "__main__":

@@ -18,10 +18,11 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks._report import markdown_table
+from benchmarks.limits._methods import Run
 from benchmarks.limits._problems import Problem
 from benchmarks.limits._search import seeded
 from benchmarks.limits._tables import OURS, Report
-from benchmarks.limits._training import Run, fit
+from benchmarks.limits._training import fit
 from benchmarks.quality._tasks import Split
 from torch_ampd import positive_rate
 
@@ -85,7 +86,9 @@ def _error_and_violation(run: Run) -> tuple[float, float]:
 def report(pool: Executor) -> Report:
     rows, raw = list(PUBLISHED), {}
     for method, label in ({"Adam": "Adam, no limit"} | OURS).items():
-        raw[method] = list(pool.map(_error_and_violation, seeded(Run("adult", method, 0))))
+        raw[method] = list(
+            pool.map(_error_and_violation, seeded(Run("adult", method, 0), _problem().seeds))
+        )
         errors, misses = np.transpose(raw[method])
         spans = (
             f"{errors.min():.2%} to {errors.max():.2%}",

@@ -1,4 +1,4 @@
-"""The time of a step with a limit and a TensorBoard logger, over that of Adam with neither."""
+"""The time that a limit costs: in a step of a long run, and in a whole short fine-tune."""
 
 from __future__ import annotations
 
@@ -12,10 +12,14 @@ import torch
 from torch import nn
 
 from benchmarks._report import markdown_table
-from benchmarks.limits._tables import Report
+from benchmarks.limits._catalogue import load
+from benchmarks.limits._methods import Run
+from benchmarks.limits._tables import OURS, Report
+from benchmarks.limits._training import fit
 from torch_ampd import AMPD, Limit, TensorBoardLogger
 
-WIDTH, BATCH, TURNS, TURN_STEPS = 512, 256, 25, 20
+WIDTH, BATCH, TURNS, TURN_STEPS = 512, 256, 50, 20
+FINE_TUNES, REPEATS = ("kl", "retention", "drift"), 3
 ADAM, NO_LIMIT, SCALAR = "Adam", "No limit", "One value"
 GROUPS = (8, 1000, 10_000, 10_000_000)
 
@@ -49,6 +53,32 @@ def _stepper(case: str | int, logs: Path, stack: ExitStack) -> Callable[[], None
 def report() -> Report:
     """The cases take turns, so that the machine's drift falls on all alike."""
     torch.set_flush_denormal(True)
+    (steps, step_seconds), (fine_tunes, fine_tune_seconds) = _steps(), _fine_tunes()
+    return steps | fine_tunes, step_seconds | fine_tune_seconds
+
+
+def _fine_tunes() -> Report:
+    """Each method's fastest run, over that of Adam with a fixed penalty."""
+
+    def timed(name: str, method: str) -> float:
+        problem, start = load(name), time.perf_counter()
+        fit(problem, Run(name, method, 0, rate=1.0))
+        return time.perf_counter() - start
+
+    methods, seconds = ("Penalty", *OURS), {}
+    for name in FINE_TUNES:
+        turns = [[timed(name, method) for method in methods] for _ in range(REPEATS)]
+        seconds[name] = dict(zip(methods, map(min, *turns), strict=True))
+    rows = [
+        [name, *(f"{taken[method] / taken['Penalty']:.2f}" for method in OURS)]
+        for name, taken in seconds.items()
+    ]
+    table = markdown_table(["Problem", *OURS.values()], rows)
+    return {"A fine-tune over one with a fixed penalty": table}, seconds
+
+
+def _steps() -> Report:
+    """`AMPD` with a limit and a TensorBoard logger, over Adam with neither."""
     with tempfile.TemporaryDirectory() as logs, ExitStack() as stack:
         steps = {
             case: _stepper(case, Path(logs), stack) for case in (ADAM, NO_LIMIT, SCALAR, *GROUPS)

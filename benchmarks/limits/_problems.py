@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,8 @@ Splits = tuple[Split, Split, Split]
 class Problem(NamedTuple):
     """``measure(model, batch)`` returns the tasks' losses and the quantity ``(groups,)``.
 
-    If it is ``per_example``, the groups are the rows of the batch.
+    If it is ``per_example``, the groups are the rows of the batch. The limit is switched on at step
+    ``start``. The learning rate decays along a cosine, or along a line after a ``warm_up``.
     """
 
     train: Split
@@ -39,6 +40,10 @@ class Problem(NamedTuple):
     batch: int = 128
     steps: int = 600
     per_example: bool = False
+    lr: float = 1e-2
+    warm_up: int = 0
+    start: int = 0
+    seeds: int = 5
 
 
 def _network(inputs: int, outputs: int) -> nn.Module:
@@ -57,13 +62,13 @@ def _on_table(splits: Splits, outputs: int) -> tuple[Split, Split, Split, Callab
     return *splits, partial(_network, splits[0].inputs.shape[1], outputs)
 
 
-def _digits(training: int = 900) -> Splits:
+def digits(training: int = 900) -> Splits:
     """Alpaydin and Kaynak's 1,797 digits of 8 × 8 pixels, from scikit-learn."""
     pixels, labels = load_digits(return_X_y=True)
-    digits = Split(torch.tensor(pixels / 16, dtype=torch.float32), [torch.tensor(labels)])
+    whole = Split(torch.tensor(pixels / 16, dtype=torch.float32), [torch.tensor(labels)])
     rows = torch.randperm(1797, generator=torch.Generator().manual_seed(0))
-    validation, test = map(digits.select, rows[training:].chunk(2))
-    return digits.select(rows[:training]), validation, test
+    validation, test = map(whole.select, rows[training:].chunk(2))
+    return whole.select(rows[:training]), validation, test
 
 
 def _group_means(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -119,7 +124,7 @@ def vae() -> Problem:
     def model() -> nn.Module:
         return nn.ModuleList([_network(64, 2 * 8), _network(8, 64)])
 
-    return Problem(*_digits(), model, measure, None, 5.0, batch=64)
+    return Problem(*digits(), model, measure, None, 5.0, batch=64)
 
 
 def sparsity() -> Problem:
@@ -138,9 +143,8 @@ def sparsity() -> Problem:
     return Problem(*_on_table(splits, 1), measure, None, 4.0)
 
 
-def forgetting() -> Problem:
-    """A network that names digits learns to name their mirror images, and keeps its old loss."""
-    train, validation, test = _digits()
+def digit_reader(train: Split) -> nn.Module:
+    """A small network that has learnt to name these digits."""
     with torch.random.fork_rng():
         torch.manual_seed(0)
         trained = nn.Sequential(nn.Linear(64, 12), nn.Tanh(), nn.Linear(12, 10))
@@ -149,6 +153,13 @@ def forgetting() -> Problem:
         optimizer.zero_grad()
         F.cross_entropy(trained(train.inputs), train.targets[0]).backward()
         optimizer.step()
+    return trained
+
+
+def forgetting() -> Problem:
+    """A network that names digits learns to name their mirror images, and keeps its old loss."""
+    train, validation, test = digits()
+    trained = digit_reader(train)
 
     def measure(model: nn.Module, batch: Split) -> tuple[list[Tensor], Tensor]:
         mirrored = batch.inputs.view(-1, 8, 8).flip(2).flatten(1)
@@ -225,7 +236,7 @@ def experts() -> Problem:
     def model() -> nn.Module:
         return nn.ModuleList([nn.Linear(64, EXPERTS), nn.Linear(64, EXPERTS * 10)])
 
-    return Problem(*_digits(), model, measure, 0.08, 0.17, batch=64)
+    return Problem(*digits(), model, measure, 0.08, 0.17, batch=64)
 
 
 def examples() -> Problem:
@@ -236,7 +247,7 @@ def examples() -> Problem:
         return [size], F.cross_entropy(model(batch.inputs), batch.targets[0], reduction="none")
 
     options = {"batch": 64, "steps": 1200, "per_example": True}
-    return Problem(*_on_table(_digits(1400), 10), measure, None, 0.5, **options)
+    return Problem(*_on_table(digits(1400), 10), measure, None, 0.5, **options)
 
 
 def alarms() -> Problem:
@@ -271,14 +282,3 @@ def coverage() -> Problem:
         return [(error + width).mean()], positive_rate(width - error).view(1)
 
     return Problem(*_on_table(splits, 2), measure, 0.9, None)
-
-
-_TUNED = fairness, classes, vae, sparsity, forgetting, recall, parity, misses, experts, examples
-BUILDERS = {build.__name__: build for build in (*_TUNED, alarms, coverage)}
-# These had no part in the choice of the controller's constants.
-HELD_OUT = ("alarms", "coverage")
-
-
-@cache
-def load(name: str) -> Problem:
-    return BUILDERS[name]()

@@ -1,24 +1,38 @@
-"""Judge an outcome, and search for Cooper's best settings."""
+"""Judge an outcome, and search for each peer's best settings."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.limits._problems import load
-from benchmarks.limits._training import Outcome, Run
+from benchmarks.limits._catalogue import load
+from benchmarks.limits._methods import Run
+from benchmarks.limits._training import Outcome
 
-SEEDS = range(5)
 # A limit counts as met within this share of its side, or this many standard errors if that is more.
 TOLERANCE, ERRORS = 0.05, 2.0
-RATES = [10.0**power for power in range(-5, 2)]
-# nuPI's K_p over its K_i. At 0 it is plain gradient ascent.
-COARSE, FINE = (0.0, 20.0), (0.0, 5.0, 20.0, 80.0)
 FINALISTS = 4
 
 Outcomes = Callable[[Sequence[Run]], list[Outcome]]
+
+
+class Grid(NamedTuple):
+    """What a search tries for a `Run`'s ``rate``, and for its ``proportional`` at each."""
+
+    rates: Sequence[float]
+    coarse: Sequence[float]
+    nearby: Sequence[float]  # Multiples of the best rate.
+    fine: Sequence[float]
+
+
+GRIDS = {
+    "Cooper": Grid(np.logspace(-5, 1, 7), (0.0, 20.0), (0.3, 1, 3), (0.0, 5.0, 20.0, 80.0)),
+    "Penalty": Grid(np.logspace(-3, 2, 6), (0.0,), (0.2, 0.3, 0.4, 0.5, 0.7, 2, 3), (0.0,)),
+    "Adaptive": Grid(np.logspace(-2, 2, 5), (0.1, 1.0), (0.3, 1, 3), (0.1, 0.3, 1.0)),
+}
 
 
 def excess(name: str, values: Sequence[float]) -> np.ndarray:
@@ -46,61 +60,77 @@ def mean_loss(found: Sequence[Outcome]) -> float:
 
 def miss(name: str, outcome: Outcome, *, test: bool = False) -> float:
     """The worst group's excess over its allowance: at most 0 if the limit is met."""
-    loss, values, errors = outcome[3:] if test else outcome[:3]
+    loss, values, errors = outcome[3:6] if test else outcome[:3]
     worst = float((excess(name, values) - allowance(name, errors)).max())
     return worst if math.isfinite(worst + loss) else math.inf
 
 
-def seeded(run: Run) -> list[Run]:
-    return [run._replace(seed=seed) for seed in SEEDS]
+def seeded(run: Run, seeds: int = 0) -> list[Run]:
+    """The run with so many seeds, or with as many as its problem has."""
+    return [run._replace(seed=seed) for seed in range(seeds or load(run.problem).seeds)]
 
 
-def search_cooper(name: str, outcomes: Outcomes) -> list[Run]:
+def search(name: str, peer: str, outcomes: Outcomes) -> list[Run]:
     """Every setting that was tried. The first has the least loss of those that meet the limit.
 
     One seed ranks a coarse grid, and then a finer one: about its best, and below the least rate
     that meets the limit. The first few of both are trained with every seed, and ranked again.
     """
+    own = GRIDS[peer]
 
     def score(found: Sequence[Outcome]) -> tuple[float, float]:
         return max(np.mean([miss(name, o) for o in found]), 0.0), mean_loss(found)
 
     def ranked(runs: Sequence[Run]) -> list[Run]:
+        runs = list(dict.fromkeys(runs))
         found = dict(zip(runs, outcomes(runs), strict=True))
         return sorted(found, key=lambda run: score([found[run]]))
 
     def grid(rates: Sequence[float], ratios: Sequence[float]) -> list[Run]:
-        return [Run(name, "Cooper", 0, 1.0, float(f"{r:.0e}"), k) for r in rates for k in ratios]
+        return [Run(name, peer, 0, 1.0, float(f"{r:.0e}"), k) for r in rates for k in ratios]
 
-    coarse = ranked(grid(RATES, COARSE))
+    coarse = ranked(grid(own.rates, own.coarse))
     centre = coarse[0].rate
     pairs = zip(coarse, outcomes(coarse), strict=True)
     slowest = min((run.rate for run, found in pairs if miss(name, found) <= 0), default=centre)
-    fine = grid([0.3 * centre, centre, 3 * centre], FINE) + grid([0.3 * slowest], COARSE)
+    fine = grid([x * centre for x in own.nearby], own.fine) + grid([0.3 * slowest], own.coarse)
     tried = ranked(coarse + fine)
     outcomes([run for finalist in tried[:FINALISTS] for run in seeded(finalist)])
     finalists = sorted(tried[:FINALISTS], key=lambda run: score(outcomes(seeded(run))))
     return finalists + tried[FINALISTS:]
 
 
-def cooper_at(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) -> float:
-    """Cooper's least loss at a mean excess of ``target``.
+def peer_at(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) -> float:
+    """A peer's least loss at a mean excess of ``target``.
 
-    It gets its finalists, the first two again with their sides moved to aim there, and the settings
-    that did best at that excess on one seed.
+    It gets its finalists, settings that aim at that excess, and those that did best there on one
+    seed.
     """
-    runs, problem = list(tried[:FINALISTS]), load(name)
-    for run in tried[:2] if problem.lower != problem.upper else ():
-        margin = mean_excess(name, outcomes(seeded(run))) - target
-        runs += [run._replace(margin=round(margin + more, 2)) for more in (0, 0.01)]
 
     def score(run: Run) -> tuple[float, float]:
         return max(mean_excess(name, outcomes([run])), target), mean_loss(outcomes([run]))
 
-    runs += sorted((run for run in tried if math.isfinite(sum(score(run)))), key=score)[:3]
+    sound = [run for run in tried if math.isfinite(sum(score(run)))]
+    runs = [
+        *tried[:FINALISTS],
+        *_aimed(name, target, sound, outcomes),
+        *sorted(sound, key=score)[:3],
+    ]
     outcomes([own for run in runs for own in seeded(run)])
     found = [outcomes(seeded(run)) for run in runs]
     return least_at(target, [(mean_excess(name, own), mean_loss(own)) for own in found])
+
+
+def _aimed(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) -> list[Run]:
+    """The first two settings with their sides moved, or a penalty's weights around the target."""
+    if tried[0].method == "Penalty":
+        found = sorted((mean_excess(name, outcomes([run])), math.log(run.rate)) for run in tried)
+        weight = math.exp(np.interp(target, *zip(*found, strict=True)))
+        return [tried[0]._replace(rate=float(f"{x * weight:.2g}")) for x in (0.9, 1.1)]
+    if load(name).lower == load(name).upper:
+        return []
+    margins = {run: mean_excess(name, outcomes(seeded(run))) - target for run in tried[:2]}
+    return [r._replace(margin=round(x + more, 2)) for r, x in margins.items() for more in (0, 0.01)]
 
 
 def least_at(target: float, points: Sequence[tuple[float, float]]) -> float:
