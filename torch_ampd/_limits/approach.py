@@ -10,9 +10,10 @@ from torch_ampd._limits.columns import Vector, clip
 from torch_ampd._limits.controller import SHARING, Standing
 from torch_ampd._limits.pace import Pace
 
-# In a step they close by this many of the controller's units, a third of what a step could do,
+# In a step the sides close by this many of the controller's units. That is about a third of what
+# the step could do, so the tasks keep most of it.
 _UNITS = 0.06
-# and by this share of the rest, so that a gap of thousands of steps is closed at full speed.
+# They also close by this share of what is left, or a gap of thousands of steps would never close.
 _SHARE = 0.002
 
 

@@ -41,6 +41,10 @@ class Standing(NamedTuple):
     reach: Vector  # How far a step on a group's gradient alone promises to move its entry.
     crowd: float  # How many groups are near a side or beyond it, and at least 1.
 
+    def aim(self, upper: Mask) -> Vector:
+        """Each group's aim: the upper one where `upper` is set, and the lower one elsewhere."""
+        return np.where(upper, self.aims[1], self.aims[0])
+
 
 @dataclass
 class Controller:
@@ -129,7 +133,7 @@ class Controller:
         gives it no bias. `upper` says which side each group is at.
         """
         gap = standing.excess.max(0) / standing.unit
-        error = self.held(self.entries.last) - np.where(upper, standing.aims[1], standing.aims[0])
+        error = self.held(self.entries.last) - standing.aim(upper)
         change = error / standing.unit / np.maximum(np.abs(gap) / _MOST_PUSH, 1)
         # A group with no weight cannot have had less.
         least = np.where(upper, np.maximum(change, -level), np.minimum(change, -level))
@@ -150,8 +154,8 @@ class Controller:
         # this is a difference of heights, in a unit that does not depend on the present speed.
         leverage = np.minimum(self.entries.leverage(standing.reach), standing.reach)
         outward, rarity = np.where(upper, 1, -1), np.sqrt(self.spacing)
-        aim = np.where(upper, standing.aims[1], standing.aims[0])
-        gaps = outward * (np.stack([before, after]) - aim) / self._unit(leverage, standing.crowd)
+        unit = self._unit(leverage, standing.crowd)
+        gaps = outward * (np.stack([before, after]) - standing.aim(upper)) / unit
         braked = _BRAKE / rarity * np.arcsinh(gaps * rarity / _BRAKE)  # The integral of 1 / brake.
         start, end = np.where(gaps > 0, braked, np.maximum(gaps, -_MOST_PUSH))
         return _RISE_STEPS * outward * (end - start) / rarity

@@ -119,7 +119,7 @@ class DenseMultipliers:
         own, before, sides = self._controller, self.scales.values, self._sides()
         # Near a minimum outside the sides the gradient vanishes. A scale that followed it would
         # blow up every small step away from there.
-        standing = self._plan(moment)[0]
+        standing = self._standing(moment)
         speed = np.maximum(standing.reach, own.entries.fastest * self.scales.fall())
         closable = STALL * speed + SIGNIFICANT * own.entries.noise
         hopeless = (standing.excess.max(0) + self._grace > closable) & (standing.reach > 0)
@@ -127,13 +127,16 @@ class DenseMultipliers:
         self.scales = self.scales.observe(norms, moment.clock)
         own.rescale(sides[0] == sides[1], before, self.scales.values)
 
+    def _standing(self, moment: Moment) -> Standing:
+        widened = self._sides() + OUTWARD * self._grace
+        return self._controller.standing(widened, self.scales.values, moment)
+
     def _plan(self, moment: Moment) -> tuple[Standing, Vector]:
         """Where the groups stand, and their multipliers. One with no gradient has none."""
-        own, scales = self._controller, self.scales.values
-        standing = own.standing(self._sides() + OUTWARD * self._grace, scales, moment)
+        own, standing = self._controller, self._standing(moment)
         # A migrated checkpoint has needs, but no probe yet by which to size a push.
         xi = own.multipliers(standing) if self.scales.probed_at >= 0 else own.need
-        return standing, xi * (scales > 0)
+        return standing, xi * (self.scales.values > 0)
 
     def _sides(self) -> Vector:
         return finite(self.limit.side_array(self.groups))

@@ -32,8 +32,8 @@ class Series(Columns):
     smooth: Vector  # Lags by two steps if the value is noisy, and not at all if it is not.
     slope: Vector  # The mean change in a step.
     trend: Vector  # The part of the slope that noise cannot explain.
-    speed: Vector  # The largest recent trend,
-    fastest: Vector  # and the largest of all.
+    speed: Vector  # The largest recent trend.
+    fastest: Vector  # The largest trend so far. The controller lowers it with the learning rate.
 
     @property
     def settled(self) -> Vector:
