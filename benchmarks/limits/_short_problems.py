@@ -8,22 +8,16 @@ from __future__ import annotations
 
 import copy
 
-import pandas as pd
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.limits._problems import Problem, Splits, digit_reader, digits, fairness
-from benchmarks.quality._tables import load_table
 from benchmarks.quality._tasks import Split
+from benchmarks.quality._text import artworks, commonest
 
 # The peers' searches take minutes on each of these models, so they get fewer seeds.
 SEEDS = 3
-
-
-def artworks(count: int) -> pd.DataFrame:
-    """Some of the Tate's records of works made since 1990, from Kuhn's modeldata."""
-    return load_table("modeldata", "tate_text").dropna().sample(count, random_state=0)
 
 
 def _deal(whole: Split) -> Splits:
@@ -91,8 +85,7 @@ def retention() -> Problem:
     def pooled(top: Tensor, words: Tensor) -> Tensor:
         return (top * words[..., None]).sum(1) / words.sum(1, keepdim=True)
 
-    commonest = works["medium"].isin(works["medium"].value_counts().index[:9])
-    medium = torch.tensor(pd.factorize(works["medium"].where(commonest, "Other"))[0])
+    medium = commonest(works["medium"], 10)
     fitted = LogisticRegression(max_iter=1000).fit(pooled(top, words), medium)
     head = [torch.tensor(own, dtype=torch.float32) for own in (fitted.coef_, fitted.intercept_)]
     before = F.cross_entropy(F.linear(pooled(top, words), *head), medium, reduction="none")

@@ -31,6 +31,13 @@ def aggregator(name: str) -> Aggregator:
     return getattr(aggregation, name)()
 
 
+def weighting(name: str) -> Callable[[Tensor], Tensor]:
+    """Return TorchJD's map from a Gramian to weights. CAGrad gets the c of its paper."""
+    from torchjd import aggregation
+
+    return getattr(aggregation, f"{name}Weighting")(**({"c": 0.4} if name == "CAGrad" else {}))
+
+
 def _in_row_space(aggregate: Aggregator, jacobian: Tensor) -> Tensor:
     """Aggregate in an orthonormal basis of the rows, which spares ConFIG a wide pseudoinverse."""
     gramian = jacobian @ jacobian.T

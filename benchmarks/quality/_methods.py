@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks._multitask import SharedTrunk, ampd_update, fused_adam
+from benchmarks._multitask import SharedTrunk, fused_adam
 from benchmarks.quality import _jacobians
 from benchmarks.quality._ablation import switched_off
 from benchmarks.quality._tasks import Losses
-from benchmarks.quality._weightings import WEIGHTINGS, Sum, present
+from benchmarks.quality._weightings import WEIGHTINGS, FixedWeights, Sum, present
 from torch_ampd import AMPD, Balancer, LinearEquality
 
 
@@ -41,6 +42,8 @@ class Setup(NamedTuple):
     lr: float
     first_losses: Tensor
     constraint: ZeroSums | None
+    steps: int = 0
+    validate: Callable[[], dict[int, float]] = dict  # Gives each task's validation error.
 
 
 class Batch(NamedTuple):
@@ -54,14 +57,40 @@ class Batch(NamedTuple):
 Stepper = tuple[torch.optim.Optimizer, Callable[[Batch], None]]
 
 
-def ampd(setup: Setup, without: str | None = None, **options: Any) -> Stepper:
-    sums = setup.constraint
+def _ours(
+    setup: Setup,
+    optimizer: torch.optim.Optimizer,
+    balancer: AMPD | Balancer,
+    observations: int,
+    without: str | None,
+) -> Stepper:
+    """The tasks are observed so many times, evenly spaced. ``without`` names a part to ablate."""
+    steps = itertools.count(1)
+
+    def update(batch: Batch) -> None:
+        optimizer.zero_grad()
+        balancer.combine(batch.losses).backward()
+        optimizer.step()
+        if observations and next(steps) % (setup.steps // observations) == 0:
+            balancer.observe(setup.validate())
+
+    return optimizer, update if without is None else switched_off(without)(update)
+
+
+def _with_rule(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with TorchJD's own object in place of a weighting's name."""
+    if "weighting" not in options:
+        return options
+    return options | {"weighting": _jacobians.weighting(options["weighting"])}
+
+
+def ampd(
+    setup: Setup, observations: int = 0, without: str | None = None, **options: Any
+) -> Stepper:
+    sums, options = setup.constraint, _with_rule(options)
     constraints = [LinearEquality(sums.weight, sums.A, torch.zeros(len(sums.A)))] if sums else []
     optimizer = AMPD(setup.model.parameters(), setup.lr, constraints=constraints, **options)
-    update = ampd_update(optimizer)
-    if without is not None:
-        update = switched_off(without)(update)
-    return optimizer, lambda batch: update(batch.losses, batch.features)
+    return _ours(setup, optimizer, optimizer, observations, without)
 
 
 def _optimizer(model: nn.Module, lr: float, soap: bool) -> torch.optim.Optimizer:
@@ -72,16 +101,9 @@ def _optimizer(model: nn.Module, lr: float, soap: bool) -> torch.optim.Optimizer
     return SOAP(model.parameters(), lr, weight_decay=0.0)
 
 
-def balancer(setup: Setup, soap: bool = False, **options: Any) -> Stepper:
+def balancer(setup: Setup, soap: bool = False, observations: int = 0, **options: Any) -> Stepper:
     optimizer = _optimizer(setup.model, setup.lr, soap)
-    own = Balancer(optimizer, **options)
-
-    def update(batch: Batch) -> None:
-        optimizer.zero_grad()
-        own.combine(batch.losses).backward()
-        optimizer.step()
-
-    return optimizer, update
+    return _ours(setup, optimizer, Balancer(optimizer, **_with_rule(options)), observations, None)
 
 
 def _descend(optimizer: torch.optim.Optimizer, combine: Sum) -> Stepper:
@@ -102,6 +124,10 @@ def adam(setup: Setup, weighting: str = "sum", soap: bool = False) -> Stepper:
         optimizer.register_step_pre_hook(lambda *_: sums.project_gradient())
         optimizer.register_step_post_hook(lambda *_: sums.project(sums.weight))
     return _descend(optimizer, combine)
+
+
+def fixed(setup: Setup, weights: Sequence[float]) -> Stepper:
+    return _descend(fused_adam(setup.model, setup.lr), FixedWeights(weights))
 
 
 def nadam(setup: Setup) -> Stepper:
@@ -163,6 +189,6 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
 
 
 BUILDERS: dict[str, Callable[..., Stepper]] = {
-    builder.__name__: builder for builder in (ampd, balancer, adam, nadam, torchjd, cooper)
+    builder.__name__: builder for builder in (ampd, balancer, adam, fixed, nadam, torchjd, cooper)
 }
 OURS = (ampd.__name__, balancer.__name__)

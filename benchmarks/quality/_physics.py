@@ -1,4 +1,8 @@
-"""Physics-informed networks for Burgers' equation, u_t + u u_x = ν u_xx, on [-1, 1] × [0, 1]."""
+"""Physics-informed networks.
+
+Burgers' equation is u_t + u u_x = ν u_xx on [-1, 1] × [0, 1], and Helmholtz's is Δu + u = f on
+[-1, 1]².
+"""
 
 from __future__ import annotations
 
@@ -61,6 +65,8 @@ def _misses(
 class Burgers(Workload):
     """Three losses on one output, so the trunk is the whole network and there are no heads."""
 
+    exact = staticmethod(solution)
+
     @property
     def metrics(self) -> list[str]:
         return ["solution (relative L2 error %)"]
@@ -72,7 +78,7 @@ class Burgers(Workload):
         return [miss.square().mean() for miss in (inside, at_sides, at_start - solution(start))], u
 
     def errors(self, model: SharedTrunk, split: Split) -> list[float]:
-        exact = solution(split.inputs)
+        exact = self.exact(split.inputs)
         return [100 * float((model.trunk(split.inputs) - exact).norm() / exact.norm())]
 
 
@@ -124,3 +130,36 @@ def shock() -> Workload:
     train, validation = _random_points(1_025_000).split([1_000_000, 25_000])
     grid = torch.cartesian_prod(torch.linspace(-255, 255, 256) / 256, torch.linspace(0, 1, 100))
     return Shock(Split(train, []), Split(validation, []), Split(grid, []), [], _deep_network, 1)
+
+
+class Helmholtz(Burgers):
+    """Two losses, the equation's and the boundary's, whose gradients differ a thousandfold."""
+
+    @staticmethod
+    def exact(points: Tensor) -> Tensor:
+        return torch.sin(math.pi * points[:, 0]) * torch.sin(2 * math.pi * points[:, 1])
+
+    @torch.enable_grad()
+    def losses(self, model: SharedTrunk, batch: Split) -> tuple[Losses, Tensor]:
+        """The first half of the points, moved to the nearest side, give the boundary."""
+        u = model.trunk(points := batch.inputs.detach().requires_grad_())
+        slopes = torch.autograd.grad(u.sum(), points, create_graph=True)[0]
+        laplacian = sum(
+            torch.autograd.grad(slopes[:, axis].sum(), points, create_graph=True)[0][:, axis]
+            for axis in range(2)
+        )
+        inside = laplacian + u - (1 - 5 * math.pi**2) * self.exact(batch.inputs)
+        half = batch.inputs[: len(points) // 2]
+        on_sides = model.trunk(half / half.abs().amax(1, keepdim=True))
+        return [inside.square().mean(), on_sides.square().mean()], u
+
+
+def _three_layers() -> nn.Sequential:
+    hidden = [layer for inputs in (2, 32, 32) for layer in (nn.Linear(inputs, 32), nn.Tanh())]
+    return nn.Sequential(*hidden, nn.Linear(32, 1), nn.Flatten(0))
+
+
+def helmholtz() -> Workload:
+    points = 2 * torch.rand(205_000, 2, generator=torch.Generator().manual_seed(0)) - 1
+    train, validation, test = (Split(part, []) for part in points.split([200_000, 1000, 4000]))
+    return Helmholtz(train, validation, test, [], _three_layers, features=1)

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks._multitask import SharedTrunk
 
 Measure = Callable[[Tensor, Tensor], Tensor]
-# One loss a task, or None for a task that has no label in the batch.
-Losses = list[Tensor | None]
+# One loss a task, or None for a task that has no label in the batch. Hundreds come as a vector.
+Losses = list[Tensor | None] | Tensor
 
 
 class Split(NamedTuple):
@@ -24,6 +25,14 @@ class Split(NamedTuple):
     def select(self, rows: Tensor) -> Split:
         inputs, *targets = (column.index_select(0, rows) for column in (self.inputs, *self.targets))
         return Split(inputs, targets)
+
+
+def deal(whole: Split) -> tuple[Split, Split, Split]:
+    """Return two thirds of the rows for training, and a sixth each for validation and test."""
+    sixth = len(whole.inputs) // 6
+    rows = torch.randperm(6 * sixth, generator=torch.Generator().manual_seed(0))
+    train, validation, test = map(whole.select, rows.split([4 * sixth, sixth, sixth]))
+    return train, validation, test
 
 
 @dataclass(frozen=True)
@@ -79,8 +88,17 @@ class Workload:
         return self._measure([task.loss for task in self.tasks], outputs, batch), features
 
     def errors(self, model: SharedTrunk, split: Split) -> list[float]:
+        return self._each_error(model, split)[: self.scored]
+
+    def observed(self, model: SharedTrunk) -> list[float]:
+        """Return each task's validation error, or its loss where it has no error of its own."""
+        if self.tasks:
+            return self._each_error(model, self.validation)
+        return [loss.item() for loss in self.losses(model, self.validation)[0]]
+
+    def _each_error(self, model: SharedTrunk, split: Split) -> list[float]:
         values = self._measure([task.metric for task in self.tasks], model(split.inputs)[0], split)
-        return [float(value) for value in values[: self.scored]]
+        return list(map(float, values))
 
     def _measure(self, measures: list[Measure], outputs: list[Tensor], split: Split) -> Losses:
         values: Losses = []

@@ -14,6 +14,7 @@ from torch import Tensor
 from benchmarks._multitask import SharedTrunk
 from benchmarks.quality._methods import BUILDERS, OURS, Batch, Setup, ZeroSums
 from benchmarks.quality._tasks import Losses, Split
+from benchmarks.quality._weightings import present
 from benchmarks.quality._workloads import load
 from examples.multitask_digits import warm_up_and_decay
 
@@ -75,11 +76,13 @@ def train(run: Run) -> Outcome:
         constraint.project(constraint.weight)
     with torch.no_grad():
         sample = workload.train.select(batches.flatten()[:FIRST_LOSS_ROWS])
-        first = torch.stack(workload.losses(model, sample)[0])
+        first = present(workload.losses(model, sample)[0])[0].detach()
 
     def forward(examples: Split) -> tuple[Losses, Tensor]:
         losses, features = workload.losses(model, examples)
-        if run.rescaled:
+        if run.rescaled and isinstance(losses, Tensor):
+            losses = losses / first
+        elif run.rescaled:
             losses = [x if x is None else x / unit for x, unit in zip(losses, first, strict=True)]
         return losses, features
 
@@ -93,7 +96,12 @@ def train(run: Run) -> Outcome:
         errors = [math.inf] * len(workload.metrics)
         return Outcome(errors, errors, math.inf, time.perf_counter() - start, reason)
 
-    setup = Setup(model, run.lr, torch.ones_like(first) if run.rescaled else first, constraint)
+    @torch.no_grad()
+    def validate() -> dict[int, float]:
+        return dict(enumerate(workload.observed(model)))
+
+    units = torch.ones_like(first) if run.rescaled else first
+    setup = Setup(model, run.lr, units, constraint, run.steps, validate)
     optimizer, update = BUILDERS[run.method](setup, **run.options)
     if workload.clip is not None:
         optimizer.register_step_pre_hook(clip)
@@ -101,7 +109,8 @@ def train(run: Run) -> Outcome:
     for rows in batches:
         examples = workload.train.select(rows)
         losses, features = forward(examples)
-        values = [loss.item() for loss in losses if loss is not None]
+        known = [losses.sum()] if isinstance(losses, Tensor) else losses
+        values = [loss.item() for loss in known if loss is not None]
         if not all(map(math.isfinite, values)):
             return failed(DIVERGED)
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -16,11 +16,15 @@ LOG_FLOOR = 1e-8
 
 def present(losses: Losses) -> tuple[Tensor, list[int]]:
     """Return the losses that there are, as a vector, and the indices of their tasks."""
+    if isinstance(losses, Tensor):
+        return losses, list(range(len(losses)))
     tasks = [task for task, loss in enumerate(losses) if loss is not None]
     return torch.stack([loss for loss in losses if loss is not None]), tasks
 
 
 def _filled(losses: Losses, stand_ins: Tensor) -> Tensor:
+    if isinstance(losses, Tensor):
+        return losses
     return torch.stack([stand_ins[i] if loss is None else loss for i, loss in enumerate(losses)])
 
 
@@ -36,6 +40,14 @@ class Sum(nn.Module):
 
     def after_step(self, recompute: Callable[[], Losses]) -> None:
         """Learn from the step just taken. ``recompute`` gives its batch's new losses."""
+
+
+class FixedWeights(Sum):
+    def __init__(self, weights: Sequence[float]) -> None:
+        super().__init__(torch.tensor(weights))
+
+    def forward(self, losses: Losses) -> Tensor:
+        return _filled(losses, self.scales) @ self.scales
 
 
 class OverFirstValues(Sum):

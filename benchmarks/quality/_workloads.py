@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from benchmarks.quality import _detection, _images, _mixed, _physics, _tables
+from benchmarks.quality import _detection, _images, _mixed, _molecules, _physics, _tables, _text
 from benchmarks.quality._tasks import Workload
 
 
@@ -33,8 +33,14 @@ RECIPES = {
     "loans": Recipe(_mixed.loans, steps=200, batch=32, rate=0.02),
     "unequal": Recipe(_images.unequal, steps=1500, batch=32, rate=0.0025),
     "auxiliaries": Recipe(_images.auxiliaries, steps=600, batch=64, rate=0.01),
+    "helmholtz": Recipe(_physics.helmholtz, steps=1500, batch=128, rate=0.02),
+    "forces": Recipe(_molecules.forces, steps=500, batch=32, rate=0.04),
+    "encoder": Recipe(_text.encoder, steps=150, batch=16, rate=0.002),
+    "toxcast": Recipe(_molecules.toxcast, steps=800, batch=64, rate=0.004),
     "flights": Recipe(_tables.flights, steps=600, batch=128, rate=0.02, held_out=True),
     "health": Recipe(_tables.health, steps=400, batch=64, rate=0.0025, held_out=True),
+    "tox21": Recipe(_molecules.tox21, steps=300, batch=64, rate=0.002, held_out=True),
+    "qm9": Recipe(_molecules.qm9, steps=500, batch=32, rate=0.02, held_out=True),
     "fashion": Recipe(_images.fashion, steps=6000, batch=64, rate=0.01, long=True),
     "diamonds-long": Recipe(_tables.diamonds, steps=6000, batch=128, rate=0.01, long=True),
     "detr": Recipe(_detection.detr, steps=600, batch=8, rate=0.002, long=True),
