@@ -3,7 +3,7 @@
   cooper      the long problems on their training data, with the losses compared at equal violation
   short       the short ones, also beside a fixed penalty and the adaptive KL coefficient
   observe     the long problems on their test data, with and without observations
-  optimizers  the short problems under AdamW, SGD, Muon and SOAP
+  optimizers  three short problems under AdamW, SGD, Muon and SOAP
   units       the long problems with each quantity multiplied by 1e-3 and by 1e3
   ablation    some problems without each of the controller's rules
   adult       the census problem of TensorFlow Constrained Optimization, beside its published result
@@ -37,11 +37,12 @@ TABLES = {
     "cooper": (_tables.beside_cooper, LONG),
     "short": (_tables.beside_all_peers, SHORT),
     "observe": (_tables.on_test_data, LONG),
-    "optimizers": (_tables.under_other_optimizers, SHORT),
+    # Muon works in bfloat16, which on a CPU takes hours for the other short problems' matrices.
+    "optimizers": (_tables.under_other_optimizers, ("kl", "late", "unlearning")),
     "units": (_tables.in_other_units, LONG),
     "ablation": (
         _tables.ablation,
-        ("kl", "late", "unlearning", "classes", "sparsity", "parity", "experts"),
+        ("kl", "late", "unlearning", "classes", "sparsity", "experts", "examples"),
     ),
 }
 PARTS = [*TABLES, "adult", "cost"]

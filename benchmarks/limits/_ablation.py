@@ -28,7 +28,6 @@ RULES = {
     "looking ahead": Rule(Series, "coming", lambda series: series.smooth),
     "the brake": Rule(Controller, "_brake", lambda _, gap: 1 + 0 * gap),
     "settling": Rule(Series, "settled", 1.0),
-    "crowding": Rule(Controller, "_crowd", lambda *_: 1.0),
     "the approach": Rule(approach, "narrowed", lambda grace, *_: 0 * grace),
 }
 

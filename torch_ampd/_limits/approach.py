@@ -7,7 +7,7 @@ kills the units that they would have used. So the sides start where the value is
 import numpy as np
 
 from torch_ampd._limits.columns import Vector, clip
-from torch_ampd._limits.controller import SHARING, Standing
+from torch_ampd._limits.controller import Standing
 from torch_ampd._limits.pace import Pace
 
 # In a step the sides close by this many of the controller's units. That is about a third of what
@@ -25,7 +25,7 @@ def narrowed(grace: Vector, standing: Standing, pace: Pace, weight: float) -> Ve
     """
     if not pace.rate or not grace.any():
         return grace
-    step = _UNITS * standing.unit * standing.crowd**SHARING / max(weight**2, 1)
+    step = _UNITS * standing.unit / max(weight**2, 1)
     planned = grace * (1 - _SHARE) * pace.kept**2 - step
     # Ground that the value has gained by itself is kept.
     gained = grace + standing.excess.max(0) + standing.unit

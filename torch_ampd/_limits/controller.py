@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._limits.columns import TINY, Mask, Vector, clip, outside
+from torch_ampd._limits.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import LAG, RATE, SIGNIFICANT, TOLERANCE, Series
@@ -26,8 +26,6 @@ _BRAKE = 1 / 3
 _RISE_STEPS = 8.0
 # No multiplier is larger, so that a limit which cannot be met leaves the run finite.
 _LARGEST = 1000.0
-# Groups that share the steps each move less, by this power of their number.
-SHARING = 1 / 3
 # Arrays `(2, groups)` have a row for the lower side and one for the upper side.
 OUTWARD = np.array([[-1.0], [1.0]])
 
@@ -39,7 +37,6 @@ class Standing(NamedTuple):
     excess: Vector  # How far the value is heading beyond each aim, `(2, groups)`.
     unit: Vector  # The excess that is worth as much weight as the tasks and the need together.
     reach: Vector  # How far a step on a group's gradient alone promises to move its entry.
-    crowd: float  # How many groups are near a side or beyond it, and at least 1.
 
     def aim(self, upper: Mask) -> Vector:
         """Each group's aim: the upper one where `upper` is set, and the lower one elsewhere."""
@@ -77,9 +74,7 @@ class Controller:
         aims, reach = self._aims(sides), moment.reach(scales)
         coming = self.held(self.entries.coming()) if moment.momentum else self.value
         excess = OUTWARD * (coming - aims) * (self.entries.count > 0)
-        crowd = self._crowd(coming, aims) if len(coming) > 1 or self.sampled else 1.0
-        unit = self._unit(self.entries.leverage(reach), crowd)
-        return Standing(aims, excess, unit, reach, crowd)
+        return Standing(aims, excess, self._unit(self.entries.leverage(reach)), reach)
 
     def multipliers(self, standing: Standing) -> Vector:
         """ξ for the coming step."""
@@ -154,8 +149,7 @@ class Controller:
         # this is a difference of heights, in a unit that does not depend on the present speed.
         leverage = np.minimum(self.entries.leverage(standing.reach), standing.reach)
         outward, rarity = np.where(upper, 1, -1), np.sqrt(self.spacing)
-        unit = self._unit(leverage, standing.crowd)
-        gaps = outward * (np.stack([before, after]) - standing.aim(upper)) / unit
+        gaps = outward * (np.stack([before, after]) - standing.aim(upper)) / self._unit(leverage)
         braked = _BRAKE / rarity * np.arcsinh(gaps * rarity / _BRAKE)  # The integral of 1 / brake.
         start, end = np.where(gaps > 0, braked, np.maximum(gaps, -_MOST_PUSH))
         return _RISE_STEPS * outward * (end - start) / rarity
@@ -164,18 +158,11 @@ class Controller:
         """More weight on a value that is already on its way is no faster, and slow to shed."""
         return np.hypot(1, clip(gap, 0, _MOST_PUSH) * np.sqrt(self.spacing) / _BRAKE)
 
-    def _crowd(self, coming: Vector, aims: Vector) -> float:
-        near = (self.need != 0) | (outside(coming, aims) > 0)
-        return max(float((near * self.spacing**self.sampled).sum()), 1.0)
-
-    def _unit(self, leverage: Vector, crowd: float) -> Vector:
-        """What the steps of the horizon can change, or the noise if that is more.
-
-        The noise in many groups' multipliers adds up, so each one's counts for more.
-        """
+    def _unit(self, leverage: Vector) -> Vector:
+        """What the steps of the horizon can change, or the noise if that is more."""
         entries, observed = self.entries, self.observed
-        noise = SIGNIFICANT * crowd ** (1 / 4) * entries.noise * np.sqrt(self.spacing)
-        unit = entries.settled * np.hypot(HORIZON / crowd**SHARING * leverage, noise)
+        noise = SIGNIFICANT * entries.noise * np.sqrt(self.spacing)
+        unit = entries.settled * np.hypot(HORIZON * leverage, noise)
         if observed is not None:
             unit = np.hypot(observed.ratio * unit, SIGNIFICANT * observed.noise)
         return unit + TINY
