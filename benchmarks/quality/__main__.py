@@ -1,10 +1,13 @@
 """Multi-task quality, as Δm% against single-task training.
 
-compare           AMPD and Balancer beside Adam, NAdam, SOAP and TorchJD, on the test split
-long              the same beside the leading peers alone, on the costly workloads
+compare           AMPD and Balancer beside searched weights and TorchJD, on the test split
+assays            the same on ToxCast's 617 tasks, where a Jacobian costs too much
+soap              Balancer and three peers with SOAP's step, on the test split
+long              AMPD and Balancer beside the leading peers alone, on the costly workloads
+band              max_reweight beside a recipe's own weights, on DETR and on forces
 constraints       AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
 passes            AMPD's defaults beside lone passes and frequent refreshes, on the test split
-ablation          AMPD with one ingredient changed at a time, on the validation split
+ablation          AMPD with one ingredient left out at a time, on the validation split
 tune              compare with each --variant added, on the validation split
 tune-constraints  constraints with each --variant added, on the validation split
 
@@ -23,48 +26,42 @@ from functools import partial
 from typing import NamedTuple
 
 from benchmarks._report import argument_parser, save_figure, write_report
-from benchmarks.quality._experiments import (
-    ABLATIONS,
-    BALANCERS,
-    CONSTRAINED_PEERS,
-    DEFAULTS,
-    LEADING_PEERS,
-    PASSES,
-    PEERS,
-    WITH_SOAP,
-    keywords,
-    matches,
-    with_best_weighting,
-)
+from benchmarks.quality import _experiments as rows
+from benchmarks.quality._experiments import DEFAULTS, keywords, matches, with_best_weighting
 from benchmarks.quality._protocol import Method, Result, Study, concurrently
 from benchmarks.quality._runner import OutOfTime, Runner, discard
 from benchmarks.quality._summary import Summary
-from benchmarks.quality._workloads import RECIPES, load
+from benchmarks.quality._workloads import LONG, RECIPES, SHORT, SMALL, load
 
 
 class Experiment(NamedTuple):
     split: str
     others: dict[str, Method]  # What stands beside AMPD's defaults.
+    workloads: tuple[str, ...] = SHORT
     constrained: bool = False
-    long: bool = False
     seeds: int = 5
 
 
+OURS = rows.OBSERVERS | rows.BALANCER
+WITH_SOAP = rows.SOAP_BALANCER | rows.SOAP_PEERS
 EXPERIMENTS = {
-    "compare": Experiment("test", BALANCERS | PEERS | WITH_SOAP),
-    "long": Experiment("test", BALANCERS | LEADING_PEERS | WITH_SOAP, long=True, seeds=3),
-    "constraints": Experiment("test", CONSTRAINED_PEERS, constrained=True),
-    "passes": Experiment("test", PASSES),
-    "ablation": Experiment("validation", ABLATIONS),
-    "tune": Experiment("validation", PEERS),
-    "tune-constraints": Experiment("validation", CONSTRAINED_PEERS, constrained=True),
+    "compare": Experiment("test", OURS | rows.RULES | rows.PEERS),
+    "assays": Experiment("test", OURS | rows.BANDS | rows.SCALAR_PEERS, ("toxcast",)),
+    "soap": Experiment("test", WITH_SOAP, SMALL),
+    "long": Experiment("test", rows.BALANCER | rows.LEADING_PEERS | WITH_SOAP, LONG, seeds=3),
+    "band": Experiment("test", rows.BANDS, ("detr", "forces"), seeds=3),
+    "constraints": Experiment("test", rows.CONSTRAINED_PEERS, SMALL, constrained=True),
+    "passes": Experiment("test", rows.PASSES, SMALL),
+    "ablation": Experiment("validation", rows.ABLATIONS),
+    "tune": Experiment("validation", rows.PEERS),
+    "tune-constraints": Experiment("validation", rows.CONSTRAINED_PEERS, SMALL, constrained=True),
 }
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argument_parser(__doc__)
     add = parser.add_argument
-    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: the first five")
+    add("--experiments", nargs="+", choices=EXPERIMENTS, help="default: all but the last two")
     add("--workloads", nargs="+", choices=RECIPES, default=list(RECIPES))
     add(
         "--methods",
@@ -79,7 +76,7 @@ def parse_arguments() -> argparse.Namespace:
         default=[],
         help="AMPD keywords such as 'pull=1,refresh_every=5'; repeatable; implies tune",
     )
-    add("--seeds", type=int, help="default: 5, or 3 for long")
+    add("--seeds", type=int, help="default: 5, or 3 for long and band")
     add("--workers", type=int, default=2, help="processes, of one thread each")
     add("--budget", type=float, default=math.inf, help="seconds after which no run starts")
     add(
@@ -94,7 +91,7 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--seeds and --workers must be at least 1")
     if not args.budget >= 0:
         parser.error(f"--budget must be at least 0, got {args.budget}")
-    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:5])
+    args.experiments = args.experiments or (["tune"] if args.variant else list(EXPERIMENTS)[:-2])
     names = DEFAULTS | {n: m for e in args.experiments for n, m in EXPERIMENTS[e].others.items()}
     for pattern in args.methods:
         if not any(matches(name, pattern) for name in names):
@@ -104,7 +101,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def applies(experiment: str, workload: str) -> bool:
     own, recipe = EXPERIMENTS[experiment], RECIPES[workload]
-    if own.long != recipe.long or (own.split == "validation" and recipe.held_out):
+    if workload not in own.workloads or (own.split == "validation" and recipe.held_out):
         return False
     return not own.constrained or load(workload).zero_sums is not None
 
@@ -140,8 +137,8 @@ def main() -> None:
     folder = args.out / "cache"
     for method in args.discard:
         discard(folder, method)
-    lengths = {EXPERIMENTS[experiment].long for experiment in args.experiments}
-    workloads = [name for name in args.workloads if RECIPES[name].long in lengths]
+    needed = {name for experiment in args.experiments for name in EXPERIMENTS[experiment].workloads}
+    workloads = [name for name in args.workloads if name in needed]
     with closing(Runner(folder, args.workers, workloads, args.budget)) as runner:
         for experiment in args.experiments:
             names = [name for name in args.workloads if applies(experiment, name)]

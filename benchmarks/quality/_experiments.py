@@ -16,9 +16,10 @@ from benchmarks.quality._weightings import LOG_FLOOR
 
 FLOOR = f"{LOG_FLOOR:g} added to each loss"
 FLOAT64 = "float64 Jacobian"
+SUM, SEARCH = "Adam, sum", "Adam, searched weights"
 # A balancing method may rescale the losses if its balance depends on their units.
 WEIGHTINGS = {
-    "Adam, sum": Method("adam", {"weighting": "sum"}),
+    SUM: Method("adam", {"weighting": "sum"}),
     "Adam, losses / first values": Method("adam", {"weighting": "first"}),
     "Adam, losses / running means": Method("adam", {"weighting": "running"}),
     "Adam, sum of logs": Method("adam", {"weighting": "log"}, given=FLOOR),
@@ -26,45 +27,53 @@ WEIGHTINGS = {
     "Uncertainty weighting": Method("adam", {"weighting": "uncertainty"}, may_rescale=True),
     "FAMO": Method("adam", {"weighting": "famo"}),
 }
-PEERS = {
-    **WEIGHTINGS,
-    "NAdam, sum": Method("nadam"),
+SCALAR_PEERS = {
+    SUM: WEIGHTINGS[SUM],
+    SEARCH: Method("fixed"),
+    "Uncertainty weighting": WEIGHTINGS["Uncertainty weighting"],
+}
+PEERS = SCALAR_PEERS | {
     "UPGrad": Method("torchjd", {"aggregator": "UPGrad"}, may_rescale=True, given=FLOAT64),
-    "MGDA": Method("torchjd", {"aggregator": "MGDA"}, may_rescale=True, given=FLOAT64),
-    "Aligned-MTL": Method("torchjd", {"aggregator": "AlignedMTL"}, may_rescale=True, given=FLOAT64),
-    "ConFIG": Method("torchjd", {"aggregator": "ConFIG"}, given=FLOAT64),
     "FairGrad": Method(
         "torchjd", {"aggregator": "FairGrad"}, given=f"α = 1; {FLOAT64} of unit rows"
     ),
 }
 # The sum, and the two peers that rank best with Adam, also get SOAP's step.
-WITH_SOAP = {
+SOAP_PEERS = {
     name: replace(PEERS[plain], options=PEERS[plain].options | {"soap": True})
     for name, plain in [
-        ("SOAP, sum", "Adam, sum"),
+        ("SOAP, sum", SUM),
         ("SOAP, uncertainty weighting", "Uncertainty weighting"),
         ("SOAP, FairGrad", "FairGrad"),
     ]
 }
-LEADING_PEERS = {
-    name: PEERS[name] for name in ("Adam, sum", "Uncertainty weighting", "FairGrad", "ConFIG")
-}
-DEFAULT = "AMPD"
+LEADING_PEERS = {name: PEERS[name] for name in (SUM, "Uncertainty weighting", "FairGrad")}
+
+DEFAULT, OBSERVING, OBSERVATIONS = "AMPD", "AMPD, observing", 25
 DEFAULTS = {DEFAULT: Method("ampd")}
-BALANCERS = {
-    "Balancer, Adam": Method("balancer"),
-    "Balancer, SOAP": Method("balancer", {"soap": True}),
+BALANCER = {"Balancer, Adam": Method("balancer")}
+SOAP_BALANCER = {"Balancer, SOAP": Method("balancer", {"soap": True})}
+OBSERVERS = {OBSERVING: Method("ampd", {"observations": OBSERVATIONS})}
+RULES = {
+    f"AMPD, {name}'s weights": Method("ampd", {"weighting": name}) for name in ("UPGrad", "CAGrad")
 }
+BANDS = {
+    f"Balancer, max_reweight={band}": Method("balancer", {"max_reweight": band}) for band in (1, 3)
+}
+
+
+def _variant(**options: Any) -> Method:
+    return Method("ampd", options, rate_of=DEFAULTS[DEFAULT])
+
+
 PASSES = {
-    "AMPD, lone passes": Method("ampd", {"extra_passes": False}),
-    "AMPD, refresh_every=10": Method("ampd", {"refresh_every": 10}),
+    "AMPD, lone passes": _variant(extra_passes=False),
+    "AMPD, refresh_every=10": _variant(refresh_every=10),
 }
 ABLATIONS = {
-    **{f"no {part}": Method("ampd", {"without": part}) for part in PARTS},
-    "no QP": Method("ampd", {"pull": math.inf}),
-    "no pull": Method("ampd", {"pull": 0}),
-    "no normalisation": Method("ampd", {"normalize": False}),
-    "no preconditioner": Method("ampd", {"precondition": False}),
+    **{f"no {part}": _variant(without=part) for part in PARTS},
+    "no QP": _variant(pull=math.inf),
+    "no normalisation": _variant(normalize=False),
 }
 # A lower gain leaves nuPI further from feasible; a higher one acts like a higher dual rate.
 NUPI_GAIN = 100.0
@@ -87,7 +96,7 @@ def with_best_weighting(method: Method, study: Study) -> Method:
 def matches(name: str, pattern: str) -> bool:
     """Say whether a method's name fits a glob pattern, in any case. "peers" fits every peer."""
     if pattern == "peers":
-        return name in PEERS | WITH_SOAP | CONSTRAINED_PEERS
+        return name in PEERS | SOAP_PEERS | CONSTRAINED_PEERS
     return fnmatchcase(name.lower(), pattern.lower())
 
 

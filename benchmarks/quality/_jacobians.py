@@ -7,7 +7,6 @@ models, and also serves missing tasks and losses that hold derivatives of the ne
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -26,8 +25,6 @@ def aggregator(name: str) -> Aggregator:
         # At α = 1 the direction ignores the rows' lengths, which slow or stall the solver.
         fair = aggregation.FairGrad(alpha=1.0)
         return lambda jacobian: fair(F.normalize(jacobian, dim=1))
-    if name == "ConFIG":
-        return partial(_in_row_space, aggregation.ConFIG())
     return getattr(aggregation, name)()
 
 
@@ -36,16 +33,6 @@ def weighting(name: str) -> Callable[[Tensor], Tensor]:
     from torchjd import aggregation
 
     return getattr(aggregation, f"{name}Weighting")(**({"c": 0.4} if name == "CAGrad" else {}))
-
-
-def _in_row_space(aggregate: Aggregator, jacobian: Tensor) -> Tensor:
-    """Aggregate in an orthonormal basis of the rows, which spares ConFIG a wide pseudoinverse."""
-    gramian = jacobian @ jacobian.T
-    to_unit = gramian.diagonal().rsqrt().nan_to_num(posinf=0.0).unsqueeze(1)
-    squares, axes = torch.linalg.eigh(to_unit * gramian * to_unit.T)
-    spanned = squares > len(squares) * torch.finfo(squares.dtype).eps * squares[-1]
-    basis = to_unit * axes[:, spanned] / squares[spanned].sqrt()  # As combinations of the rows.
-    return (basis @ aggregate(gramian @ basis)) @ jacobian
 
 
 class JacobianDescent:

@@ -130,11 +130,6 @@ def fixed(setup: Setup, weights: Sequence[float]) -> Stepper:
     return _descend(fused_adam(setup.model, setup.lr), FixedWeights(weights))
 
 
-def nadam(setup: Setup) -> Stepper:
-    optimizer = torch.optim.NAdam(setup.model.parameters(), setup.lr, foreach=True)
-    return _descend(optimizer, Sum(setup.first_losses))
-
-
 def torchjd(setup: Setup, aggregator: str, soap: bool = False) -> Stepper:
     optimizer = _optimizer(setup.model, setup.lr, soap)
     descent = _jacobians.JacobianDescent(setup.model, _jacobians.aggregator(aggregator))
@@ -189,6 +184,6 @@ def cooper(setup: Setup, weighting: str, dual_factor: float = 1.0, gain: float =
 
 
 BUILDERS: dict[str, Callable[..., Stepper]] = {
-    builder.__name__: builder for builder in (ampd, balancer, adam, fixed, nadam, torchjd, cooper)
+    builder.__name__: builder for builder in (ampd, balancer, adam, fixed, torchjd, cooper)
 }
 OURS = (ampd.__name__, balancer.__name__)

@@ -20,6 +20,10 @@ DUAL_FACTORS = (1.0, 10.0, 100.0)
 # Points of validation Δm% that Cooper may give up for a smaller ‖Ax − b‖.
 DUAL_ALLOWANCE = 3.0
 SINGLE_TASK = "single-task"
+# The search for fixed weights has a round of runs for each of these spreads of their logarithms.
+SPREADS, RUNS_IN_A_ROUND = (1.5, 1.0, 0.7, 0.5), 5
+# The learning rate's logarithm varies by this share of that spread.
+RATE_SPREAD = 0.3
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -29,7 +33,8 @@ Value = TypeVar("Value")
 class Method:
     """If it ``may_rescale``, it gets its losses over their first values where that does better.
 
-    ``given`` is the numerical help that its builder always gives it, for the report.
+    ``given`` is the numerical help that its builder always gives it, for the report. It has no
+    search of its own if it takes the ``rate_of`` another method.
     """
 
     builder: str
@@ -37,6 +42,7 @@ class Method:
     constrained: bool = False
     may_rescale: bool = False
     given: str = ""
+    rate_of: Method | None = None
 
 
 class Result(NamedTuple):
@@ -81,24 +87,55 @@ class Study:
         return relative_change(result.errors(split), self.reference.errors(split).mean(axis=0))
 
     def evaluate(self, method: Method) -> Result:
-        run = replace(
-            self._base,
-            method=method.builder,
-            options=method.options,
-            constrained=method.constrained,
-        )
-        if method.may_rescale:
-            forms = [run, replace(run, rescaled=True)]
-            run = forms[np.argmin(list(map(self._score, self._runner.outcomes(forms))))]
-        run = self._search_rate(run, self._score)
-        if method.builder == "cooper":
-            run = self._search_rate(self._search_dual_rate(run), self._score)
+        run = self._tuned(method)
         settings = {"lr": run.lr, **run.options}
         if run.rescaled:
             settings["losses"] = "over first values"
         if method.given:
             settings["given"] = method.given
         return Result(settings, self._on_all_seeds(run))
+
+    def _tuned(self, method: Method) -> Run:
+        run = replace(
+            self._base,
+            method=method.builder,
+            options=method.options,
+            constrained=method.constrained,
+        )
+        if method.rate_of is not None:
+            return replace(run, lr=self._tuned(method.rate_of).lr)
+        if method.builder == "fixed":
+            return self._search_weights()
+        if method.may_rescale:
+            run = self._best([run, replace(run, rescaled=True)])
+        run = self._search_rate(run, self._score)
+        if method.builder == "cooper":
+            run = self._search_rate(self._search_dual_rate(run), self._score)
+        return run
+
+    def _best(self, runs: list[Run]) -> Run:
+        return runs[np.argmin(list(map(self._score, self._runner.outcomes(runs))))]
+
+    def _search_weights(self) -> Run:
+        """Try random weights and rates around the best so far, ever closer to it.
+
+        It starts from the tuned sum, of the losses or of the losses over their first values.
+        """
+        sums = [self._tuned(Method("adam", {"weighting": name})) for name in ("sum", "first")]
+        start, random = self._best(sums), np.random.default_rng(0)
+        tasks = load(self.name).loss_count
+        weights = {"weights": [1.0] * tasks}
+        best = replace(start, method="fixed", options=weights, rescaled=start is sums[1])
+
+        def near(run: Run, spread: float) -> Run:
+            logs = np.log(run.options["weights"]) + spread * random.standard_normal(tasks)
+            weights = [float(f"{weight:.3g}") for weight in np.exp(logs - logs.mean())]
+            lr = run.lr * math.exp(RATE_SPREAD * spread * random.standard_normal())
+            return replace(run, options={"weights": weights}, lr=float(f"{lr:.3g}"))
+
+        for spread in SPREADS:
+            best = self._best([best, *(near(best, spread) for _ in range(RUNS_IN_A_ROUND))])
+        return best
 
     def _score(self, outcome: Outcome) -> float:
         return self.change(Result({}, [outcome]), "validation").item()

@@ -69,6 +69,10 @@ class Workload:
         """The names of what ``errors`` returns."""
         return [task.name for task in self.tasks[: self.scored]]
 
+    @property
+    def loss_count(self) -> int:
+        return len(self.losses(self.model(), self.train.select(torch.arange(2)))[0])
+
     def model(self) -> SharedTrunk:
         return SharedTrunk(self.trunk(), [task.head(self.features) for task in self.tasks])
 

@@ -18,7 +18,6 @@ class Recipe(NamedTuple):
     batch: int
     rate: float  # Every method's search starts from this, its half and its double.
     held_out: bool = False  # Never used to choose AMPD's defaults.
-    long: bool = False  # Too costly for every peer.
 
 
 RECIPES = {
@@ -41,11 +40,17 @@ RECIPES = {
     "health": Recipe(_tables.health, steps=400, batch=64, rate=0.0025, held_out=True),
     "tox21": Recipe(_molecules.tox21, steps=300, batch=64, rate=0.002, held_out=True),
     "qm9": Recipe(_molecules.qm9, steps=500, batch=32, rate=0.02, held_out=True),
-    "fashion": Recipe(_images.fashion, steps=6000, batch=64, rate=0.01, long=True),
-    "diamonds-long": Recipe(_tables.diamonds, steps=6000, batch=128, rate=0.01, long=True),
-    "detr": Recipe(_detection.detr, steps=600, batch=8, rate=0.002, long=True),
-    "shock": Recipe(_physics.shock, steps=5000, batch=2000, rate=0.004, long=True),
+    "fashion": Recipe(_images.fashion, steps=6000, batch=64, rate=0.01),
+    "diamonds-long": Recipe(_tables.diamonds, steps=6000, batch=128, rate=0.01),
+    "detr": Recipe(_detection.detr, steps=600, batch=8, rate=0.002),
+    "shock": Recipe(_physics.shock, steps=5000, batch=2000, rate=0.004),
 }
+# These are too costly for a search of the weights.
+LONG = ("fashion", "diamonds-long", "detr", "shock")
+# Every method runs on these.
+SHORT = tuple(name for name in RECIPES if name not in (*LONG, "toxcast"))
+# The side experiments leave out the costliest of those.
+SMALL = tuple(name for name in SHORT if name not in ("helmholtz", "encoder", "tox21", "qm9"))
 _loaded: dict[str, Workload] = {}
 
 

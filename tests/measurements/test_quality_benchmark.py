@@ -221,7 +221,7 @@ def test_costly_workloads_have_an_experiment_of_their_own():
         ("restoring", "burgers", 30),
         ("noise", "movies", 40),
         ("rarity", "movies", 40),
-        ("bursts", "burgers", 100),
+        ("drift", "burgers", 40),
     ],
 )
 def test_an_ablation_changes_its_own_run_alone(part, workload, steps):

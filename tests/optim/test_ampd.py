@@ -184,7 +184,7 @@ def test_most_steps_take_one_backward_pass():
     rechecks = 0
     for step in range(20, 120):
         surprised = sum(
-            own.scale.surprised for own in optimizer._core.tasks.history.losses.values()
+            own.scale.surprised for own in optimizer._core.tasks.history.gradients.values()
         )
         passes.clear()
         train(model, optimizer, [step])

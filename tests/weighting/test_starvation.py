@@ -1,5 +1,7 @@
 """A regulariser that is passed as a task is reported, and healthy tasks are not."""
 
+import copy
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -49,11 +51,11 @@ def finished_beside_noise(model, x, y):
     return {"task": F.mse_loss(out[:, 0], torch.randn(len(y))), "other": out[:, 1].square().mean()}
 
 
-def train(losses, lr=1e-2, **options):
+def train(losses, lr=1e-2, steps=330, **options):
     network = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
     model = nn.ModuleList([network, nn.Linear(4, 64)])
     optimizer = AMPD(model.parameters(), lr=lr, **options)
-    for rows in torch.randint(len(LABELS), (330, 64)):
+    for rows in torch.randint(len(LABELS), (steps, 64)):
         optimizer.zero_grad()
         optimizer.combine(losses(model, PIXELS[rows].float() / 16, LABELS[rows])).backward()
         optimizer.step()
@@ -78,3 +80,20 @@ def test_a_regulariser_as_a_task_is_reported_once_with_the_remedies(losses):
 )
 def test_other_runs_are_silent(losses, options):
     assert train(losses, **options).diagnostics.step == 330
+
+
+def distillation(model, x, y):
+    logs = model[0](x).log_softmax(1)
+    teacher = vars(model).setdefault("teacher", copy.deepcopy(model[0]).requires_grad_(False))
+    kl = F.kl_div(logs, teacher(x).log_softmax(1), log_target=True, reduction="batchmean")
+    return {"task": F.nll_loss(logs, y), "other": kl}
+
+
+@pytest.mark.parametrize("losses", [distillation, distance])
+def test_a_loss_that_starts_at_its_minimum_is_reported_in_the_first_steps(losses):
+    with pytest.warns(RuntimeWarning, match="'other', which began at its minimum.*max_reweight"):
+        train(losses, lr=1e-3, steps=20)
+
+
+def test_under_a_band_such_a_loss_is_no_fault():
+    assert train(distillation, lr=1e-3, max_reweight=3).diagnostics.step == 330

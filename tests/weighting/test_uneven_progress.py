@@ -5,9 +5,9 @@ import math
 import pytest
 import torch
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss
 
-from torch_ampd import AMPD, Balancer
+from torch_ampd import AMPD, Balancer, Limit
 
 pytestmark = pytest.mark.filterwarnings("error")
 both_optimizers = pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
@@ -156,3 +156,29 @@ def test_a_task_with_no_preference_makes_no_other_fade():
     options = {"preference": {"idle": 0}, "pull": math.inf, "refresh_every": 1}
     records = trained("AMPD", [x], losses, 400, 1e-3, **options)
     assert mean_share(records, "b") == pytest.approx(0.5, abs=0.05)
+
+
+@both_optimizers
+def test_a_task_of_coin_flips_gets_less_of_the_gradient_than_a_real_one(kind):
+    trunk = nn.Sequential(nn.Linear(16, 64), nn.GELU(), nn.Linear(64, 64))
+    model = nn.ModuleList([trunk, nn.Linear(64, 8), nn.Linear(64, 2)])
+
+    def losses(_):
+        x = torch.randn(32, 16)
+        features, labels = trunk(x), (x[:, :8] + torch.randn(32, 8)).argmax(1)
+        flips = cross_entropy(model[2](features), torch.randint(2, (32,)))
+        return {"real": cross_entropy(model[1](features), labels), "flips": flips}
+
+    assert mean_share(trained(kind, model.parameters(), losses, 400, 1e-3), "flips") < 0.5
+
+
+@both_optimizers
+def test_the_shares_count_the_limits(kind):
+    x = torch.zeros(2, requires_grad=True)
+
+    def losses(_):
+        return {"task": (x - 2).square().sum(), "size": x @ x}
+
+    records = trained(kind, [x], losses, 200, 0.02, constraints=[Limit("size", upper=0.5)])
+    assert records[-1]["share/task"] + records[-1]["share/size"] == pytest.approx(1)
+    assert mean_share(records, "size") == pytest.approx(0.5, abs=0.1)  # At rest the two cancel.

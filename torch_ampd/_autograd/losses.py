@@ -1,5 +1,6 @@
 """Users' losses, as one tensor for each name."""
 
+import functools
 import numbers
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence, ValuesView
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, is_pair, read_pair, read_vector
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import require_few
+from torch_ampd._core.checks import MOST_OBJECTIVES, MOST_TASKS, require_few
 from torch_ampd._core.notices import warn
 
 Losses = Tensor | Sequence[Any] | Mapping[Any, Any]
@@ -29,6 +30,11 @@ class Named(dict[str, Tensor | None]):
         super().__init__()
         self.indices: dict[str, Tensor] = {}
 
+    @staticmethod
+    def of(losses: "Named | Tensor") -> "Named":
+        """What `read_batch` gave, with a vector taken apart."""
+        return read_losses(losses, {}, MOST_TASKS) if isinstance(losses, Tensor) else losses
+
     def add(self, name: str, given: GroupValues | None) -> None:
         """Set a limit's entry."""
         self[name] = None if given is None else given.values
@@ -36,7 +42,22 @@ class Named(dict[str, Tensor | None]):
             self.indices[name] = given.indices
 
 
-def read_losses(losses: Any, limits: Mapping[str, Limit]) -> Named:
+@functools.lru_cache(maxsize=8)
+def numbered(count: int) -> tuple[str, ...]:
+    """The names of tasks that come in a list or a vector."""
+    return tuple(map(str, range(count)))
+
+
+def read_batch(losses: Any, limits: Mapping[str, Limit]) -> Named | Tensor:
+    """Name the losses, unless they are a vector of tasks to be trained, which is left whole."""
+    trained = isinstance(losses, Tensor) and losses.requires_grad and not losses.is_complex()
+    whole = trained and losses.ndim == 1 and 0 < len(losses) <= MOST_TASKS
+    if whole and not any(name.isdecimal() for name in limits):
+        return losses
+    return read_losses(losses, limits, MOST_TASKS)
+
+
+def read_losses(losses: Any, limits: Mapping[str, Limit], most: int = MOST_OBJECTIVES) -> Named:
     """Name the losses. No value is read, so the host does not wait for the device."""
     if isinstance(losses, Tensor):
         if losses.ndim > 1:
@@ -44,7 +65,7 @@ def read_losses(losses: Any, limits: Mapping[str, Limit]) -> Named:
                 f"A tensor of losses must be 1-D, one entry for each task, got shape "
                 f"{tuple(losses.shape)}. Reduce it over the batch, for example with .mean(0)."
             )
-        require_few("Tasks", losses.numel(), _PER_SAMPLE)
+        require_few("Tasks", losses.numel() - len(limits), _PER_SAMPLE, most)
         losses = losses.reshape(-1).unbind()
     if isinstance(losses, ValuesView):
         losses = list(losses)
@@ -53,7 +74,7 @@ def read_losses(losses: Any, limits: Mapping[str, Limit]) -> Named:
             "losses must be a list, a dict by task name or a 1-D tensor, got "
             f"{reprlib.repr(losses)}. A closure must return its losses, and call no backward."
         )
-    require_few("Tasks", len(losses) - len(limits), _PER_SAMPLE)
+    require_few("Tasks", len(losses) - len(limits), _PER_SAMPLE, most)
     items = losses.items() if isinstance(losses, Mapping) else enumerate(losses)
     named = Named()
     for key, loss in items:

@@ -90,10 +90,7 @@ class Accumulation:
         known, count = self._first_gradient.get(id(first), (lambda: None, 0))
         if version(first.grad) <= (count + 1 if known() is first.grad else 0):
             return False
-        conclusive = any(
-            batch.averaging.ranks is None and batch.sizes.keys() & batch.preference.keys()
-            for batch in self.batches
-        )
+        conclusive = any(batch.averaging.ranks is None and batch.tasks for batch in self.batches)
         return conclusive and not any(nonzero(p.grad) for p in params if p.grad is not None)
 
 

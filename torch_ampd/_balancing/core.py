@@ -1,24 +1,26 @@
 """Choosing the factor on each loss of a batch, and learning from the steps that were taken."""
 
 import copy
-import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.accumulation import Accumulation
-from torch_ampd._balancing.records import Averaging, Reading, Step, Weights, mean
+from torch_ampd._balancing.records import Averaging, Reading, Step, Weights
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import flag, integer, number
+from torch_ampd._core.checks import integer
 from torch_ampd._core.notices import warn
 from torch_ampd._limits.limit_set import LimitSet
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
-from torch_ampd._parameters.ranks import Entry
 from torch_ampd._weighting.gradient_size import GradientSize
-from torch_ampd._weighting.preference import read_preference
+from torch_ampd._weighting.roster import Roster
+from torch_ampd._weighting.settings import Settings
+from torch_ampd._weighting.task_factors import TaskFactors
 from torch_ampd._weighting.task_weights import TaskWeights
 
 
@@ -42,28 +44,17 @@ class Core:
 
     @staticmethod
     def start(
-        limits: Sequence[Limit],
-        size: GradientSize,
-        preference: Any,
-        pull: Any,
-        normalize: Any,
-        refresh_every: Any,
+        limits: Sequence[Limit], size: GradientSize, settings: Settings, refresh_every: Any
     ) -> "Core":
         """The core of a new run. It checks the user's settings."""
         every = None if refresh_every is None else integer("refresh_every", refresh_every)
-        tasks = TaskWeights(
-            read_preference(preference),
-            number("pull", pull, finite=False),
-            flag("normalize", normalize),
-            size,
-        )
+        tasks = TaskWeights(settings.checked(), size, probes_all=every is not None)
         return Core(tasks, LimitSet(limits), RefreshSchedule(every))
 
     def restarted(self) -> "Core":
         """A core with the same settings, which has learned nothing."""
-        tasks, limits = self.tasks, list(self.limits.given.values())
-        settings = tasks.preference, tasks.pull, tasks.normalize, self.schedule.every
-        return Core.start(limits, tasks.size, *settings)
+        limits = list(self.limits.given.values())
+        return Core.start(limits, self.tasks.size, self.tasks.settings, self.schedule.every)
 
     def follow(self, layout: Layout) -> bool:
         """Take note of the parameters' present layout, and say whether it is a new one."""
@@ -74,30 +65,23 @@ class Core:
         self.layout = layout
         return True
 
-    def preferences(self, entries: Mapping[str, Entry | None]) -> dict[str, float]:
-        """The preference for each task so far, and for each among a batch's entries."""
-        limits = self.limits.by_name
-        return self.tasks.preferences({n: own for n, own in entries.items() if n not in limits})
+    def nothing_to_balance(self, roster: Roster) -> bool:
+        """Whether the factors are known without any probe."""
+        tasks = self.tasks
+        lone = len(roster) == 1 and tasks.keeps_a_lone_task
+        return (lone or tasks.fixed) and not self.limits.by_name
 
-    def nothing_to_balance(self, preference: dict[str, float]) -> bool:
-        return (
-            self.tasks.size.keeps_a_lone_task and len(preference) == 1 and not self.limits.by_name
-        )
-
-    def weigh(
-        self,
-        names: Collection[str],
-        limited: Mapping[str, GroupValues],
-        preference: dict[str, float],
-        probes: Probes,
-    ) -> Weights:
-        """The weights of a batch with these entries, among them the `limited` ones."""
-        if self.nothing_to_balance(preference):
-            return Weights(dict.fromkeys(preference, 1.0), dict.fromkeys(preference, 1.0), {})
-        tasks = self.tasks.weigh(names, preference, probes, self.schedule.clock)
-        total, limits = self.limits.weigh(limited, probes.limits, tasks.length, self.schedule.clock)
-        factors = {name: factor / total for name, factor in tasks.factors.items()}
-        return Weights(tasks.shares, factors, limits, tasks.length)
+    def weigh(self, roster: Roster, limited: Mapping[str, GroupValues], probes: Probes) -> Weights:
+        """The weights of a batch, given its `limited` entries."""
+        clock = self.schedule.clock
+        if len(roster) == 1 and self.nothing_to_balance(roster):
+            tasks = TaskFactors(roster, np.ones(1), np.ones(1), 1.0)
+        else:
+            tasks = self.tasks.weigh(roster, probes, clock)
+        if not self.limits.by_name:
+            return Weights(tasks, tasks.factors, {}, {})
+        total, limits, shares = self.limits.weigh(limited, probes.limits, tasks.length, clock)
+        return Weights(tasks, tasks.factors / total, limits, shares)
 
     def read(self, layout: Layout, directions: Directions, measured: Layout) -> Reading:
         """The waiting batches and the norms of their gradient. The host waits here, once.
@@ -114,46 +98,45 @@ class Core:
 
         `gain` is SGD's step for each unit of a steady gradient, and 0 for other optimizers.
         """
-        values, probes, clock = reading.values(), reading.probes, self.schedule.clock
+        probes, clock, known = reading.probes, self.schedule.clock, self.tasks.names
         # Lone passes' measurements count together, in the first step that has no such pass.
         lone = any(batch.applied is not None for batch in reading.batches)
         held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
         repeated, lone_passes = self._repeated(probes), self.accumulation.held.count
         self.accumulation.held = held
-        limited = {n: reading.limited(n, values.pop(n)) for n in self.limits.by_name if n in values}
-        # The tasks' values stay plain numbers: a tensor each would cost more than a small update.
-        given = {n: [x for r in own for x in r if not math.isnan(x)] for n, own in values.items()}
-        losses = {name: mean(own) for name, own in given.items()}
-        preference = {name: x for batch in reading.batches for name, x in batch.preference.items()}
-        new = self.tasks.commit(preference, probes, losses, clock, moved=rate > 0)
-        means = {name: own for name, (own, _) in limited.items()}
-        weights = reading.weights()
-        self.limits.commit(
-            means, probes, reading.points, rate, gain * weights.length, clock, new, held.limits
-        )
+        roster = Roster.merged(known, [batch.weights.roster for batch in reading.batches])
+        (losses, logged), weights = reading.losses(roster), reading.weights(roster)
+        present = self.tasks.commit(roster, probes, losses, clock, moved=rate > 0)
+        limited = {name: found for name in self.limits.by_name if (found := reading.limited(name))}
+        means = {name: mean for name, (mean, _) in limited.items()}
+        steady, new = gain * weights.tasks.length, roster.names[len(known) :]
+        self.limits.commit(means, probes, reading.points, rate, steady, clock, new, held.limits)
         for name in limited:
             self.limits.note_parts(name, reading.parts(name))
         self.schedule.tick(probes.refresh, repeated, lone_passes)
         self._report_unconnected(probes, reading)
 
-        known, logged = self.tasks.history.losses, reading.batches[-1].logged
-        active = any(
-            own.scale.samples and own.active(losses.get(name, math.nan))
-            for name, own in known.items()
-        )
-        losses = {name: logged(own) for name, own in given.items()} if logged else {}
-        limits = {name: own for name, (_, own) in limited.items()}
-        applied = reading.batches[-1].applied
-        return Step(reading.norms, losses, limits, probes, weights, active or lone, applied)
+        measured = any(task.scale.samples for task in self.tasks.history.gradients.values())
+        active = lone or ((measured or self.tasks.fixed) and bool(present.any()))
+        limits = {name: latest for name, (_, latest) in limited.items()}
+        last = reading.batches[-1]
+        if (applied := last.applied) is not None:
+            applied = roster.spread(last.weights.roster.names, applied, 0)
+        return Step(reading.norms, logged, present, limits, probes, weights, active, applied)
 
     def saved(self) -> dict[str, Any]:
         own = {"schedule": self.schedule.saved(), "held": self.accumulation.held.saved()}
         return self.tasks.saved() | self.limits.saved() | own
 
     @staticmethod
-    def loaded(saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize) -> "Core":
+    def loaded(
+        saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize, given: Settings
+    ) -> "Core":
+        """The core that was saved. The `given` settings fill in what a checkpoint lacks."""
         schedule = RefreshSchedule.loaded(saved["schedule"])
-        core = Core(TaskWeights.loaded(saved, size), LimitSet.loaded(saved, limits), schedule)
+        tasks = TaskWeights(given.loaded(saved), size, probes_all=schedule.every is not None)
+        tasks.load(saved)
+        core = Core(tasks, LimitSet.loaded(saved, limits), schedule)
         if "held" in saved:
             core.accumulation.held = Probes.loaded(saved["held"])
         return core
@@ -163,12 +146,12 @@ class Core:
         saved: dict[str, Any], limits: Sequence[Limit], size: GradientSize
     ) -> None:
         """Raise what `loaded` would. That sets the limits' sides, so it is tried on copies."""
-        core = Core.loaded(saved, [copy.copy(limit) for limit in limits], size)
+        core = Core.loaded(saved, [copy.copy(limit) for limit in limits], size, Settings())
         core.restarted()  # It checks the settings.
 
     def _repeated(self, probes: Probes) -> int:
         """How many of the measured losses have been measured since the last refresh began."""
-        known, limits = self.tasks.history.losses, self.limits.by_name
+        known, limits = self.tasks.history.gradients, self.limits.by_name
         before = [known[name].measured_at for name in probes.tasks if name in known]
         before += [limits[name].scales.probed_at for name in probes.limits]
         return sum(clock >= self.schedule.last for clock in before)

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +20,7 @@ from torch_ampd._measuring.side_passes import power_of_two
 from torch_ampd._measuring.single_pass import ArrivingGradient
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._weighting.factors import CHANCE
-from torch_ampd._weighting.history import LossHistory
+from torch_ampd._weighting.history import GradientHistory
 
 # After a gradient that was not finite, the next try is smaller by this factor, so often at most.
 _BACK_OFF, _MOST_BACK_OFFS = 16.0, 6
@@ -46,25 +47,23 @@ class LonePass:
     ) -> None:
         self._core, self._wanted, self._instruments = core, wanted, instruments
         (name,), (request,) = (*wanted.tasks, *wanted.limits), wanted.requests()
-        own = core.tasks.history.losses.get(name)
-        self.applied = dict.fromkeys(weights.tasks, 0.0)
+        roster, task = weights.roster, core.tasks.history.gradients.get(name)
+        # The measured gradient is that of the losses times these.
+        mix = np.zeros(len(roster))
+        if name in wanted.tasks:
+            mix = roster.preference if core.tasks.fixed else roster.spread([name], np.ones(1), 0)
+        self._factor = float(weights.factors @ mix / (mix @ mix or 1.0))
         self._spared: list[Tensor] = []
-        if own is not None and _may_step_alone(own) and weights.tasks[name]:
-            self._factor = self.applied[name] = weights.tasks[name]
-        else:
+        if task is None or not _may_step_alone(task) or self._factor <= 0:
             caution = _BACK_OFF ** min(core.accumulation.overflows, _MOST_BACK_OFFS)
             self._factor = power_of_two(1 / request.likely_norm / caution, request.entry)
             leaves = graph.leaves([] if request.entry.loss is None else [request.entry.loss])
             self._spared = [*params, *(p for p in leaves if isinstance(p, nn.Parameter))]
-        tasks, limits = (
-            dict(self.applied),
-            {n: torch.zeros_like(x) for n, x in weights.limits.items()},
-        )
+        self.applied = mix * (0 if self._spared else self._factor)
+        limits = {limit: torch.zeros_like(factors) for limit, factors in weights.limits.items()}
         if name in limits:
             limits[name] += request.mix * self._factor
-        else:
-            tasks[name] = self._factor
-        self.weights = weights._replace(tasks=tasks, limits=limits)
+        self.weights = weights._replace(factors=mix * self._factor, limits=limits)
 
     def announce(self, node: Any) -> None:
         """Name the autograd node at which the pass will begin."""
@@ -86,7 +85,7 @@ class LonePass:
         ArrivingGradient(meter.layout, ranks, self._spared, record)
 
 
-def _may_step_alone(task: LossHistory) -> bool:
+def _may_step_alone(task: GradientHistory) -> bool:
     """Whether its factor can be trusted, and a step on it alone would not set other tasks back."""
     return bool(task.scale.samples) and not task.jumped and task.conflict < CHANCE
 

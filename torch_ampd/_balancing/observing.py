@@ -1,62 +1,102 @@
-"""Limits' values that were measured elsewhere, as on validation data."""
+"""Values of the limits and of the tasks that were measured elsewhere, as on validation data."""
 
+import math
 import reprlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, is_pair, read_pair, read_vector
 from torch_ampd._autograd.losses import Named
-from torch_ampd._balancing.agreement import agreed_entries
 from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.entries import agreed_entries
 from torch_ampd._balancing.records import Averaging
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.checks import exact, real_tensor
+from torch_ampd._core.names import alike
+
+
+class Observation(NamedTuple):
+    """What became of the user's values."""
+
+    limits: list[str]  # Those that took one in.
+    tasks: dict[str, Tensor]  # The values `(1,)` of the tasks that had one.
+    met: bool  # What `observe` returns.
 
 
 def observe(
     core: Core, values: Any, averaging: Averaging, device: torch.device, *, learn: bool = True
-) -> tuple[list[str], bool]:
-    """Hand the user's values to the limits. A bad one changes nothing.
+) -> Observation:
+    """Hand the user's values to the limits and the tasks. A bad one changes nothing."""
+    limits, tasks = core.limits.given, core.tasks.names
+    named = _read(values, limits, set(tasks), started=core.schedule.clock > 0)
+    entries = agreed_entries(named, limits, averaging.ranks, device, constants=[*tasks, *named])
+    given = {n: GroupValues(exact(e.value).cpu(), e.indices) for n, e in entries.items() if e}
+    limited = {name: found for name, found in given.items() if name in limits}
+    for name, found in limited.items():
+        core.limits.fit(name, found)
+    limited = {name: found for name, found in limited.items() if not found.values.isnan().all()}
+    errors = {name: found.values.item() for name, found in given.items() if name not in limits}
+    errors = {name: error for name, error in errors.items() if math.isfinite(error)}
 
-    Returns the limits that had values, and whether all that were named are within their sides.
-    """
-    limits = core.limits.given
-    entries = agreed_entries(_read(values, limits), limits, averaging.ranks, device)
-    found = {n: GroupValues(exact(e.value).cpu(), e.indices) for n, e in entries.items() if e}
-    for name, own in found.items():
-        core.limits.fit(name, own)
-    found = {name: own for name, own in found.items() if not own.values.isnan().all()}
-    for name, own in found.items() if learn else ():
-        core.limits.by_name[name].observe(own)
-    within = all(_within(own, limits[name]) for name, own in found.items())
-    return list(found) if learn else [], within and len(found) == len(entries) > 0
+    if limits:
+        met = 0 < len(limited) == len(entries.keys() & limits.keys())
+        met &= all(_within(found, limits[name]) for name, found in limited.items())
+    else:
+        met = bool(entries)
+    if not learn:
+        return Observation([], {}, met)
+    for name, found in limited.items():
+        core.limits.by_name[name].observe(found)
+    if errors:
+        core.tasks.observe(errors, core.schedule.clock)
+    return Observation(list(limited), {name: given[name].values.view(1) for name in errors}, met)
 
 
-def _read(values: Any, limits: Mapping[str, Limit]) -> Named:
+def _read(values: Any, limits: Mapping[str, Limit], tasks: Collection[str], started: bool) -> Named:
+    """Before the run has `started` its tasks are unknown, so only a slip for a limit is refused."""
     if not isinstance(values, Mapping):
         raise TypeError(
-            "values must be a dict by the limits' names, as in observe({'gap': 0.03}), got "
-            f"{reprlib.repr(values)}."
+            "values must be a dict by the limits' names or the tasks', as in "
+            f"observe({{'gap': 0.03}}), got {reprlib.repr(values)}."
         )
     named = Named()
     for key, entry in values.items():
-        if (name := str(key)) not in limits:
+        name = str(key)
+        known = name in limits or name in tasks
+        if not known and (started or any(alike(name, limit) for limit in limits)):
             raise ValueError(
-                f"observe takes the values of the limits {list(limits)}, got one for {name!r}. "
-                "Leave it out, or correct the name."
+                f"observe takes the values of the tasks {reprlib.repr(sorted(tasks))} and of the "
+                f"limits {list(limits)}, got one for {name!r}. Leave it out, or correct the name."
             )
+        label = f"The observed value of {name!r}"
         if entry is None:
             named.add(name, None)
-            continue
-        label, limit, pair = f"The observed value of {name!r}", limits[name], is_pair(entry)
-        own = exact(real_tensor(label, entry[1] if pair else entry)).cpu()
-        named.add(name, read_pair(limit, entry[0], own) if pair else read_vector(limit, own))
+        elif name not in limits:
+            named[name] = _read_task(label, entry)
+        elif is_pair(entry):
+            named.add(name, read_pair(limits[name], entry[0], _on_host(label, entry[1])))
+        else:
+            named.add(name, read_vector(limits[name], _on_host(label, entry)))
     return named
 
 
-def _within(own: GroupValues, limit: Limit) -> bool:
+def _on_host(label: str, entry: Any) -> Tensor:
+    return exact(real_tensor(label, entry)).cpu()
+
+
+def _read_task(label: str, entry: Any) -> Tensor:
+    if (value := _on_host(label, entry)).numel() != 1:
+        raise ValueError(
+            f"{label} must be one number, since it is a task's, got shape {tuple(value.shape)}. "
+            "Pass its mean over the validation data."
+        )
+    return value.reshape(())
+
+
+def _within(found: GroupValues, limit: Limit) -> bool:
     """In float32, so that a rate of 1 in 5 is within a side of 0.2."""
-    values, lower, upper = (x.float() for x in (own.values, *own.sides(limit)))
-    return not ((values < lower) | (values > upper) | own.values.isinf()).any()
+    values, lower, upper = (x.float() for x in (found.values, *found.sides(limit)))
+    return not ((values < lower) | (values > upper) | found.values.isinf()).any()

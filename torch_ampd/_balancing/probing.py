@@ -2,19 +2,21 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ampd._balancing.core import Core
+from torch_ampd._balancing.entries import Entries
 from torch_ampd._balancing.records import Averaging
+from torch_ampd._balancing.task_requests import Occasion
 from torch_ampd._limits.limit_set import Band
 from torch_ampd._measuring.fsdp_side_passes import FsdpSidePasses
 from torch_ampd._measuring.measurement import Measurement, Probes, Profile, Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._measuring.side_passes import NoSidePasses, SidePasses
-from torch_ampd._parameters.ranks import Entry
+from torch_ampd._weighting.roster import Roster
 
 
 class Instruments(NamedTuple):
@@ -71,8 +73,8 @@ def read_extra_passes(choice: Any) -> bool | None:
 
 def probe(
     core: Core,
-    entries: Mapping[str, Entry],
-    preference: dict[str, float],
+    entries: Entries,
+    roster: Roster,
     earlier: Probes,
     instruments: Instruments,
 ) -> tuple[Probes, Wanted | None]:
@@ -80,8 +82,8 @@ def probe(
 
     Where side passes are ruled out, it returns the one entry that is to have the ordinary pass.
     """
-    refresh = earlier.refresh or core.schedule.due(len(core.tasks.history.losses))
-    wanted = _wanted(core, entries, preference, earlier, refresh)
+    refresh = earlier.refresh or core.schedule.due(len(core.tasks.history.gradients))
+    wanted = _wanted(core, entries, roster, earlier, refresh)
     if not wanted:
         return Probes(refresh), None
     if instruments.extra_passes is not False and not core.accumulation.held.count:
@@ -96,33 +98,26 @@ def probe(
     return Probes(refresh), _first(wanted, core, earlier) or None
 
 
-def _wanted(
-    core: Core,
-    entries: Mapping[str, Entry],
-    preference: dict[str, float],
-    earlier: Probes,
-    refresh: bool,
-) -> Wanted:
-    if core.nothing_to_balance(preference):
+def _wanted(core: Core, entries: Entries, roster: Roster, earlier: Probes, refresh: bool) -> Wanted:
+    if core.nothing_to_balance(roster):
         return Wanted(refresh, {}, {}, 1)
-    schedule, known = core.schedule, core.tasks.history.losses
-    recheck = schedule.may_recheck(len(known))
-    tasks = {n: e for n, e in entries.items() if n in preference and e.differentiable}
-    private = core.tasks.history.private() if core.limits.by_name and len(known) > 1 else None
-    return Wanted(
-        refresh,
-        core.tasks.requests(tasks, earlier, refresh, schedule.last, recheck),
-        core.limits.requests(entries, earlier, refresh, schedule, recheck, private),
-        len(known.keys() | tasks.keys()),
-    )
+    schedule, history = core.schedule, core.tasks.history
+    known = len(history.gradients)
+    recheck = schedule.may_recheck(known)
+    occasion = Occasion(history, earlier, refresh, schedule.last, recheck)
+    if core.tasks.fixed:
+        tasks = occasion.of_sum(entries, roster)
+    else:
+        tasks = occasion.of_tasks(entries, core.tasks.crowded(roster))
+    private = history.private() if core.limits.by_name and known > 1 else None
+    limits = core.limits.requests(entries.limits, earlier, refresh, schedule, recheck, private)
+    return Wanted(refresh, tasks, limits, len(roster.trained))
 
 
-def _side_passes(
-    meter: Meter, entries: Mapping[str, Entry], instruments: Instruments
-) -> SidePasses:
+def _side_passes(meter: Meter, entries: Entries, instruments: Instruments) -> SidePasses:
     (ranks, replicas), trusted = instruments.averaging, bool(instruments.extra_passes)
     if (shard_ranks := meter.layout.ranks) is not None:
-        return FsdpSidePasses(meter, shard_ranks, trusted, [e.loss for e in entries.values()])
+        return FsdpSidePasses(meter, shard_ranks, trusted, [e.loss for e in entries.all()])
     return SidePasses(meter, ranks, trusted, distributed=ranks is not None or replicas > 1)
 
 

@@ -1,31 +1,34 @@
 """What the core notes about a batch and about a step. None of it holds a graph or a gradient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, merged
-from torch_ampd._core.host import cpu_vector
+from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._parameters.blocks import Norms
 from torch_ampd._parameters.ranks import Ranks
-
-# Each entry's values: a row for each batch that has it, with a number for each of its groups.
-Values = dict[str, list[Sequence[float]]]
+from torch_ampd._weighting.roster import Roster
+from torch_ampd._weighting.task_factors import TaskFactors
 
 
 class Weights(NamedTuple):
-    """A batch's weights, by name."""
+    """A batch's weights."""
 
-    shares: dict[str, float]  # Of the tasks' normalised gradients.
-    tasks: dict[str, float]  # The factors on the losses.
+    tasks: TaskFactors  # As they would be with no limit.
+    factors: Vector  # On the losses, for each task of that roster.
     limits: dict[str, Tensor]  # The factors on the groups' values.
-    length: float = 1.0  # The norm of the tasks' gradient that the multipliers are measured by.
+    limit_shares: dict[str, float]  # Of the gradient.
+
+    @property
+    def roster(self) -> Roster:
+        return self.tasks.roster
 
 
 class Averaging(NamedTuple):
@@ -40,26 +43,21 @@ class Averaging(NamedTuple):
         return self.ranks is None and self.replicas > 1
 
 
-def mean(values: Sequence[float]) -> float:
-    return sum(values) / len(values) if values else math.nan
-
-
 @dataclass(eq=False)
 class Batch:
     """The record of one call of `combine`."""
 
     clock: int
-    preference: dict[str, float]  # For every task so far.
-    sizes: dict[str, int]  # How many of `values` each entry has, in order.
+    tasks: tuple[str, ...]  # Those that have a loss, whose values come first.
+    sizes: dict[str, int]  # How many of the other values each limit has, in order.
     values: Tensor
     probes: Probes  # Its own measurements,
     known: Probes  # and those together with the step's earlier ones, which gave its weights.
     weights: Weights
     averaging: Averaging
-    # The loss to log for a task, from its values in a step's batches. `None` logs no loss.
-    logged: Callable[[Sequence[float]], float] | None = mean
+    logged: bool = True  # Whether the values are real losses, and not stand-ins.
     # If one loss has its backward pass alone, the factors that the tasks get in place of their own.
-    applied: dict[str, float] | None = None
+    applied: Vector | None = None
     limits: dict[str, GroupValues] = field(default_factory=dict)  # As they were weighed.
     divided: bool = False  # Whether the user has divided the entries by the step's batches.
 
@@ -77,24 +75,37 @@ class Reading(NamedTuple):
     def norm(self) -> float:
         return math.hypot(*self.norms.values())
 
-    def values(self) -> Values:
-        rows: Values = {}
-        start = 0
+    def rows(self) -> Iterator[tuple[Batch, Vector, dict[str, Vector]]]:
+        """Each batch, with its tasks' losses and its limits' values."""
+        numbers, end = np.array(self.numbers), 0
         for batch in self.batches:
+            start, end = end, end + len(batch.tasks)
+            losses, limited = numbers[start:end], {}
             for name, size in batch.sizes.items():
-                rows.setdefault(name, []).append(self.numbers[start : start + size])
-                start += size
-        return rows
+                limited[name], end = numbers[end : end + size], end + size
+            yield batch, losses, limited
+
+    def losses(self, roster: Roster) -> tuple[Vector, Vector]:
+        """Each task's mean loss over the batches that have it, and its loss as it is logged."""
+        rows = [roster.spread(batch.tasks, losses) for batch, losses, _ in self.rows()]
+        means = totals = rows[0]
+        if len(rows) > 1:
+            counts = (~np.isnan(rows)).sum(0)
+            with np.errstate(invalid="ignore"):
+                means = np.nansum(rows, 0) / counts
+            totals = means * counts
+        last = self.batches[-1]
+        return means, (totals if last.divided else means) + (0 if last.logged else np.nan)
 
     def parts(self, name: str) -> int:
         """What the user has divided an entry by."""
         return sum(name in batch.sizes for batch in self.batches) if self.batches[-1].divided else 1
 
-    def limited(
-        self, name: str, rows: Sequence[Sequence[float]]
-    ) -> tuple[GroupValues, GroupValues]:
-        """From a limit's `rows`, each group's mean over the batches, and what to log."""
-        values = [cpu_vector(row) * self.parts(name) for row in rows]
+    def limited(self, name: str) -> tuple[GroupValues, GroupValues] | None:
+        """The mean of each of a limit's groups over the batches, and what to log."""
+        rows = [limited[name] for *_, limited in self.rows() if name in limited]
+        if not (values := [torch.from_numpy(row) * self.parts(name) for row in rows]):
+            return None
         found = (batch.limits[name].indices for batch in self.batches if name in batch.sizes)
         if not (indices := [own for own in found if own is not None]):
             means = GroupValues(torch.stack(values).nanmean(0))
@@ -102,22 +113,37 @@ class Reading(NamedTuple):
         last = GroupValues(values[-1], indices[-1])
         return merged(torch.cat(indices), torch.cat(values)) if len(rows) > 1 else last, last
 
-    def weights(self) -> Weights:
+    def weights(self, roster: Roster) -> Weights:
         """Each entry's weights in the latest batch that had it."""
-        batches = self.batches
-        tasks = {n: x for b in batches for n, x in b.weights.tasks.items() if n in b.sizes}
-        limits = {name: x for batch in batches for name, x in batch.weights.limits.items()}
-        shares = {name: x for batch in batches for name, x in batch.weights.shares.items()}
-        last = batches[-1].weights
-        return Weights(shares, last.tasks | tasks, limits, last.length)
+        if len(self.batches) == 1 and (only := self.batches[0].weights).roster is roster:
+            return only
+        last = self.batches[-1].weights
+        limits: dict[str, Tensor] = {}
+        factors = roster.spread(last.roster.names, last.factors, 0)
+        shares = np.full(len(roster), np.nan)
+        for batch in self.batches:
+            weights, places = batch.weights, roster.places(batch.weights.roster.names)
+            known = ~np.isnan(weights.tasks.shares)
+            shares[places[known]] = weights.tasks.shares[known]
+            in_batch = weights.factors[weights.roster.places(batch.tasks)]
+            factors[roster.places(batch.tasks)] = in_batch
+            limits |= weights.limits
+        table = last.tasks.table
+        if table is not None:
+            table = table._replace(places=roster.places(last.roster.names)[table.places])
+        tasks = TaskFactors(roster, shares, factors, last.tasks.length, table)
+        return Weights(tasks, factors, limits, last.limit_shares)
 
     def suspects(self, owners: dict[int, str | None]) -> list[str]:
         """The losses that may have spoilt `.grad`, given the task that owns each block."""
-        values = self.values()
+        finite: dict[str, bool] = {}
+        for batch, losses, limited in self.rows():
+            for name, values in [*zip(batch.tasks, losses, strict=True), *limited.items()]:
+                finite[name] = finite.get(name, True) and bool(np.isfinite(values).all())
         spoilt = {owners.get(b.index) for b, n in self.norms.items() if not math.isfinite(n)}
-        owning = [name for name in values if name in spoilt]
-        wild = [name for name, own in values.items() if not all(map(math.isfinite, chain(*own)))]
-        likely = [name for name in owning if name in wild] or owning or wild or list(values)
+        owning = [name for name in finite if name in spoilt]
+        wild = [name for name in finite if not finite[name]]
+        likely = [name for name in owning if name in wild] or owning or wild or list(finite)
         return self.probes.not_finite or likely
 
 
@@ -125,9 +151,10 @@ class Step(NamedTuple):
     """A step that the core has learned from."""
 
     norms: Norms  # Of `.grad`, as the equalities allow it.
-    losses: dict[str, float]  # Of each entry, to be logged.
+    losses: Vector  # Of each task, to be logged.
+    present: Mask  # The tasks that are likely to have had a gradient.
     limits: dict[str, GroupValues]  # Where indexed, of the last batch that had them.
     probes: Probes
     weights: Weights
-    active: bool  # Whether some task is likely to have had a gradient.
-    applied: dict[str, float] | None  # As in its last `Batch`.
+    active: bool  # Whether it counts as a step even if the gradient was zero.
+    applied: Vector | None  # As in its last `Batch`.

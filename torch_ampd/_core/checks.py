@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 # The QP's cost grows as the third or fourth power of the number of tasks.
-MOST_TASKS = 512
+MOST_OBJECTIVES = 512
+# `AMPD` and `Balancer` do without it beyond that. More than this are likely to be samples' losses.
+MOST_TASKS = 4096
 
 
 class SparseArray(Protocol):
@@ -65,10 +67,10 @@ def require_mu_within(mu: float, L: float | None) -> None:
         raise ValueError(f"mu must be at most L = {L:g}, got {mu:g}. Use 0 if unsure.")
 
 
-def require_few(name: str, count: int, remedy: str) -> None:
-    """Refuse more tasks, objectives or points than the QP is meant for."""
-    if count > MOST_TASKS:
-        raise ValueError(f"{name} must number at most {MOST_TASKS}, got {count:,}. {remedy}")
+def require_few(name: str, count: int, remedy: str, most: int = MOST_OBJECTIVES) -> None:
+    """Refuse too many tasks, objectives or points."""
+    if count > most:
+        raise ValueError(f"{name} must number at most {most:,}, got {count:,}. {remedy}")
 
 
 def real_tensor(name: str, value: Any) -> Tensor:

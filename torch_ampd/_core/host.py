@@ -34,6 +34,6 @@ def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device, non_blocking=device.type == "cuda")
 
 
-def cpu_vector(values: Sequence[float]) -> Tensor:
+def cpu_vector(values: Sequence[float] | np.ndarray) -> Tensor:
     """Numbers as a float64 tensor on the CPU, whatever torch's defaults are."""
     return torch.from_numpy(np.array(values, dtype=np.float64))

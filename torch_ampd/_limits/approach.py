@@ -6,7 +6,7 @@ kills the units that they would have used. So the sides start where the value is
 
 import numpy as np
 
-from torch_ampd._limits.columns import Vector, clip
+from torch_ampd._core.columns import Vector, clip
 from torch_ampd._limits.controller import Standing
 from torch_ampd._limits.pace import Pace
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._limits.columns import TINY, Mask, Vector, clip
+from torch_ampd._core.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import LAG, RATE, SIGNIFICANT, TOLERANCE, Series

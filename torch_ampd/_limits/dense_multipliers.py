@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
+from torch_ampd._core.columns import Vector
 from torch_ampd._limits import approach
-from torch_ampd._limits.columns import Vector, outside
 from torch_ampd._limits.controller import OUTWARD, Controller, Standing
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.limit_watch import STALL, LimitWatch
@@ -19,6 +19,7 @@ from torch_ampd._limits.multipliers import LONGEST_SPACING, factors, finite
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import SIGNIFICANT, Series
+from torch_ampd._limits.sides import outside
 
 
 class DenseMultipliers:

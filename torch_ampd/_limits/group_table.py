@@ -3,11 +3,8 @@
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
-from torch_ampd._limits.columns import Vector
-
-Indices = npt.NDArray[np.int64]
+from torch_ampd._core.columns import Indices, Vector
 
 _LARGEST = float(np.finfo(np.float32).max)
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
 from torch_ampd._core.checks import exact
+from torch_ampd._core.columns import Vector
 from torch_ampd._core.names import OVERDUE, alike
 from torch_ampd._core.notices import warn
 from torch_ampd._limits import messages, older_formats
-from torch_ampd._limits.columns import Vector
 from torch_ampd._limits.dense_multipliers import DenseMultipliers
 from torch_ampd._limits.gauge import Gauge
 from torch_ampd._limits.group_scales import GroupScales, bands, random_mix
@@ -62,9 +62,9 @@ class LimitSet:
             self.by_name[name] = _start(own.limit, groups)
 
     def batches(self, entries: Mapping[str, Entry]) -> dict[str, GroupValues]:
-        """A batch's limited entries. The host waits for those with many groups, and no others."""
+        """The limits' `entries`, checked. The host waits only for those with many groups."""
         found = {}
-        for name in self.by_name.keys() & entries.keys():
+        for name in entries:
             found[name] = GroupValues(entries[name].value.detach(), entries[name].indices)
             self.fit(name, found[name])
             if self.by_name[name].groups > DENSE_GROUPS:
@@ -118,8 +118,8 @@ class LimitSet:
         norms: Mapping[str, Vector],
         length: float,
         clock: int,
-    ) -> tuple[float, dict[str, Tensor]]:
-        """What to divide the tasks' factors by, and the factors on the values of a batch's limits.
+    ) -> tuple[float, dict[str, Tensor], dict[str, float]]:
+        """What to divide the tasks' factors by, the factors on a batch's values, and the shares.
 
         `norms` are this step's probes. `length` is that of the tasks' combined gradient, which the
         whole keeps.
@@ -130,8 +130,8 @@ class LimitSet:
             for name, own in self.by_name.items()
         }
         total = 1 + sum(own for _, own in found.values())
-        factors = {name: own * (length / total) for name, (own, _) in found.items()}
-        return total, {n: torch.from_numpy(own) for n, own in factors.items() if n in batches}
+        factors = {name: torch.from_numpy(found[name][0] * (length / total)) for name in batches}
+        return total, factors, {name: weight / total for name, (_, weight) in found.items()}
 
     def commit(
         self,

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_ampd._constraints.limit import Limit
+from torch_ampd._core.columns import TINY, Columns, Mask, Vector, clip
 from torch_ampd._core.notices import warn
 from torch_ampd._limits import messages
-from torch_ampd._limits.columns import TINY, Columns, Mask, Vector, clip, nearer_side, outside
 from torch_ampd._limits.controller import HORIZON, Controller
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.pace import RUNNING_OUT, Moment
 from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE
+from torch_ampd._limits.sides import nearer_side, outside
 
 # Fewer values than this tell too little about their own noise.
 FEWEST_STEPS = 10

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._limits.columns import TINY, Mask, Vector, clip
+from torch_ampd._core.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.pace import Moment
 from torch_ampd._weighting.scales import SPIKE

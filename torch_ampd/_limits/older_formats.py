@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_ampd._limits.columns import TINY, Vector, clip
+from torch_ampd._core.columns import TINY, Vector, clip
 from torch_ampd._limits.controller import HORIZON, OUTWARD
 from torch_ampd._limits.gauge import Gauge
 from torch_ampd._limits.limit_watch import Record

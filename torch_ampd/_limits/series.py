@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_ampd._limits.columns import TINY, Columns, Mask, Vector, clip
+from torch_ampd._core.columns import TINY, Columns, Mask, Vector, clip
+from torch_ampd._weighting.scales import OUTLIER
 
 # A difference of this many standard errors is taken to be real.
 SIGNIFICANT = 2.5
@@ -16,9 +17,6 @@ RATE = 0.25
 LAG = 10.0
 # A value's speed is remembered for this many steps.
 MEMORY = 20
-# A surprise counts as at most this many times the usual one. With less, events that come in one
-# batch out of forty would be undercounted.
-OUTLIER = 50.0
 
 
 @dataclass

@@ -27,6 +27,10 @@ def charts(limits: Iterable[str]) -> Charts:
             "Gradient norms": ["gradient_norm/"],
             "Factors on the losses": ["factors/"],
         },
+        "Validation": {
+            "Observed values": ["observed/"],
+            "Held, or turned down (1 is yes)": ["held/", "turned_down/"],
+        },
         "Conflict": {"Conflict by task": ["conflict/"], "Cosines by pair": ["cosine/"]},
         "KKT residual of one step": {
             "Residual and stationarity": ["kkt/residual$", "kkt/stationarity$"],

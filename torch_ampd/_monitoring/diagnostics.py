@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import worst_value
 from torch_ampd._core.host import cpu_vector
+from torch_ampd._weighting.evidence import HELD, TURNED_DOWN
 
 # Up to these numbers, each pair of tasks and each group of a limit has a curve of its own.
 FEW_TASKS, FEW_GROUPS = 5, 10
@@ -44,10 +45,12 @@ class Diagnostics:
         limit_sides: By name, each limit's lower and upper sides `(groups,)`.
         relative_kkt: The KKT residual as a share of its early level, from 1 down to 0. It is
             free of the losses' scales, and the minibatches' noise is averaged out of it.
-        gradient_norms: The norm of each task's gradient, when that was last measured.
+        gradient_norms: The norm of each task's gradient, when that was last measured. With
+            over 64 tasks, `AMPD` and `Balancer` give estimates.
         factors: The number that each task's loss was multiplied by. Zero for one that sat out.
         cosines: The cosines `(tasks, tasks)` between the gradients, when those were last
-            measured. `AMPD` and `Balancer` take them on the shared parameters.
+            measured. `AMPD` and `Balancer` take them on the shared parameters. Empty with over
+            512 tasks.
         trunk_share: The norm of `.grad` on the shared parameters, as a share of its whole norm.
             `AMPD` and `Balancer` only.
         trunk_alive: The share of the shared parameters that lie in a tensor whose `.grad` is not
@@ -56,6 +59,8 @@ class Diagnostics:
             over 1,000 groups, the worst alone.
         limit_groups: For a limit with `groups` over 1,000, the indices of the groups in the step's
             last batch. `limits`, `multipliers` and `limit_sides` then hold just those.
+        limit_shares: By name, each limit's share of the gradient. The tasks have the rest.
+        status: For each task that has been observed, "training", "held" or "turned down".
     """
 
     step: int
@@ -78,6 +83,8 @@ class Diagnostics:
     trunk_alive: float = math.nan
     observed: dict[str, Tensor] = field(default_factory=dict)
     limit_groups: dict[str, Tensor] = field(default_factory=dict)
+    limit_shares: dict[str, float] = field(default_factory=dict)
+    status: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added gets that field's default."""
@@ -113,6 +120,11 @@ class Diagnostics:
         }
         for prefix, values in by_task.items():
             found |= {f"{prefix}/{task}": x for task, x in zip(self.tasks, values, strict=False)}
+        found |= {f"share/{name}": share for name, share in self.limit_shares.items()}
+        for prefix, verdict in (("held", HELD), ("turned_down", TURNED_DOWN)):
+            found |= {
+                f"{prefix}/{task}": float(own == verdict) for task, own in self.status.items()
+            }
         found |= (
             self._conflicts() | self._limits() | observed_scalars(self.observed, self.limit_sides)
         )
@@ -124,10 +136,11 @@ class Diagnostics:
         }
 
     def _shares(self) -> list[float]:
-        """Each task's factor times its gradient's norm, as a share of the sum of those."""
-        lengths = (self.factors * self.gradient_norms).tolist()
+        """Each task's factor times its gradient's norm, as a share of what the limits leave."""
+        lengths = (self.factors * self.gradient_norms).abs().tolist()
         total = sum(x for x in lengths if not math.isnan(x))
-        return [x / total for x in lengths] if total else []
+        left = 1 - sum(self.limit_shares.values())
+        return [left * x / total for x in lengths] if total else []
 
     def _conflicts(self) -> dict[str, float]:
         """How directly each task's worst rival opposes it, and the cosines of a few tasks."""
@@ -161,7 +174,7 @@ class Diagnostics:
 def observed_scalars(
     observed: dict[str, Tensor], sides: dict[str, tuple[Tensor, Tensor]]
 ) -> dict[str, float]:
-    """Each limit's worst observed value, and that of each of a few groups."""
+    """Each observed value. Of a limit's groups, the worst and each of a few."""
     found: dict[str, float] = {}
     for name, values in observed.items():
         worst = values.item() if len(values) == 1 else worst_value(values, *sides[name])

@@ -35,12 +35,18 @@ class StepLog:
             listener(self.steps, None)
 
     def add_observation(
-        self, observed: dict[str, Tensor], sides: dict[str, tuple[Tensor, Tensor]]
+        self,
+        observed: dict[str, Tensor],
+        sides: dict[str, tuple[Tensor, Tensor]],
+        status: dict[str, str],
     ) -> None:
-        """Put some limits' observed values into the last step's record."""
+        """Put some observed values, and the tasks' status, into the last step's record."""
         if isinstance(last := self._report, Diagnostics):  # One yet to be made will look them up.
             self._report = dataclasses.replace(
-                last, observed=last.observed | observed, limit_sides=sides | last.limit_sides
+                last,
+                observed=last.observed | observed,
+                limit_sides=sides | last.limit_sides,
+                status=status,
             )
         scalars = observed_scalars(observed, sides)
         for listener in list(self._listeners.values()):

@@ -15,7 +15,6 @@ from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.records import Weights
 from torch_ampd._core.host import floats
 from torch_ampd._limits.limit_set import LimitSet
-from torch_ampd._weighting.history import History
 
 # The steps between samples grow by one in every `_SLOWING`, up to a limit.
 _SLOWING, _LONGEST_INTERVAL = 10, 30
@@ -138,15 +137,13 @@ def _clear_level(square: Tensor, mean_square: Tensor, batches: float) -> Tensor:
     return (square - (mean_square - square) * (_MARGIN / (batches - 1))).maximum(least).sqrt()
 
 
-def gradient_unit(history: History, weights: Weights) -> float:
+def gradient_unit(weights: Weights) -> float:
     """How long the tasks' gradient would be with these factors, had none shrunk from its peak.
 
     Shrinkage is averaged over the tasks, so that one finished task does not hide the others.
     """
-    lengths = [
-        (weights.tasks[name] * own.scale.value * own.spread, own.scale.value / own.scale.peak)
-        for name, own in history.losses.items()
-        if name in weights.tasks and own.scale.samples
-    ]
-    shrunk = sum(length * share for length, share in lengths)
-    return sum(length for length, _ in lengths) ** 2 / shrunk if shrunk else 1.0
+    if (tasks := weights.tasks.table) is None:
+        return 1.0
+    lengths = abs(weights.factors[tasks.places]) * tasks.scale * tasks.spread
+    shrunk = lengths @ (tasks.scale / tasks.peak)
+    return float(lengths.sum() ** 2 / shrunk) if shrunk else 1.0

@@ -5,15 +5,20 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_ampd._balancing.core import Core
-from torch_ampd._balancing.records import Step
+from torch_ampd._balancing.observing import Observation
+from torch_ampd._balancing.records import Step, Weights
+from torch_ampd._core.checks import MOST_OBJECTIVES
+from torch_ampd._core.columns import Vector
 from torch_ampd._core.host import cpu_vector, floats
 from torch_ampd._limits.limit_set import LimitSet
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
 from torch_ampd._monitoring.diagnostics import Diagnostics, spread, spread_pairs
+from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._monitoring.relative_residual import RelativeResidual, gradient_unit
 from torch_ampd._parameters.blocks import Norms, ParameterBlock
 from torch_ampd._parameters.layout import Layout
@@ -56,30 +61,33 @@ class Reporter:
             observe: Gives the residual the gradient since it last had one, in the given unit.
             schedule: α, γ and θ, if the step has such.
         """
-        norms, means, values, probes, weights, _, applied = step
-        tasks, limited = tuple(core.tasks.names), core.limits.by_name
+        norms, losses, present, values, probes, weights, _, applied = step
+        tasks, limited = weights.roster.names, core.limits.by_name
         if probes.tasks:
             self._gradient_norms |= {name: found.norm for name, found in probes.tasks.items()}
             self._cosines = None
         if self._residual.tick(rates):
             self._residual.observe_limits(core.limits, values)
-            observe(self._residual, gradient_unit(core.tasks.history, weights))
+            observe(self._residual, gradient_unit(weights))
         relative = self._residual.reader()
         measured_there = layout is core.layout  # Else there is no telling which blocks are shared.
         history = core.tasks.history
-        if applied is not None and not weights.shares:  # The first refresh is still under way.
-            weights = weights._replace(shares=dict.fromkeys(applied, 1.0))
 
-        def present_tasks() -> tuple[dict[str, float], dict[str, float]]:
-            """Their losses, and their usual factors."""
-            read = {name: means[name] for name in tasks if name in means}
-            losses = {n: x for n, x in read.items() if n in weights.shares and history.active(n, x)}
-            present = losses or (weights.shares if not (means or values) else {})
-            return losses, {name: weights.tasks[name] for name in present}
+        def of_present_tasks() -> tuple[Vector, Vector, Vector]:
+            """Their losses, their shares and their usual factors."""
+            shares = weights.tasks.shares
+            if applied is not None and np.isnan(shares).all():  # The first refresh is under way.
+                shares = np.ones_like(shares)
+            counted = present & ~np.isnan(shares)
+            return (
+                np.where(counted, losses, np.nan),
+                np.where(counted, shares, 0),
+                np.where(counted, weights.factors, 0),
+            )
 
         def own_stationarity() -> float:
             parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
-            return math.hypot(*parts.values()) / (sum(present_tasks()[1].values()) or 1.0)
+            return math.hypot(*parts.values()) / _total(of_present_tasks()[2])
 
         # One loss's gradient says nothing of how well the losses cancel.
         self._stationarity = own_stationarity if applied is None else self._stationarity
@@ -87,33 +95,33 @@ class Reporter:
         stationarity = self._stationarity or functools.partial(_longest, held)
 
         def report() -> Diagnostics:
-            losses, factors = present_tasks()
-            shares = sum(weights.shares[name] for name in factors) or 1.0
-            # Dividing by this turns the factors into a convex combination of the raw losses.
-            total = sum(factors.values()) or 1.0
+            own_losses, shares, factors = of_present_tasks()
             violations = floats([b.projector.violation() for b in layout.blocks if b.projector])
             limits = {name: values[name] for name in weights.limits}
-            observed, sides = observations(core.limits, limited)
+            observed, sides = _observed_limits(core.limits, limited)
             if self._cosines is None or len(self._cosines) != len(tasks):
                 self._cosines = _cosines(tasks, history)
             return Diagnostics(
                 count,
                 tasks,
-                spread(tasks, losses, math.nan),
-                spread(tasks, {name: weights.shares[name] / shares for name in factors}, 0.0),
+                cpu_vector(own_losses),
+                cpu_vector(shares / _total(shares)),
                 math.hypot(*violations, *(own.violation() for own in limited.values())),
                 stationarity(),
                 *schedule,
                 {name: own.values for name, own in limits.items()},
-                {name: own / total for name, own in weights.limits.items()},
+                # Their unit makes the factors a convex combination of the raw losses.
+                {name: own / _total(factors) for name, own in weights.limits.items()},
                 sides | {name: own.sides(limited[name].limit) for name, own in limits.items()},
                 relative(),
-                spread(tasks, self._gradient_norms, math.nan),
-                spread(tasks, factors if applied is None else applied, 0.0),
+                self._norms(core, weights),
+                cpu_vector(factors if applied is None else applied),
                 self._cosines.clone(),
                 *_trunk(norms if measured_there else {}, history, len(tasks)),
-                observed,
+                observed | _observed_tasks(core),
                 {name: own.indices for name, own in limits.items() if own.indices is not None},
+                weights.limit_shares if applied is None else {},
+                _statuses(core),
             )
 
         return report
@@ -124,8 +132,38 @@ class Reporter:
             "gradient_norms": [list(pair) for pair in self._gradient_norms.items()],
         }
 
+    def _norms(self, core: Core, weights: Weights) -> Tensor:
+        """Each task's latest measured norm. In a crowd they are estimates."""
+        roster, tasks = weights.roster, weights.tasks.table
+        if tasks is None or not core.tasks.crowded(roster):
+            return spread(roster.names, self._gradient_norms, math.nan)
+        norms = np.full(len(roster), np.nan)
+        norms[tasks.places] = tasks.scale * tasks.spread
+        return cpu_vector(norms)
 
-def observations(
+
+def record_observation(log: StepLog, core: Core, observation: Observation) -> None:
+    """Put what was observed, and what came of it, into the last step's record and the curves."""
+    observed, sides = _observed_limits(core.limits, observation.limits)
+    log.add_observation(observed | observation.tasks, sides, _statuses(core))
+
+
+def _total(weights: Vector) -> float:
+    return float(np.abs(weights).sum()) or 1.0
+
+
+def _statuses(core: Core) -> dict[str, str]:
+    names, evidence = core.tasks.names, core.tasks.evidence
+    statuses = evidence.statuses() if evidence.observed.any() else []
+    return {names[place]: statuses[place] for place in np.flatnonzero(evidence.observed)}
+
+
+def _observed_tasks(core: Core) -> dict[str, Tensor]:
+    names, evidence = core.tasks.names, core.tasks.evidence
+    return {names[i]: cpu_vector([evidence.latest[i]]) for i in np.flatnonzero(evidence.observed)}
+
+
+def _observed_limits(
     limits: LimitSet, names: Collection[str]
 ) -> tuple[dict[str, Tensor], dict[str, tuple[Tensor, Tensor]]]:
     """The latest observed values of some limits, and the sides of those that have several."""
@@ -141,8 +179,9 @@ def _longest(probes: Probes) -> float:
 
 def _cosines(tasks: Sequence[str], history: History) -> Tensor:
     """The cosines `(m, m)` between the tasks' latest gradients on the shared blocks."""
-    found = ((name, history.losses[name].direction) for name in tasks if name in history.losses)
-    known = {name: direction for name, direction in found if direction is not None}
+    if len(tasks) > MOST_OBJECTIVES:  # The matrix would cost more than the steps that it describes.
+        return cpu_vector([]).view(0, 0)
+    known = history.directions()
     matrix = cosines(list(known.values())).clamp(-1, 1) if known else cpu_vector([]).view(0, 0)
     return spread_pairs(tasks, known, matrix)
 

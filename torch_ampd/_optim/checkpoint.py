@@ -20,13 +20,13 @@ A `Balancer` puts the same text into its first optimizer's checkpoint, without "
 As text it keeps its numbers in full on a device with no float64, and may be of any length where
 a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, shape, base64]}.
 
-Format 3 is written where the state holds NumPy arrays, which stand for bulk: a number for each of
+Format 3 was written where the state holds NumPy arrays, which stand for bulk: a number for each of
 a limit's many groups. The entry is then a tuple of the text and those arrays, as tensors, and the
 text has {"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple
 whole, as they do a text.
 
-Format 4 is written by an `AMPD` or a `Balancer` that has limits, with such arrays or without. Its
-limits keep other numbers, into which `_limits/older_formats.py` turns those of formats 2 and 3.
+Format 4 is written by `AMPD` and `Balancer`, with such arrays or without. Their tasks and limits
+keep other numbers, into which the modules `older_formats` turn those of formats 2 and 3.
 """
 
 import base64
@@ -80,8 +80,7 @@ def encoded(header: Header) -> Encoded:
     """The header as the checkpoint's entry."""
     arrays: list[Tensor] = []
     plain = json.loads(json.dumps(header, default=functools.partial(_encode, arrays)))
-    limited = "control" in header["state"].get("balancer", ())
-    plain = {"format": FORMAT if limited else _WITH_ARRAYS if arrays else _PLAIN} | plain
+    plain = {"format": FORMAT if "balancer" in header["state"] else _PLAIN} | plain
     text = json.dumps(plain | {"checksum": _checksum(plain)})
     return (text, *arrays) if arrays else text
 

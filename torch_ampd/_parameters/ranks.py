@@ -24,6 +24,11 @@ class Entry(NamedTuple):
     dtype: torch.dtype  # One with the narrowest range among the ranks' losses.
     indices: Tensor | None = None  # As in `GroupValues`.
 
+    @property
+    def local(self) -> Tensor:
+        """This rank's loss, or a constant in its place."""
+        return self.value if self.loss is None else self.loss
+
 
 def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
     """The entries of a process that works alone."""

@@ -1,141 +1,107 @@
-"""From the tasks' running statistics to a factor on each loss. These functions keep no state."""
+"""From what is known of the tasks to the lengths of their gradients in the combined one."""
 
 import math
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
 
-from torch_ampd._weighting.history import LossHistory
-from torch_ampd._weighting.scales import SETTLED
+import numpy as np
 
-Tasks = Mapping[str, LossHistory]
+from torch_ampd._core.columns import Vector, clip
+from torch_ampd._weighting.task_table import TaskTable
 
-# A task that is in a share p of the steps is weighted by p to minus this power, up to a limit.
-_RARITY_POWER, _RAREST = 0.5, 0.02
+# A task that is in a smaller share of the steps than this counts as leaving, and not as rare.
+_RAREST = 0.02
 # Conflicts below the first are chance, and those above the second are head-on.
 CHANCE, _HEAD_ON = 0.15, 0.5
 # A conflict keeps a task's share between these multiples of its own and of an equal one.
 _ASSURED, _ALLOWED = 0.9, 1.5
-# A task fades once its gradient has fallen this many times further than another's, and by this
-# power of the rest of its fall.
-FADING, _FADING_POWER = 10.0, 4
+# Dividing by the scale amplifies a task whose gradient has fallen, by at most this factor.
+MOST_AMPLIFIED = 4.0
 # A task is weighted by its noise to minus this power, and by at most this factor either way.
-_NOISE_POWER, _MOST_FOR_NOISE = 0.6, math.log(1.5)
+_NOISE_POWER, _MOST_FOR_NOISE = 0.6, 1.5
+# A loss has moved once it is this many times its noise from its start, or this share of that.
+_MOVED_NOISES, _MOVED_SHARE = 2.0, 0.05
+# One that has not keeps this share of its say, after so many values.
+_UNMOVED, _PATIENCE = 0.2, 100
 # Adam's metric undoes a small weight on a task's own parameters, but not a zero one.
-_LEAST_SHARE = 1e-4
+LEAST_SHARE = 1e-4
+_ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
 
-class TaskFactors(NamedTuple):
-    """The tasks' part of a batch's gradient."""
-
-    shares: dict[str, float]  # The weights of the normalised gradients, which sum to 1.
-    factors: dict[str, float]  # On the losses.
-    length: float  # About the norm of the gradient that those give.
-
-
-def task_shares(
-    preference: Mapping[str, float], corrections: Mapping[str, float]
-) -> dict[str, float]:
-    """The weights of the normalised gradients, which sum to 1."""
-    shares = {name: preference[name] * correction for name, correction in corrections.items()}
-    total = sum(shares.values())
-    return {name: share / total if total else 1 / len(shares) for name, share in shares.items()}
-
-
-def normalised_factors(
-    shares: Mapping[str, float], tasks: Tasks, divisors: Mapping[str, float]
-) -> dict[str, float]:
+def normalised_factors(shares: Vector, tasks: TaskTable) -> Vector:
     """The factor on each loss. Together they give a gradient whose norm is at most about 1."""
-    opposed = {
-        name: min((own.conflict - CHANCE) / (_HEAD_ON - CHANCE), 1.0)
-        for name, own in tasks.items()
-        if own.conflict > CHANCE
-    }
-    lengths = _restored(shares, tasks, opposed)
-    for term in (_fading(shares, tasks, opposed), _for_noise(tasks, opposed), _for_rarity(tasks)):
-        for name, factor in term.items():
-            lengths[name] *= factor
-    total = sum(lengths[name] * own.spread * _in_use(own) for name, own in tasks.items())
-    return {name: length / (total or 1.0) / divisors[name] for name, length in lengths.items()}
+    opposed = clip((tasks.conflict - CHANCE) / (_HEAD_ON - CHANCE), 0, 1)
+    in_use = np.minimum(presence(tasks) / _RAREST, 1)
+    lengths = (
+        _restored(np.abs(shares), tasks, opposed)
+        * _fading(tasks, in_use * (np.abs(shares) > LEAST_SHARE)) ** (1 - opposed)
+        * _for_noise(tasks, opposed)
+        * _for_rarity(tasks)
+    )
+    total = lengths @ (tasks.spread * in_use)
+    return np.copysign(lengths, shares) / ((total or 1.0) * tasks.divisor)
 
 
-def with_floor(shares: Mapping[str, float], owners: Collection[str | None]) -> dict[str, float]:
-    """Shares that leave no task with parameters of its own at zero."""
-    return {n: max(share, _LEAST_SHARE) if n in owners else share for n, share in shares.items()}
+def presence(tasks: TaskTable) -> Vector:
+    """The share of steps that have each task. One in its first step counts as always there."""
+    return np.where(tasks.losses.age > 0, tasks.losses.presence, 1)
 
 
-def _restored(
-    shares: Mapping[str, float], tasks: Tasks, opposed: Mapping[str, float]
-) -> dict[str, float]:
+def _restored(shares: Vector, tasks: TaskTable, opposed: Vector) -> Vector:
     """The shares, with the slope of the front given back to the tasks that are `opposed`.
 
     In a head-on conflict, the task that loses ground gets a steeper gradient. Normalising that
     away would let the smallest tilt run to the end of the front. To stop there takes only that the
     tilt be undone, and no more is allowed: a gradient also grows and falls for other reasons.
     """
-    if not opposed:
-        return dict(shares)
-    growth = {name: math.log(tasks[name].scale.value / tasks[name].scale.early) for name in opposed}
-    restoring = _centred(growth, opposed, math.inf)
-    moved = {name: share * restoring.get(name, 1.0) for name, share in shares.items()}
-    total, equal = sum(moved.values()) or 1.0, 1 / len(shares)
-    ends = {name: sorted((share, equal)) for name, share in shares.items()}
-    return {
-        name: min(max(moved[name] / total, _ASSURED * low), _ALLOWED * high)
-        for name, (low, high) in ends.items()
-    }
+    if not opposed.any():
+        return shares
+    moved = shares * _centred(np.log(tasks.scale / tasks.early), opposed, math.inf)
+    low, high = np.minimum(shares, 1 / len(shares)), np.maximum(shares, 1 / len(shares))
+    return clip(moved / (moved.sum() or 1.0), _ASSURED * low, _ALLOWED * high)
 
 
-def _fading(
-    shares: Mapping[str, float], tasks: Tasks, opposed: Mapping[str, float]
-) -> dict[str, float]:
-    """Factors below 1 for the tasks that have nothing left to teach.
+def _fading(tasks: TaskTable, counted: Vector) -> Vector:
+    """Factors below 1 for the tasks that have little left to teach.
 
-    Dividing by the scale amplifies a task by as much as its gradient has fallen, beside the task
-    that has fallen least. One whose labels are memorised would only grow ever surer of them. So
-    the amplification turns at `FADING`, and goes back to 1: the fixed weight of a plain sum.
+    Dividing by the scale amplifies a task by as much as its gradient has fallen, beside the
+    `counted` task that has fallen least. One whose labels are memorised would only grow ever surer
+    of them. So beyond `MOST_AMPLIFIED` it has a fixed weight, as in a plain sum.
     """
-    remaining = {name: own.remaining for name, own in tasks.items()}
-    wanted = [name for name in tasks if shares[name] > _LEAST_SHARE]
-    most = max((remaining[name] * _in_use(tasks[name]) for name in wanted), default=0.0)
-    return {
-        name: max(left / most, (FADING * left / most) ** _FADING_POWER)
-        ** (1 - opposed.get(name, 0.0))
-        for name, left in remaining.items()
-        if FADING * left < most
-    }
+    losses = tasks.losses
+    # A gradient that fell while the loss moves as before was only steep at the start.
+    moving = np.divide(losses.noise, losses.peak_noise, np.ones(len(counted)), where=losses.settled)
+    remaining = clip(tasks.scale / tasks.peak, moving, 1)
+    return np.minimum(MOST_AMPLIFIED * remaining / ((remaining * counted).max() or 1.0), 1)
 
 
-def _for_noise(tasks: Tasks, opposed: Mapping[str, float]) -> dict[str, float]:
-    """A task counts for more if its gradient is steep beside its loss's noise.
+def _for_noise(tasks: TaskTable, opposed: Vector) -> Vector:
+    """A task counts for more if steps buy it a gain that can be told from chance.
 
-    A step then buys a gain that can be told from chance. Noise that has only shrunk along with the
-    gradient earns nothing, or a nearly finished task would starve the rest. This holds for tasks
-    with heads of their own. Losses on one output, as in a physics-informed network, are terms of a
-    single problem, and favouring the easy ones leads to its trivial solution.
+    That is so if its gradient is steep beside its loss's noise, unless the loss never moves, as
+    with random labels. Noise that has only shrunk along with the gradient earns nothing, or a
+    nearly finished task would starve the rest. All this holds for tasks with heads of their own.
+    Losses on one output, as in a physics-informed network, are terms of a single problem, and
+    favouring the easy ones leads to its trivial solution.
     """
-    log_signal_to_noise = {
-        name: _NOISE_POWER * math.log(min(own.scale.value / own.scale.early, 1.0) / own.noise)
-        for name, own in tasks.items()
-        if own.changes >= SETTLED and own.has_head
-    }
+    losses = tasks.losses
+    if not (judged := losses.settled & (tasks.spread > 1 + _ROUNDING)).any():
+        return np.ones(len(judged))
+    noise = np.where(judged, losses.noise, 1)
     # A rare task is short of data, and must not lose weight for being noisy.
-    strength = {n: (1 - opposed.get(n, 0.0)) * tasks[n].presence for n in log_signal_to_noise}
-    return _centred(log_signal_to_noise, strength, _MOST_FOR_NOISE)
+    strength = judged * (1 - opposed) * losses.presence
+    steepness = np.log(np.minimum(tasks.scale / tasks.early, 1) * tasks.scale / noise)
+    steep = _centred(_NOISE_POWER * steepness, strength, math.log(_MOST_FOR_NOISE))
+    enough = np.minimum(_MOVED_NOISES * noise, _MOVED_SHARE * np.abs(losses.first))
+    moved = np.divide(losses.first - losses.level, enough, np.ones(len(noise)), where=enough > 0)
+    sureness = strength * np.minimum(losses.count / _PATIENCE, 1)
+    return steep * clip(moved**2, _UNMOVED, 1) ** sureness
 
 
-def _for_rarity(tasks: Tasks) -> dict[str, float]:
-    rare = {name: own.presence for name, own in tasks.items() if own.presence < 1}
-    return {name: max(presence, _RAREST) ** -_RARITY_POWER for name, presence in rare.items()}
+def _for_rarity(tasks: TaskTable) -> Vector:
+    """Turns the scales into root mean squares over all steps, with those that lack the task."""
+    return 1 / np.sqrt(np.maximum(presence(tasks), _RAREST))
 
 
-def _in_use(task: LossHistory) -> float:
-    """1, unless the task has been gone for so long that it counts for less and less."""
-    return 1.0 if task.presence > _RAREST else task.presence / _RAREST
-
-
-def _centred(
-    logs: Mapping[str, float], weights: Mapping[str, float], most: float
-) -> dict[str, float]:
+def _centred(logs: Vector, weights: Vector, most: float) -> Vector:
     """Factors from logarithms: each less their weighted mean, within ± `most`, times its weight."""
-    mean = sum(weights[name] * x for name, x in logs.items()) / (sum(weights.values()) or 1.0)
-    return {n: math.exp(weights[n] * min(max(x - mean, -most), most)) for n, x in logs.items()}
+    mean = weights @ logs / (weights.sum() or 1.0)
+    return np.exp(weights * clip(logs - mean, -most, most))

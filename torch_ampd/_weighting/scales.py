@@ -4,11 +4,18 @@ import math
 import statistics
 from typing import Any, NamedTuple
 
-# A gradient counts as at most this many times its scale, so that one outlier mutes no task.
+import numpy as np
+
+from torch_ampd._core.columns import Vector
+
+# A gradient counts as at most this many times its scale, so that one outlier mutes no task. One
+# that is as far above or below the scale is a surprise.
 SPIKE = 5.0
-# One as many times below the scale is a surprise too. One that comes in bursts is often low, and
-# must be below this share of it.
+# A gradient that comes in bursts is often low, and surprises only below this share of its scale.
 DIP = 0.05
+# A value's change counts as at most this many times the usual one. With less, bursts and events
+# that come in one batch out of forty would be undercounted.
+OUTLIER = 50.0
 # This many surprises in a row, all on one side, are a real change.
 _CONFIRMATIONS = 3
 # The number of measurements after which the scale is trusted.
@@ -17,13 +24,19 @@ SETTLED = 5
 _FINISHED = 1e-4
 # A loss that changes by this factor from one batch to the next may have changed its units.
 JUMP = 100.0
-# The weight of a burst in the scale. It lasts for a few steps.
-_BURST_RATE = 0.15
 
 
 def running_rms(before: float, ratio: float, rate: float) -> float:
     """A running root mean square after a sample that is `ratio` times as large."""
     return before * math.sqrt(1 - rate + rate * ratio**2)
+
+
+def geometric_mean(values: Vector, weights: Vector) -> float:
+    """Of the values that have some weight. It is exact where they are all the same."""
+    if not len(values := values[counted := weights > 0]):
+        return 1.0
+    mean = weights[counted] @ np.log(values / values[0]) / weights.sum()
+    return float(values[0] * math.exp(mean))
 
 
 class RunningScale(NamedTuple):
@@ -34,7 +47,7 @@ class RunningScale(NamedTuple):
     peak: float = 0.0
     samples: int = 0
     recent: tuple[float, ...] = ()  # The latest norms.
-    bursty: bool = True  # Whether the gradient may come in bursts.
+    bursty: bool = False  # Whether the gradient may come in bursts.
 
     @property
     def unsure(self) -> bool:
@@ -67,15 +80,6 @@ class RunningScale(NamedTuple):
         peak = value if count <= SETTLED else max(peak, value)
         early = value if count <= SETTLED else early
         return RunningScale(max(value, _FINISHED * peak), early, peak, count, recent, self.bursty)
-
-    def after_burst(self, ratio: float) -> "RunningScale":
-        """The scale after a step with no probe, whose loss moved `ratio` times as far as usual.
-
-        Rare probes miss a gradient that comes in bursts, and its task would be weighted up for
-        that. Near a minimum the gradient's square goes as the loss, so the loss can stand in.
-        """
-        likely = min(math.sqrt(ratio), SPIKE)
-        return self._replace(value=running_rms(self.value, likely, _BURST_RATE))
 
     def saved(self) -> dict[str, Any]:
         return {

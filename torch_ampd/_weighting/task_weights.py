@@ -1,186 +1,236 @@
 """All that decides the tasks' factors, and how it learns from a step."""
 
-import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch_ampd._core.host import floats
-from torch_ampd._measuring.measurement import Probes, Request
-from torch_ampd._parameters.ranks import Entry
-from torch_ampd._weighting import qp
-from torch_ampd._weighting.factors import TaskFactors, task_shares
+import numpy as np
+
+from torch_ampd._core.columns import Mask, Vector
+from torch_ampd._measuring.measurement import Probes
+from torch_ampd._weighting import older_formats, task_table
+from torch_ampd._weighting.corrections import corrections
+from torch_ampd._weighting.evidence import Evidence
 from torch_ampd._weighting.gradient_size import GradientSize
-from torch_ampd._weighting.history import SHARED, History
+from torch_ampd._weighting.history import GradientHistory, History
+from torch_ampd._weighting.loss_statistics import LossLog, LossStatistics
 from torch_ampd._weighting.preference import Preference, by_task, read_preference, report_unknown
-from torch_ampd._weighting.scales import DIP, SPIKE
+from torch_ampd._weighting.roster import Roster
+from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE
+from torch_ampd._weighting.settings import Settings
 from torch_ampd._weighting.starvation import Starvation
+from torch_ampd._weighting.task_factors import TaskFactors, fixed_factors, task_factors
+
+# With more tasks than this, only a sample of them is probed, unless the user asks for all.
+_CROWD = 64
 
 
 class _Estimate(NamedTuple):
-    """The history with a step's probes in it, and what holds for that step alone."""
+    """What is known with a step's probes, and what holds for that step alone."""
 
     history: History
-    corrections: dict[str, float]
-    divisors: dict[str, float]
+    losses: LossStatistics
+    outliers: Mapping[str, float] = {}
+    corrections: Mapping[str, float] = {}
 
 
 class TaskWeights:
-    """`requests` and `weigh` change no state, and `commit` does.
+    """`roster` and `weigh` change no state, and `commit` and `observe` do.
 
     Attributes:
+        settings: Its preference is the user's own dict or list, which they may change in place.
+        probes_all: Whether the user has asked for every task to be probed.
         names: Every task so far, in order.
-        preference: The user's own dict or list, which they may change in place.
     """
 
-    def __init__(
-        self, preference: Preference, pull: float, normalize: bool, size: GradientSize
-    ) -> None:
-        self.preference, self.pull, self.normalize, self.size = preference, pull, normalize, size
-        self.names: list[str] = []
-        self.history, self._starvation = History(), Starvation()
-        self._checked: Preference = None
+    def __init__(self, settings: Settings, size: GradientSize, probes_all: bool) -> None:
+        self.settings, self.size = settings, size
+        self.probes_all = probes_all or settings.weighting is not None
+        self.names: tuple[str, ...] = ()
+        self.history, self.evidence = History(), Evidence.empty(0)
+        self._log, self._starvation = LossLog(LossStatistics.empty(0), []), Starvation.start()
         self._awaited: dict[str, int] = {}  # See `report_unknown`.
-        # The latest estimate and what it was made from, so that a step solves its QP once.
-        self._latest: tuple[Probes, dict[str, float], _Estimate] | None = None
+        # The rest only saves work. Each result is kept with what it was made from.
+        self._checked: Preference = None
+        self._roster: tuple[Any, Roster] = None, Roster({})
+        self._factors: TaskFactors | None = None
+        self._idle_values: Vector | None = None
+        self._solved: tuple[Probes, Roster, _Estimate] | None = None
 
-    def preferences(self, entries: Mapping[str, Entry | None]) -> dict[str, float]:
-        """The preference for each task so far, and for each of a batch's `entries`."""
-        if self.preference != self._checked:
-            self._checked = read_preference(self.preference)
-        tasks = dict.fromkeys([*self.names, *entries], 1.0)
-        if self._checked is None:
-            return tasks
-        trained = {name for name, own in entries.items() if own is None or own.differentiable}
-        return by_task(self._checked, list(tasks), trained | self.history.losses.keys())
+    @property
+    def fixed(self) -> bool:
+        """Whether the factors are the user's own. The history is then that of their sum."""
+        return self.settings.max_reweight == 1
 
-    def requests(
-        self, entries: Mapping[str, Entry], earlier: Probes, refresh: bool, last: int, recheck: bool
-    ) -> dict[str, Request]:
-        """Those of a batch's tasks that need a probe, after the step's `earlier` ones.
+    @property
+    def keeps_a_lone_task(self) -> bool:
+        """Whether a run's only task has the factor 1, so that it need not be probed."""
+        return not self.size.unit_norm or self.settings.max_reweight is not None
 
-        `last` is the step of the last refresh, and `recheck` says whether the budget has room.
-        """
-        known = self.history.losses
-        samples = max((own.scale.samples for own in known.values()), default=0)
-        wanted = {
-            name: entry
-            for name, entry in entries.items()
-            if not (name in earlier.tasks and earlier.tasks[name].norms)
-            and (refresh or name not in known or known[name].wants_probe(last, recheck, samples))
-        }
-        if not wanted:
-            return {}
-        requests = {}
-        values = floats([entry.value.detach().view(-1) for entry in wanted.values()])
-        for (name, entry), value in zip(wanted.items(), values, strict=True):
-            own = known.get(name)
-            first_look = name not in earlier.tasks and (refresh or own is None)
-            if first_look or self.history.active(name, value):
-                scale = own.expected_norm() if own else 0.0
-                requests[name] = Request(entry, value, scale, self.history.private(name))
-        return requests
+    def crowded(self, roster: Roster) -> bool:
+        return len(roster) > _CROWD and not self.probes_all
 
-    def weigh(
-        self, present: Collection[str], preference: dict[str, float], probes: Probes, clock: int
-    ) -> TaskFactors:
-        """The factors for a batch that has the entries `present`."""
-        history, corrections, divisors = self._estimate(probes, preference, clock)
-        tasks = {
-            n: own for n, own in history.losses.items() if own.scale.samples and n in preference
-        }
-        shares = task_shares(
-            preference, {name: corrections.get(name, own.correction) for name, own in tasks.items()}
-        )
-        scales = {name: divisors.get(name, own.scale.value) for name, own in tasks.items()}
-        unmeasured = [name for name in present if name in preference and name not in tasks]
-        return self.size.factors(shares, scales, unmeasured, preference, history, self.normalize)
+    def roster(self, named: Sequence[str], constant: Collection[str] = ()) -> Roster:
+        """The tasks so far, with those `named` in a batch, of which some may be `constant`."""
+        if self.settings.preference != self._checked:
+            self._checked = read_preference(self.settings.preference)
+        key = self._checked, self.names, named, constant, self.history.gradients.keys()
+        made_from, roster = self._roster
+        if key != made_from:
+            tasks = dict.fromkeys([*self.names, *named], 1.0)
+            trained = set(named).difference(constant).union(self.history.gradients)
+            if self._checked is not None:
+                tasks = by_task(self._checked, list(tasks), trained)
+            same = tuple(tasks) == roster.names and trained == roster.trained
+            if not same or list(tasks.values()) != roster.preference.tolist():
+                roster = Roster(tasks, trained)
+            self._roster = key, roster
+        return roster
+
+    def weigh(self, roster: Roster, probes: Probes, clock: int) -> TaskFactors:
+        """The factors, given the `probes` of the coming step."""
+        if probes.tasks:
+            return self._weigh(roster, self._estimate(probes, roster, clock))
+        if self._factors is None or self._factors.roster is not roster:
+            losses = self._log.statistics.widened(len(roster))
+            self._factors = self._weigh(roster, _Estimate(self.history, losses))
+        return self._factors
 
     def commit(
-        self,
-        preference: dict[str, float],
-        probes: Probes,
-        losses: Mapping[str, float],
-        clock: int,
-        *,
-        moved: bool,
-    ) -> list[str]:
-        """Learn from the step at `clock`, given each task's mean loss. Returns the new tasks."""
-        new = [name for name in preference if name not in self.names]
-        self.names = self.names + new
-        self.history, self._latest = self._estimate(probes, preference, clock).history, None
-        active = {}
-        for name, own in self.history.losses.items():
-            value = losses.get(name, math.nan)
-            own.record(value, clock)
-            if own.active(value) or (value == 0 and not clock):  # A distance starts at 0.
-                active[name] = value
-        if self.normalize and moved and len(self.names) > 1:
-            self._starvation.observe(active, self.history.losses, preference)
+        self, roster: Roster, probes: Probes, losses: Vector, clock: int, *, moved: bool
+    ) -> Mask:
+        """Learn from the step at `clock`, given each task's mean loss or NaN.
+
+        Returns which tasks are likely to have had a gradient.
+        """
+        new = roster.names[len(self.names) :]
+        if probes.tasks or new:
+            self._take_in_probes(roster, probes, clock, moved)
+        elif probes.normals:
+            self.history = self.history.with_normals(probes.normals)
+        self._solved = None
+        if self._idle_values is None:
+            self._idle_values = self._read_idle_values(roster)
+        active = np.isfinite(losses) & (losses != self._idle_values)
+        if not clock:
+            self._starvation.note_start(losses)
+        jumped = self._log.add(np.where(active, losses, np.nan))
+        if jumped.any() and not self.crowded(roster):
+            self._note_jumps(roster, jumped, moved)
+        # A task of a crowd has no factor until its loss has been taken in.
+        if self._log.due or (self.crowded(roster) and (active > self._log.statistics.count).any()):
+            self._take_in_losses(roster, moved)
         if isinstance(self._checked, dict):
             report_unknown(self._checked, self.names, new, self._awaited)
-        return new
+        return active
+
+    def observe(self, values: Mapping[str, float], clock: int) -> None:
+        """Take in some known tasks' values on validation data."""
+        given = np.array([values.get(name, math.nan) for name in self.names])
+        self.evidence.observe(given, self._log.current(), clock)
+        self._factors = None
 
     def saved(self) -> dict[str, Any]:
-        return {
-            "preference": copy.copy(self.preference),
-            "pull": self.pull,
-            "normalize": self.normalize,
+        return self.settings.saved() | {
             "tasks": list(self.names),
             "history": self.history.saved(),
+            "losses": self._log.saved(),
+            "evidence": self.evidence.saved() if self.evidence.observed.any() else None,
             "starvation": self._starvation.saved(),
         }
 
-    @staticmethod
-    def loaded(saved: dict[str, Any], size: GradientSize) -> "TaskWeights":
-        new = TaskWeights(saved["preference"], saved["pull"], saved["normalize"], size)
-        new.names, new.history = saved["tasks"], History.loaded(saved["history"])
-        if "starvation" in saved:
-            new._starvation = Starvation.loaded(saved["starvation"])
-        return new
+    def load(self, saved: dict[str, Any]) -> None:
+        """Call it on a new object, which has the checkpoint's settings."""
+        saved = saved if "losses" in saved else saved | older_formats.from_format_3(saved)
+        self.names, self.history = tuple(saved["tasks"]), History.loaded(saved["history"])
+        self._log = LossLog.loaded(saved["losses"])
+        self._starvation = Starvation.loaded(saved["starvation"])
+        evidence = saved["evidence"]
+        self.evidence = Evidence.loaded(evidence) if evidence else Evidence.empty(len(self.names))
 
-    def _estimate(self, probes: Probes, preference: dict[str, float], clock: int) -> _Estimate:
-        if not probes.tasks:
-            return _Estimate(self._with_normals(probes), {}, {})
-        latest = self._latest
-        if latest is None or latest[1] != preference or not _same_tasks(latest[0], probes):
-            latest = self._latest = probes, preference, self._solve(probes, preference, clock)
-        return latest[2]
+    def _weigh(self, roster: Roster, estimate: _Estimate) -> TaskFactors:
+        history, losses, outliers, fresh = estimate
+        if self.fixed:
+            return fixed_factors(roster, history, self.size)
+        table = task_table.of_probed(history, roster, losses, outliers, fresh)
+        if crowded := self.crowded(roster):
+            table = task_table.of_crowd(table, losses)
+        evidence = None
+        if self.evidence.observed.any():
+            evidence = self.evidence.widened(len(roster)).multipliers(losses)
+        return task_factors(roster, table, history, evidence, self.settings, self.size, crowded)
 
-    def _with_normals(self, probes: Probes) -> History:
-        return self.history.with_normals(probes.normals) if probes.normals else self.history
+    def _take_in_probes(self, roster: Roster, probes: Probes, clock: int, moved: bool) -> None:
+        estimate = self._estimate(probes, roster, clock)
+        self._take_in_losses(roster, moved)
+        self.names, self.history, self._idle_values = roster.names, estimate.history, None
+        self._log, self.evidence = LossLog(estimate.losses, []), self.evidence.widened(len(roster))
+        self._starvation.widen(len(roster))
 
-    def _solve(self, probes: Probes, preference: dict[str, float], clock: int) -> _Estimate:
-        before = self.history.losses
-        history = self._with_normals(probes).observe(probes.tasks, clock, self.size.anchored)
-        divisors = {
-            name: max(own.scale.value, own.scale.recent[-1] / SPIKE)
-            for name, found in probes.tasks.items()
-            if found.norms and (own := history.losses[name])
-        }
-        # A task with next to no gradient on shared parameters would win the QP, and stall the rest.
-        names = [
-            name
-            for name, divisor in divisors.items()
-            if preference.get(name)
-            and history.shared_norm(probes.tasks[name]) > self.normalize * DIP * divisor
-        ]
-        if len(names) < 2:
-            return _Estimate(history, {}, divisors)
-        shared = {b: own for b, own in probes.metric.items() if history.owners.get(b, "") is SHARED}
-        scales = [divisors[name] if self.normalize else 1.0 for name in names]
-        terms = qp.qp_terms([probes.tasks[name] for name in names], scales, shared)
-        found = len(names) * qp.qp_weights(*terms, self.pull)
-        corrections = dict(zip(names, found.tolist(), strict=True))
-        for name, correction in corrections.items():
-            own = history.losses[name]
-            rate = max(before.get(name, own).rate(clock), 1 / own.scale.samples)
-            own.correction += rate * (correction - own.correction)
-        return _Estimate(history, corrections, divisors)
+    def _take_in_losses(self, roster: Roster, moved: bool) -> None:
+        waiting = self._log.waiting
+        self._log, self._factors = LossLog(self._log.current(), []), None
+        settings, tasks = self.settings, len(self.names)
+        equal_say = settings.normalize and settings.max_reweight is None
+        if waiting and moved and equal_say and 1 < tasks <= _CROWD:
+            self._starvation.observe(np.array(waiting), self.history, roster)
+
+    def _note_jumps(self, roster: Roster, jumped: Mask, moved: bool) -> None:
+        """Ask for probes of those tasks. A jump among a task's first values marks an outlier."""
+        for place in np.flatnonzero(jumped):
+            if (task := self.history.gradients.get(roster.names[place])) is not None:
+                task.jumped = True
+        if (young := jumped & (self._log.current().count <= SETTLED)).any():
+            self._take_in_losses(roster, moved)
+            self._log = LossLog(self._log.statistics.restarted(young), [])
+
+    def _read_idle_values(self, roster: Roster) -> Vector:
+        found = self.history.gradients
+        values = [found[name].idle_value if name in found else 0.0 for name in roster.names]
+        return np.array(values, dtype=np.float64)  # `None` becomes NaN, which equals no loss.
+
+    def _estimate(self, probes: Probes, roster: Roster, clock: int) -> _Estimate:
+        solved = self._solved
+        if solved is None or solved[1] is not roster or not _same_tasks(solved[0], probes):
+            solved = self._solved = probes, roster, self._solve(probes, roster, clock)
+        return solved[2]
+
+    def _solve(self, probes: Probes, roster: Roster, clock: int) -> _Estimate:
+        before, losses = self.history.gradients, self._log.current().widened(len(roster))
+        history = self.history.with_normals(probes.normals)
+        if self.fixed:
+            return _Estimate(history.observe(probes.tasks, {}, clock, self.size.anchored), losses)
+        news = task_table.loss_news(history, roster, losses)
+        history = history.observe(probes.tasks, news, clock, self.size.anchored)
+        # An earlier batch of the step may have brought a new task that this one lacks.
+        names = [n for n, found in probes.tasks.items() if found.norms and n in roster.place]
+        probed = {name: history.gradients[name] for name in names}
+        if rescaled := [name for name in names if _has_new_units(before.get(name), probed[name])]:
+            losses = losses.restarted(roster.spread(rescaled, np.ones(len(rescaled)), 0) > 0)
+            for name in rescaled:
+                probed[name].loss_noise = 0.0
+
+        outliers = {name: task.scale.recent[-1] / SPIKE for name, task in probed.items()}
+        scales = {name: max(task.scale.value, outliers[name]) for name, task in probed.items()}
+        fresh = {}
+        if not self.crowded(roster):
+            fresh = corrections(probes, scales, history, roster, self.settings)
+        for name, correction in fresh.items():
+            task = probed[name]
+            rate = max(before.get(name, task).rate(clock), 1 / task.scale.samples)
+            task.correction += rate * (correction - task.correction)
+        return _Estimate(history, losses, outliers, fresh)
+
+
+def _has_new_units(before: GradientHistory | None, after: GradientHistory) -> bool:
+    """Whether a probe has confirmed that a gradient jumped along with its loss."""
+    if before is None or not (before.jumped and before.scale.samples):
+        return False
+    return not 1 / JUMP < after.scale.value / before.scale.value < JUMP
 
 
 def _same_tasks(first: Probes, second: Probes) -> bool:
     """Whether both hold the very same measurements of tasks, in the same metric."""
     same = list(first.tasks) == list(second.tasks) and first.metric is second.metric
     same &= first.normals.keys() == second.normals.keys()
-    return same and all(own is second.tasks[name] for name, own in first.tasks.items())
+    return same and all(found is second.tasks[name] for name, found in first.tasks.items())

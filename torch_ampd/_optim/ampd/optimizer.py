@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_ampd._autograd import graph, torch_private
-from torch_ampd._autograd.losses import Losses, Named, read_losses
+from torch_ampd._autograd.losses import Losses, Named, read_batch
 from torch_ampd._autograd.stamps import Stamps, stamps, written
 from torch_ampd._autograd.weighted_sum import is_weighted_sum
 from torch_ampd._balancing import combination, observing
@@ -20,7 +20,7 @@ from torch_ampd._balancing.records import Averaging, Batch
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
-from torch_ampd._monitoring.reporter import observations
+from torch_ampd._monitoring.reporter import record_observation
 from torch_ampd._optim import integrity
 from torch_ampd._optim.ampd import migration, own_backward, plain_gradient, update
 from torch_ampd._optim.ampd.idle_watch import IdleWatch
@@ -32,8 +32,11 @@ from torch_ampd._optim.integrity import Expected
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
-from torch_ampd._weighting.gradient_size import UnitNorm
+from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import Preference, read_preference
+from torch_ampd._weighting.settings import Settings, Weighting
+
+_SIZE = GradientSize(unit_norm=True)
 
 
 @dataclass
@@ -58,6 +61,10 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         preference: How much each task matters: a dict by task name, or a list. A task that is
             not named counts as 1.
         weight_decay: Decoupled weight decay, as in AdamW.
+        max_reweight: Says that the losses already carry your weights. No factor is then over this
+            many times another, and at 1 the tasks' gradient is that of their plain sum.
+        weighting: A function from the tasks' Gramian `(m, m)` to their weights `(m,)`, in place of
+            the paper's QP. TorchJD's Gramian weightings fit as they are.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
             first 20 steps and then in one step out of this many. Unset, a budget decides, which
             is the same for any number of tasks.
@@ -79,6 +86,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     _name = "AMPD"
     _takes_shards = True
     _extra_passes: bool | None = None
+    _given = Settings()  # As they were when it was built.
 
     def __init__(
         self,
@@ -88,6 +96,8 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         constraints: Iterable[Constraint] = (),
         preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
         weight_decay: float = 0.0,
+        max_reweight: float | None = None,
+        weighting: Weighting | None = None,
         refresh_every: int | None = None,
         extra_passes: bool | None = None,
         betas: tuple[float, float] = (0.9, 0.99),
@@ -99,9 +109,9 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         process_group: Any = None,
     ) -> None:
         constraints = read_constraints(constraints)
-        core = Core.start(
-            limits_of(constraints), UnitNorm(), preference, pull, normalize, refresh_every
-        )
+        settings = Settings(read_preference(preference), pull, normalize, max_reweight, weighting)
+        core = Core.start(limits_of(constraints), _SIZE, settings, refresh_every)
+        self._given = settings
         self._extra_passes = read_extra_passes(extra_passes)
         self._begin(core, Stepper(), OwnBackward())
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
@@ -112,11 +122,12 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     @property
     def preference(self) -> Preference:
         """How much each task matters. It can be assigned during a run, and acts at once."""
-        return self._core.tasks.preference
+        return self._core.tasks.settings.preference
 
     @preference.setter
     def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
-        self._core.tasks.preference = read_preference(value)
+        tasks = self._core.tasks
+        tasks.settings = tasks.settings._replace(preference=read_preference(value))
 
     @torch_private.eager
     def combine(self, losses: Losses) -> Tensor:
@@ -131,7 +142,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
                 a task. A task sits this step out if its key is missing, or its loss is `None`,
                 constant, a mean over no labels, or has a zero gradient.
         """
-        named = read_losses(losses, self._core.limits.given)
+        named = read_batch(losses, self._core.limits.given)
         if not torch.is_grad_enabled():
             return combination.plain_sum(named, self._core.limits.by_name)
         averaging = combination.averaging_of(self._parameter_set, self.param_groups)
@@ -139,18 +150,20 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
 
     @torch_private.eager
     def observe(self, values: Mapping[Any, Any]) -> bool:
-        """Give limits their values as measured elsewhere, such as on validation data.
+        """Give limits and tasks their values as measured elsewhere, such as on validation data.
 
         From then on a limit is to hold for those values, and its entry in `combine` supplies the
-        gradient. Call it at any cadence. Ranks that `combine` together must all call it, and
+        gradient. A task that gets worse there is held at its best, and one that is not learning is
+        turned down. Call it at any cadence. Ranks that `combine` together must all call it, and
         their values are averaged.
 
         Args:
-            values: By the limit's name, a number, one for each group, or `(indices, values)`.
-                NaN marks a group that was not measured.
+            values: By name. For a task, a loss or an error: lower is better. For a limit, a number,
+                one for each group, or `(indices, values)`. NaN marks what was not measured.
 
         Returns:
-            Whether they are all within their sides. A limit with nothing but NaN is not.
+            Whether the limits among them are all within their sides. A limit with nothing but NaN
+            is not, and if there are limits, at least one must be among them.
         """
         core, device = self._core, self._params()[0].device
         averaging = core.averaging or combination.averaging_of(
@@ -158,9 +171,9 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         )
         # Before the first batch there is no telling whether `backward` will join the ranks.
         learn = core.averaging is not None or not averaging.apart
-        names, within = observing.observe(core, values, averaging, device, learn=learn)
-        self._log.add_observation(*observations(core.limits, names))
-        return within
+        observation = observing.observe(core, values, averaging, device, learn=learn)
+        record_observation(self._log, core, observation)
+        return observation.met
 
     @torch_private.eager
     def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
@@ -224,14 +237,14 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         self._core.accumulation.drop()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_extra_passes": self._extra_passes}
+        return super().__getstate__() | {"_extra_passes": self._extra_passes, "_given": self._given}
 
     def _begin(self, core: Core, stepper: Stepper, backward: OwnBackward) -> None:
         self._core, self._stepper, self._own_backward = core, stepper, backward
         self._idle_watch, self._tally = IdleWatch(), _Tally()
         self._spent: Stamps = {}  # Each `.grad` as the last step left it.
 
-    def _combine(self, losses: Named, averaging: Averaging) -> tuple[Tensor, Batch]:
+    def _combine(self, losses: Named | Tensor, averaging: Averaging) -> tuple[Tensor, Batch]:
         params, accumulation = self._params(), self._core.accumulation
         accumulation.current(params)
         self._tally.made += 1
@@ -303,7 +316,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         return own | self._stepper.saved()
 
     def _load_state(self, saved: dict[str, Any]) -> None:
-        core = Core.loaded(saved["balancer"], limits_of(self._constraints), UnitNorm())
+        core = Core.loaded(saved["balancer"], limits_of(self._constraints), _SIZE, self._given)
         self._begin(core, Stepper(saved), OwnBackward(saved["scaled"]))
 
     def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, Expected]]:
@@ -317,7 +330,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         self._core.limits.require_minimising(group)
 
     def _check_saved_state(self, saved: dict[str, Any]) -> None:
-        Core.require_loadable(saved["balancer"], limits_of(self._constraints), UnitNorm())
+        Core.require_loadable(saved["balancer"], limits_of(self._constraints), _SIZE)
         Stepper(saved), OwnBackward(saved["scaled"])
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:

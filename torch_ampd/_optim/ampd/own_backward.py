@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_ampd._autograd import graph, passes
-from torch_ampd._autograd.losses import Losses, Named, read_losses
+from torch_ampd._autograd.losses import Losses, Named, read_batch
 from torch_ampd._autograd.repeatable import opaque
 from torch_ampd._balancing.combination import give_a_gradient
 from torch_ampd._balancing.core import Core
-from torch_ampd._balancing.records import Averaging, Batch, Reading, mean
+from torch_ampd._balancing.records import Averaging, Batch, Reading
 from torch_ampd._core.checks import exact_device
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._core.notices import warn
@@ -39,25 +39,23 @@ class OwnBackward:
         core: Core,
         params: Sequence[Tensor],
         ranks: Ranks,
-        combine: Callable[[Named, Averaging], tuple[Tensor, Batch]],
+        combine: Callable[[Named | Tensor, Averaging], tuple[Tensor, Batch]],
     ) -> tuple[Tensor, Batch, Tensor | float]:
         """The combined loss, its record, and the factor with which its backward pass begins."""
         with torch.enable_grad():
-            named = read_losses(losses, core.limits.given)
+            named = read_batch(losses, core.limits.given)
             if (scale := self._loss_scale(named, ranks, params[0].device)) is not None:
+                named = Named.of(named)
                 named.update({name: x / scale for name, x in named.items() if x is not None})
             loss, batch = combine(named, Averaging(ranks if ranks.count > 1 else None))
-        batch.logged, batch.divided = _total, True  # So the losses of a step add up.
+        batch.divided = True  # So the losses of a step add up.
         self._guess = None if self.scaled or scale is None else (batch, scale)
         self._foreign.watch(loss, params, core.schedule.clock)
         if scale is not None or not self.scaled:
             return loss, batch, 1.0 if scale is None else scale
         # Where a scaler's factor cannot be told from the losses, `.grad` keeps their size.
-        return (
-            loss,
-            batch,
-            sum(own.scale.value for own in core.tasks.history.losses.values()) or 1.0,
-        )
+        table = None if core.tasks.settings.max_reweight else batch.weights.tasks.table
+        return loss, batch, 1.0 if table is None else float(table.scale.sum())
 
     def revised(self, reading: Reading, scaler_acted: bool) -> tuple[Reading, float]:
         """A step's reading, and the factor on `.grad`, now that a scaler has acted or not."""
@@ -69,11 +67,14 @@ class OwnBackward:
         probes = Probes(not_finite=reading.probes.not_finite)
         return reading._replace(numbers=numbers, probes=probes), 1 / max(reading.norm, 1.0)
 
-    def _loss_scale(self, losses: Named, ranks: Ranks, device: torch.device) -> Tensor | None:
+    def _loss_scale(
+        self, losses: Named | Tensor, ranks: Ranks, device: torch.device
+    ) -> Tensor | None:
         """A scaler's factor. Before the first step, a common factor above 1 is taken for one."""
         if self.scaled is False:
             return None
-        own = [x for x in losses.values() if x is not None and x.requires_grad]
+        given = [losses] if isinstance(losses, Tensor) else losses.values()
+        own = [x for x in given if x is not None and x.requires_grad]
         factor = ranks.common(graph.common_factor(own), exact_device(device), asked=bool(own))
         return factor if factor is not None and (self.scaled or factor > 1) else None
 
@@ -109,7 +110,7 @@ def differentiate(
     for p, gradient in zip(params, ranks.total(found, params), strict=True):
         if gradient is not None:
             _accumulate(p, gradient, storages)
-    if not batch.sizes:
+    if not (batch.tasks or batch.sizes):
         give_a_gradient(params)
 
 
@@ -129,10 +130,6 @@ def _by_ordinary_pass(
     finally:
         for p, gradient in before.items():
             p.grad = gradient
-
-
-def _total(values: Sequence[float]) -> float:
-    return mean(values) * len(values)  # NaN over none.
 
 
 @torch.no_grad()

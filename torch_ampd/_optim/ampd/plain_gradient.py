@@ -17,19 +17,19 @@ _REMEDY = "Call optimizer.backward(losses), or take the loss from optimizer.comb
 
 def adopt(directions: Directions, core: Core, meter: Meter) -> Batch:
     """The record of such a gradient. The entries of `directions` are replaced by weighted ones."""
-    if core.tasks.preference is not None or core.limits.by_name or set(core.tasks.names) - {_TASK}:
+    preferred = core.tasks.settings.preference is not None
+    if preferred or core.limits.by_name or set(core.tasks.names) - {_TASK}:
         raise ValueError(
             f"These gradients come from a loss that has already mixed the tasks. {_REMEDY}"
         )
     if not core.tasks.names:
         warn(f"These gradients come from a plain loss, so they count as one task. {_REMEDY}")
-    found, preference, sizes = meter.measure(directions, 1.0), {_TASK: 1.0}, {_TASK: 1}
+    found, roster = meter.measure(directions, 1.0), core.tasks.roster(tasks := (_TASK,))
     finite = math.isfinite(found.norm)
     probes = Probes(True, {_TASK: found}) if finite else Probes(not_finite=[_TASK])
-    weights = core.weigh(sizes, {}, preference, probes)
+    weights, clock = core.weigh(roster, {}, probes), core.schedule.clock
     for block, own in directions.items():
-        directions[block] = [weights.tasks[_TASK] * vector for vector in own]
-    clock = core.schedule.clock
+        directions[block] = [weights.factors.item() * vector for vector in own]
     return Batch(
-        clock, preference, sizes, torch.ones(1), probes, probes, weights, Averaging(), None
+        clock, tasks, {}, torch.ones(1), probes, probes, weights, Averaging(), logged=False
     )

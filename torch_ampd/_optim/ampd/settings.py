@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_ampd._core.checks import flag, number
+from torch_ampd._weighting.settings import Settings
 
-_OF_THE_WHOLE = ("constraints", "preference", "pull", "normalize", "refresh_every", "extra_passes")
+_OF_THE_WHOLE = ("constraints", "refresh_every", "extra_passes", *Settings._fields)
 
 
 def read_settings(given: dict[str, Any]) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class Stepper:
         if not directions or not (norm or reading.numbers):
             warn_no_gradient()
             return None
-        if core.tasks.normalize:
+        if core.tasks.settings.normalize:
             factor *= self._guard.factor(factor * norm)
         moving = {
             block: own if factor == 1 else [factor * vector for vector in own]

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_ampd._autograd import torch_private
-from torch_ampd._autograd.losses import Losses, read_losses
+from torch_ampd._autograd.losses import Losses, Named, read_batch
 from torch_ampd._balancing import combination, observing
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.probing import Instruments, read_extra_passes
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._monitoring.monitored import Monitored, StepLog
-from torch_ampd._monitoring.reporter import observations
+from torch_ampd._monitoring.reporter import record_observation
 from torch_ampd._optim import checkpoint, integrity
 from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
@@ -29,8 +29,9 @@ from torch_ampd._optim.balancer.repeated_closure import (
 )
 from torch_ampd._parameters.blocks import params_of
 from torch_ampd._parameters.ranks import Ranks
-from torch_ampd._weighting.gradient_size import LikeTheSum
+from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import Preference, read_preference
+from torch_ampd._weighting.settings import Settings, Weighting
 
 _REMEDY = (
     "Build the Balancer as it was saved. To start its weights afresh, delete the entry "
@@ -53,6 +54,10 @@ class Balancer(Monitored):
         preference: How much each task matters: a dict by task name, or a list. A task that is
             not named counts as 1.
         params: The model's parameters, if the optimizer holds master copies of them.
+        max_reweight: Says that the losses already carry your weights. No factor is then over this
+            many times another, and at 1 the tasks' gradient is that of their plain sum.
+        weighting: A function from the tasks' Gramian `(m, m)` to their weights `(m,)`, in place of
+            the paper's QP. TorchJD's Gramian weightings fit as they are.
         refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
             first 20 steps and then in one step out of this many. Unset, a budget decides, which
             is the same for any number of tasks.
@@ -73,6 +78,8 @@ class Balancer(Monitored):
         constraints: Iterable[Constraint] = (),
         preference: Mapping[str, float] | Sequence[float] | Tensor | None = None,
         params: Iterable[Tensor] | None = None,
+        max_reweight: float | None = None,
+        weighting: Weighting | None = None,
         refresh_every: int | None = None,
         extra_passes: bool | None = None,
         pull: float = 3.0,
@@ -82,9 +89,10 @@ class Balancer(Monitored):
         self._extra_passes = read_extra_passes(extra_passes)
         held = Held(optimizer, params, read_constraints(constraints), Ranks(process_group))
         self._hold(held, StepLog())
-        self._begin(
-            Core.start(self._limits, self._size, preference, pull, normalize, refresh_every)
+        self._given = Settings(
+            read_preference(preference), pull, normalize, max_reweight, weighting
         )
+        self._begin(Core.start(self._limits, self._size, self._given, refresh_every))
         for group in held.groups():
             self._core.limits.require_minimising(group)
         # The optimizer may have loaded a checkpoint already.
@@ -97,11 +105,12 @@ class Balancer(Monitored):
     @property
     def preference(self) -> Preference:
         """How much each task matters. It can be assigned during a run, and acts at once."""
-        return self._core.tasks.preference
+        return self._core.tasks.settings.preference
 
     @preference.setter
     def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
-        self._core.tasks.preference = read_preference(value)
+        tasks = self._core.tasks
+        tasks.settings = tasks.settings._replace(preference=read_preference(value))
 
     @torch_private.eager
     def combine(self, losses: Losses) -> Tensor:
@@ -120,12 +129,12 @@ class Balancer(Monitored):
                 constant, a mean over no labels, or has a zero gradient.
         """
         core, held, evaluations = self._core, self._held, self._evaluations
-        named = read_losses(losses, core.limits.given)
+        named = read_batch(losses, core.limits.given)
         first = evaluations.repeated() if evaluations else None
         if not torch.is_grad_enabled():
             if evaluations and evaluations.weighted and first:
                 evaluations.note(first)
-                return weighted_value_alone(named, first)
+                return weighted_value_alone(Named.of(named), first)
             return combination.plain_sum(named, core.limits.by_name)
         if not self._attachment.attached:
             raise RuntimeError(
@@ -154,23 +163,23 @@ class Balancer(Monitored):
 
     @torch_private.eager
     def observe(self, values: Mapping[Any, Any]) -> bool:
-        """Give limits their values as measured elsewhere, as `AMPD.observe` does."""
+        """Give limits and tasks their values as measured elsewhere, as `AMPD.observe` does."""
         self._follower.finish()
         parameters, groups = self._held.measured()
         averaging, device = (
             combination.averaging_of(parameters, groups),
             params_of(groups)[0].device,
         )
-        names, within = observing.observe(self._core, values, averaging, device)
-        self._log.add_observation(*observations(self._core.limits, names))
-        return within
+        observation = observing.observe(self._core, values, averaging, device)
+        record_observation(self._log, self._core, observation)
+        return observation.met
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"held": self._held, "extra_passes": self._extra_passes}
+        own = {"held": self._held, "extra_passes": self._extra_passes, "given": self._given}
         return own | {"saved": self._save(), "latest": self.diagnostics}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._extra_passes = state["extra_passes"]
+        self._extra_passes, self._given = state["extra_passes"], state.get("given", Settings())
         self._hold(state["held"], StepLog())
         self._load(self._open(state["saved"]))
         self._log.resume(self._log.steps, state["latest"])
@@ -179,7 +188,8 @@ class Balancer(Monitored):
     def _hold(self, held: Held, log: StepLog) -> None:
         self._held, self._parameter_set, self._log = held, held.stepped, log
         self._limits = limits_of(held.stepped.constraints)
-        self._size = LikeTheSum(
+        self._size = GradientSize(
+            unit_norm=False,
             adaptive=all(map(traits.ignores_scale, held.optimizers)),
             line_search=any(map(traits.searches_a_line, held.optimizers)),
         )
@@ -263,4 +273,5 @@ class Balancer(Monitored):
             self._begin(self._core.restarted())
         else:
             state = header["state"]
-            self._begin(Core.loaded(state["balancer"], self._limits, self._size), state)
+            core = Core.loaded(state["balancer"], self._limits, self._size, self._given)
+            self._begin(core, state)

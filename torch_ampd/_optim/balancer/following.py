@@ -184,7 +184,9 @@ class Follower:
         core, held = self._core, self._held
         if self._warned or self._open or core.accumulation.lost or not any(norms.values()):
             return
-        balances = core.limits.by_name or core.tasks.preference or len(core.tasks.names) > 1
+        balances = (
+            core.limits.by_name or core.tasks.settings.preference or len(core.tasks.names) > 1
+        )
         # DeepSpeed steps once for each group of master copies.
         further_group = core.schedule.clock and held.copies()
         if (balances or not held.stepped.constraints) and not further_group:

@@ -55,8 +55,10 @@ def weighted_value(batch: Batch, first: Batch) -> Tensor:
     marks a trial point where the losses are not defined, and must not pass for a lower value.
     """
     values = batch.values
-    factors = on_device(factor_vector(batch.sizes, batch.weights).to(values.dtype), values.device)
-    absent = (first.values if first.sizes == batch.sizes else values).isnan()
+    factors = factor_vector(batch.tasks, batch.sizes, batch.weights)
+    factors = on_device(factors.to(values.dtype), values.device)
+    alike = (first.tasks, first.sizes) == (batch.tasks, batch.sizes)
+    absent = (first.values if alike else values).isnan()
     return torch.where(absent | (factors == 0), 0, factors * values).sum()
 
 
@@ -65,6 +67,6 @@ def weighted_value_alone(losses: Named, first: Batch) -> Tensor:
     like = first.values
     own = [
         like.new_full((size,), math.nan) if (x := losses.get(name)) is None else x.to(like).view(-1)
-        for name, size in first.sizes.items()
+        for name, size in (dict.fromkeys(first.tasks, 1) | first.sizes).items()
     ]
     return weighted_value(dataclasses.replace(first, values=torch.cat([like[:0], *own])), first)

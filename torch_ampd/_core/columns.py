@@ -1,4 +1,4 @@
-"""State that has some numbers for each group of a limit, and how it is stored."""
+"""State that has some numbers for each task, or each group of a limit, and how it is stored."""
 
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
@@ -8,6 +8,7 @@ import numpy.typing as npt
 import torch
 
 Vector = npt.NDArray[np.float64]
+Indices = npt.NDArray[np.int64]
 Mask = npt.NDArray[np.bool_]
 Self = TypeVar("Self", bound="Columns")
 
@@ -17,7 +18,7 @@ TINY = 1e-100
 
 @dataclass
 class Columns:
-    """Each field is a vector with an entry for each group. A new group's are all 0.
+    """Each field is a vector with an entry for each task or group. A new one's are all 0.
 
     The fields' names are a checkpoint's keys, and their order is that of a table's columns.
     """
@@ -31,7 +32,18 @@ class Columns:
         return cls(*np.zeros((cls.width(), groups)))
 
     def columns(self) -> list[Vector]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
+
+    def select(self: Self, places: Indices) -> Self:
+        return type(self)(*np.array(self.columns())[:, places])
+
+    def widened(self: Self, count: int) -> Self:
+        """The same with new entries at the end, up to this many."""
+        if len(self.columns()[0]) == count:
+            return self
+        rows = np.zeros((self.width(), count))
+        rows[:, : len(self.columns()[0])] = self.columns()
+        return type(self)(*rows)
 
     def saved(self) -> dict[str, Any]:
         return {field.name: torch.from_numpy(getattr(self, field.name)) for field in fields(self)}
@@ -44,15 +56,3 @@ class Columns:
 def clip(values: Vector, low: Vector | float, high: Vector | float) -> Vector:
     """`np.clip`, at a third of its cost on short vectors."""
     return np.minimum(np.maximum(values, low), high)
-
-
-def outside(values: Vector, sides: Vector) -> Vector:
-    """How far each value lies outside its sides `(2, groups)`."""
-    return np.abs(values - clip(values, *sides))
-
-
-def nearer_side(values: Vector, sides: Vector) -> Vector:
-    """The nearer of each value's sides `(2, groups)`, or 0 if both are open."""
-    lower, upper = sides
-    side = np.where(np.abs(values - lower) < np.abs(values - upper), lower, upper)
-    return side * (np.abs(side) < 1 / TINY)

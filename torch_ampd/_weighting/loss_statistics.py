@@ -1,0 +1,115 @@
+"""What the tasks' losses show by themselves: how often they come, their level and their noise."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_ampd._core.columns import Columns, Mask, Vector, clip
+from torch_ampd._weighting.scales import JUMP, OUTLIER, SETTLED
+
+# The weight of a step in the share of steps that have a task.
+_PRESENCE_RATE = 0.01
+# The weight of a value in the level and in the noise.
+_RATE = 0.05
+# The losses are taken in together after this many steps, in which the factors stay as they are.
+_STRETCH = 5
+
+
+@dataclass
+class LossStatistics(Columns):
+    age: Vector  # The steps since the task first came.
+    presence: Vector  # The share of those that had it.
+    count: Vector  # Its values so far.
+    latest: Vector
+    first: Vector  # The mean of its first few values.
+    level: Vector  # The mean of its recent ones.
+    noise: Vector  # Its mean change from one value to the next.
+    peak_noise: Vector
+
+    @property
+    def settled(self) -> Mask:
+        """Whether there have been enough values to tell their noise."""
+        return (self.count > SETTLED) & (self.noise > 0)
+
+    def after(self, losses: Vector) -> "LossStatistics":
+        """The statistics after some steps' losses `(steps, tasks)`, with NaN where one sat out."""
+        present = ~np.isnan(losses)
+        seen = present.sum(0)
+        count = self.count + seen
+        steps = np.where(self.age > 0, len(losses), (len(losses) - present.argmax(0)) * (seen > 0))
+        age = self.age + steps
+        presence = _mean_after(self.presence, seen, steps, age, _PRESENCE_RATE)
+
+        filled = carried_forward(np.where(self.count > 0, self.latest, np.nan), losses)
+        changes = np.abs(filled[1:] - filled[:-1])
+        compared = present & ~np.isnan(changes)
+        most = np.where(self.settled, OUTLIER * self.noise, np.inf)
+        total = np.where(compared, np.minimum(changes, most), 0).sum(0)
+        noise = _mean_after(self.noise, total, compared.sum(0), count - 1, _RATE)
+
+        tamed = clip(losses, self.level - most, self.level + most)
+        level = _mean_after(self.level, np.where(present, tamed, 0).sum(0), seen, count, _RATE)
+        first = np.where(self.count < SETTLED, level, self.first)
+        peak_noise = np.where(self.settled, np.maximum(self.peak_noise, noise), noise)
+        latest = np.where(count > 0, filled[-1], 0)
+        return LossStatistics(age, presence, count, latest, first, level, noise, peak_noise)
+
+    def restarted(self, chosen: Mask) -> "LossStatistics":
+        """The same, less all that is in the units of the `chosen` tasks' losses."""
+        age, presence, *rest = self.columns()
+        return LossStatistics(age, presence, *(np.where(chosen, 0, column) for column in rest))
+
+
+class LossLog:
+    """Collects the steps' losses, so that an ordinary step has no statistics to update.
+
+    Attributes:
+        statistics: Those of the steps before the waiting ones.
+    """
+
+    def __init__(self, statistics: LossStatistics, waiting: list[Vector]) -> None:
+        self.statistics, self.waiting = statistics, waiting
+        self._current: LossStatistics | None = None
+        self._sizes = np.abs(self.current().latest)
+
+    @property
+    def due(self) -> bool:
+        return len(self.waiting) >= _STRETCH
+
+    def current(self) -> LossStatistics:
+        """The statistics with the waiting steps in them."""
+        if self.waiting and self._current is None:
+            self._current = self.statistics.after(np.array(self.waiting))
+        return self._current or self.statistics
+
+    def add(self, losses: Vector) -> Mask:
+        """Note a step's losses, and say which have jumped so far that their units may be new."""
+        sizes, before = np.abs(losses), self._sizes
+        self.waiting.append(losses)
+        self._sizes, self._current = np.where(sizes >= 0, sizes, before), None
+        smaller = np.minimum(sizes, before)
+        return (np.maximum(sizes, before) > JUMP * smaller) & (smaller > 0)
+
+    def saved(self) -> dict[str, Any]:
+        return self.statistics.saved() | {"waiting": list(map(torch.from_numpy, self.waiting))}
+
+    @staticmethod
+    def loaded(saved: dict[str, Any]) -> "LossLog":
+        return LossLog(LossStatistics.loaded(saved), [row.numpy() for row in saved["waiting"]])
+
+
+def carried_forward(before: Vector, rows: Vector) -> Vector:
+    """The row `before` and then the `rows`, with each NaN replaced by the number above it."""
+    filled = np.concatenate([before[None], rows])
+    for above, row in pairwise(filled):
+        np.copyto(row, above, where=np.isnan(row))
+    return filled
+
+
+def _mean_after(mean: Vector, total: Vector, new: Vector, count: Vector, rate: float) -> Vector:
+    """A running mean after `new` numbers with this `total`, which make `count` in all."""
+    weight = np.maximum(new / np.maximum(count, 1), 1 - (1 - rate) ** new)
+    return mean + weight * (total / np.maximum(new, 1) - mean)
