@@ -52,7 +52,7 @@ EXPERIMENTS = {
     "band": Experiment("test", rows.BANDS, ("detr", "forces"), seeds=3),
     "constraints": Experiment("test", rows.CONSTRAINED_PEERS, SMALL, constrained=True),
     "passes": Experiment("test", rows.PASSES, SMALL),
-    "ablation": Experiment("validation", rows.ABLATIONS),
+    "ablation": Experiment("validation", rows.ABLATIONS, (*SMALL, "helmholtz"), seeds=3),
     "tune": Experiment("validation", rows.PEERS),
     "tune-constraints": Experiment("validation", rows.CONSTRAINED_PEERS, SMALL, constrained=True),
 }
@@ -76,7 +76,7 @@ def parse_arguments() -> argparse.Namespace:
         default=[],
         help="AMPD keywords such as 'pull=1,refresh_every=5'; repeatable; implies tune",
     )
-    add("--seeds", type=int, help="default: 5, or 3 for long and band")
+    add("--seeds", type=int, help="default: 5, or 3 for long, band and ablation")
     add("--workers", type=int, default=2, help="processes, of one thread each")
     add("--budget", type=float, default=math.inf, help="seconds after which no run starts")
     add(

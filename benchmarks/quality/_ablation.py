@@ -16,7 +16,7 @@ PARTS: dict[str, tuple[Any, str, Any]] = {
     "noise": (factors, "_MOST_FOR_NOISE", 1.0),
     "discount": (factors, "_UNMOVED", 1.0),
     "rarity": (factors, "_for_rarity", lambda *_: 1.0),
-    "drift": (task_table, "drifts", lambda noise, _: np.ones_like(noise)),
+    "drift": (task_table, "drifts", lambda noise, *_: np.ones_like(noise)),
 }
 
 

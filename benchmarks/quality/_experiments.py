@@ -54,9 +54,6 @@ DEFAULTS = {DEFAULT: Method("ampd")}
 BALANCER = {"Balancer, Adam": Method("balancer")}
 SOAP_BALANCER = {"Balancer, SOAP": Method("balancer", {"soap": True})}
 OBSERVERS = {OBSERVING: Method("ampd", {"observations": OBSERVATIONS})}
-RULES = {
-    f"AMPD, {name}'s weights": Method("ampd", {"weighting": name}) for name in ("UPGrad", "CAGrad")
-}
 BANDS = {
     f"Balancer, max_reweight={band}": Method("balancer", {"max_reweight": band}) for band in (1, 3)
 }
@@ -66,6 +63,7 @@ def _variant(**options: Any) -> Method:
     return Method("ampd", options, rate_of=DEFAULTS[DEFAULT])
 
 
+RULES = {f"AMPD, {name}'s weights": _variant(weighting=name) for name in ("UPGrad", "CAGrad")}
 PASSES = {
     "AMPD, lone passes": _variant(extra_passes=False),
     "AMPD, refresh_every=10": _variant(refresh_every=10),

@@ -130,7 +130,7 @@ class _MessagePassing(nn.Module):
         real = kinds[..., :-1].sum(2, keepdim=True)
         radii = torch.linspace(1.1**0.5, 6**0.5, SHELLS) ** 2  # In ångströms.
         gaps = torch.cdist(positions, positions)[..., None] - radii
-        shells = (1 - gaps.abs() / radii.gradient()[0]).relu()
+        shells = (1 - gaps.abs() / torch.gradient(radii)[0]).relu()
         states = self.embed(kinds) * real
         for weigh, update in zip(self.filters, self.updates, strict=True):
             messages = (weigh(shells) * states[:, None]).sum(2)

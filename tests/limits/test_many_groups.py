@@ -121,7 +121,8 @@ def test_a_step_and_its_log_take_no_memory_for_the_absent_groups(kind):
         tracemalloc.stop()
     assert in_numpy < 5e6
     assert max(event.cpu_memory_usage for event in profile.events()) < 1e6
-    assert [tag for tag in scalars if "/c" in tag] == ["limits/c", "multipliers/c", "observed/c"]
+    tags = {tag for tag in scalars if "/c" in tag}
+    assert tags == {"limits/c", "multipliers/c", "observed/c", "share/c"}
 
 
 @both_optimizers

@@ -129,7 +129,7 @@ def test_it_says_whether_all_are_within_their_sides(kind):
     ("values", "message"),
     [
         (0.5, "dict by the limits' names"),
-        ({"c": 9.0, "task": 1.0}, r"limits \['c', 'd'\], got one for 'task'"),
+        ({"c": 9.0, "tusk": 1.0}, r"limits \['c', 'd'\], got one for 'tusk'"),
         ({"c": 9.0, "d": "high"}, "observed value of 'd' must be a tensor"),
         ({"d": [1.0, 2.0], "c": [1.0, 2.0]}, "must keep its 1 groups, got 2"),
         ({"c": 9.0, "d": [1.0, 2.0, 3.0]}, "sides for 2 groups"),

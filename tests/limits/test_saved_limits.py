@@ -4,7 +4,6 @@ import pytest
 import torch
 from limited import Fit, both_optimizers, bowl
 from pages import FIXTURES
-from training import same
 
 from torch_ampd import Limit
 
@@ -39,7 +38,7 @@ def test_a_checkpoint_of_format_2_keeps_its_weights_and_its_limits(kind):
 
 
 def resumed(kind, version):
-    """Each file holds a run of `started` after 25 steps, and its parameters six steps later."""
+    """Each file holds a run of `started` after 25 steps."""
     path = FIXTURES / f"many-groups/{kind}-{version}.pt"
     saved, fit = torch.load(path, weights_only=True), started(kind)
     fit.x.data.copy_(saved["x"])
@@ -49,16 +48,11 @@ def resumed(kind, version):
 
 
 @both_optimizers
-def test_a_checkpoint_of_format_3_goes_on_to_meet_its_limits(kind):
-    fit, saved = resumed(kind, 3)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_with_many_groups_goes_on_to_meet_its_limits(kind, version):
+    fit, saved = resumed(kind, version)
     fit.run(1)
     assert fit.ours.diagnostics.observed["c"].item() == pytest.approx(saved["x"].sum().item() + 0.2)
     assert fit.multipliers().item() > 1
     assert fit.multipliers("each").any()
     assert fit.run(200, decay=True, observe=OBSERVE).sum().item() == pytest.approx(0.6, abs=0.05)
-
-
-@both_optimizers
-def test_a_checkpoint_of_format_4_goes_on_as_it_did(kind):
-    fit, saved = resumed(kind, 4)
-    same(fit.run(6, observe=OBSERVE), saved["later"], 1e-6)

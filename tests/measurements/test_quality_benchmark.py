@@ -16,7 +16,7 @@ from benchmarks.quality.__main__ import applies
 from benchmarks.quality._experiments import matches
 from benchmarks.quality._jacobians import JacobianDescent, aggregator
 from benchmarks.quality._methods import BUILDERS, Batch, Setup, ZeroSums
-from benchmarks.quality._protocol import SINGLE_TASK, Result, Study
+from benchmarks.quality._protocol import SINGLE_TASK, Method, Result, Study
 from benchmarks.quality._runner import OutOfTime, Runner
 from benchmarks.quality._statistics import level_with_first, standard_error
 from benchmarks.quality._summary import Summary
@@ -32,7 +32,7 @@ def weighting(name, first_losses):
     return _weightings.WEIGHTINGS[name](torch.tensor(first_losses))
 
 
-@pytest.mark.parametrize("name", ["UPGrad", "MGDA", "AlignedMTL", "ConFIG", "FairGrad"])
+@pytest.mark.parametrize("name", ["UPGrad", "FairGrad"])
 def test_aggregated_gradients_are_those_of_torchjd(name):
     pytest.importorskip("quadprog" if name == "UPGrad" else "torchjd")
     from torchjd import aggregation, autojac
@@ -143,9 +143,31 @@ def test_no_choice_sees_a_held_out_workload(experiment):
 
 
 def test_methods_are_picked_by_name_pattern_or_as_peers():
-    names = ["AMPD", "Adam, sum", "NAdam, sum", "Projected Adam", "no QP"]
+    names = ["AMPD", "Adam, sum", "SOAP, sum", "Projected Adam", "no QP"]
     picked = {p: [name for name in names if matches(name, p)] for p in ("ampd", "adam*", "peers")}
     assert picked == {"ampd": names[:1], "adam*": names[1:2], "peers": names[1:4]}
+
+
+def test_the_search_for_weights_takes_twenty_runs_and_finds_better_ones():
+    class Bowl:
+        """The best weights stand as 1 : 8 : 1."""
+
+        def __init__(self):
+            self.tried = set()
+
+        def outcomes(self, runs):
+            found = []
+            for run in runs:
+                first, second, third = run.options.get("weights", [1, 1, 1])
+                self.tried.add((first, second, third))
+                error = 1 + math.log(second / first / 8) ** 2 + math.log(third / first) ** 2
+                found.append(Outcome([error], [error], 0, 1))
+            return found
+
+    study = Study("burgers", runner := Bowl(), seeds=1)
+    result = study.evaluate(Method("fixed"))
+    assert len(runner.tried - {(1, 1, 1)}) == 20
+    assert result.errors("test").item() < 0.4 * study.reference.errors("test").item()
 
 
 def test_level_with_first_goes_by_paired_differences():

@@ -71,9 +71,9 @@ def test_a_task_that_gets_worse_on_new_data_is_held(kind, observations):
 @both_optimizers
 @pytest.mark.parametrize("observations", [5, 25, 500])
 def test_a_task_that_is_not_learning_keeps_a_fiftieth_of_its_weight(kind, observations):
-    fit, statuses = scripted(kind, useless, observations=observations, noise=0.002)
+    fit, statuses = scripted(kind, useless, observations=observations, noise=0.002, pull=math.inf)
     assert statuses[-1] == {"good": "training", "flat": "turned down"}
-    unobserved, _ = scripted(kind, lambda t: {})
+    unobserved, _ = scripted(kind, lambda t: {}, pull=math.inf)
     assert factors(fit)["flat"] == pytest.approx(factors(unobserved)["flat"] / 50, rel=0.05)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss
 
+from benchmarks.quality._training import Run, train
 from torch_ampd import AMPD, Balancer, Limit
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -115,19 +116,18 @@ def test_the_shares_are_those_of_the_gradient(kind):
 
 @both_optimizers
 @pytest.mark.parametrize("extra_passes", [True, False])
-def test_a_burst_between_probes_lowers_a_factor_for_a_while(kind, extra_passes):
-    torch.manual_seed(0)
+def test_a_loss_that_grows_restless_between_probes_has_its_factor_lowered(kind, extra_passes):
+    """Near a minimum, sixteen times the noise means four times the gradient."""
     x = torch.zeros(2, requires_grad=True)
 
     def losses(step):
-        values = 1 + 0.01 * torch.rand(2) + x - x.detach()
-        return {"a": values[0] + (step >= 127), "b": values[1]}
+        noise = torch.tensor([0.16 if 210 <= step < 300 else 0.01, 0.01]) * (-1) ** step
+        return dict(zip("ab", 1 + noise + x - x.detach(), strict=True))
 
-    options = {"refresh_every": 20, "extra_passes": extra_passes, "pull": math.inf}
+    options = {"refresh_every": 100, "extra_passes": extra_passes, "pull": math.inf}
     records = trained(kind, [x], losses, 300, 1e-3, **options)
-    before, after, late = (records[i]["factors/b"] / records[i]["factors/a"] for i in (11, 12, -1))
-    assert (before, after) == pytest.approx((1, math.sqrt(0.85 + 0.15 * 25)))
-    assert late == pytest.approx(1, abs=0.02)
+    before, after = (records[i]["factors/b"] / records[i]["factors/a"] for i in (19, -1))
+    assert (before, after) == pytest.approx((1, 4), rel=0.05)
 
 
 @both_optimizers
@@ -182,3 +182,8 @@ def test_the_shares_count_the_limits(kind):
     records = trained(kind, [x], losses, 200, 0.02, constraints=[Limit("size", upper=0.5)])
     assert records[-1]["share/task"] + records[-1]["share/size"] == pytest.approx(1)
     assert mean_share(records, "size") == pytest.approx(0.5, abs=0.1)  # At rest the two cancel.
+
+
+def test_a_physics_informed_network_learns_its_boundary_and_its_equation():
+    outcome = train(Run("helmholtz", steps=1500, batch=128, method="ampd", lr=0.03, seed=1))
+    assert outcome.test[0] < 1.7  # In per cent.

@@ -19,8 +19,8 @@ from torch_ampd._balancing.records import Weights
 from torch_ampd._measuring.side_passes import power_of_two
 from torch_ampd._measuring.single_pass import ArrivingGradient
 from torch_ampd._parameters.blocks import Directions
-from torch_ampd._weighting.factors import CHANCE
 from torch_ampd._weighting.history import GradientHistory
+from torch_ampd._weighting.task_table import CHANCE
 
 # After a gradient that was not finite, the next try is smaller by this factor, so often at most.
 _BACK_OFF, _MOST_BACK_OFFS = 16.0, 6

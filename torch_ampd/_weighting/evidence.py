@@ -12,16 +12,18 @@ from torch_ampd._weighting.loss_statistics import LossStatistics
 
 TRAINING, HELD, TURNED_DOWN = "training", "held", "turned down"
 
-# A task's observations are pooled for this share of the steps so far, so that five hundred of
-# them give no more chances of a wrong verdict than fifty.
-_PERIOD = 0.05
+# A task's observations are pooled for this share of the steps so far, and for this many at least,
+# so that five hundred of them give no more chances of a wrong verdict than fifty.
+_PERIOD, _SHORTEST = 0.05, 10
 # A difference between two periods is real beyond this many times their noise. That is measured by
-# their turns, and is about half a standard deviation.
+# their turns, which are about half a standard deviation, or by the scatter within them.
 _SIGNIFICANT = 5.0
 # Their noise is a mean over this many.
 _MEMORY = 10
 # A task is worse beyond this share of its best, and has changed beyond that of its first value.
 _WORSE, _CHANGED = 0.03, 0.01
+# Another must have changed by this many times as much, or one that is a step behind would be idle.
+_CLEARLY = 3.0
 # A task that is not learning keeps this share of its weight, so that it still can.
 _TURNED_DOWN = 0.02
 
@@ -34,6 +36,7 @@ class Evidence(Columns):
     pooled: Vector  # The number of values in the period that is open.
     value_sum: Vector
     level_sum: Vector
+    scatter_sum: Vector  # Of the changes from one of them to the next.
     closed_at: Vector  # The step at which the last period ended.
     periods: Vector
     first: Vector  # The first period's value.
@@ -62,11 +65,13 @@ class Evidence(Columns):
     def observe(self, values: Vector, losses: LossStatistics, clock: int) -> None:
         """Take in a value for each task, with NaN for those that were not measured."""
         given = np.isfinite(values) & (losses.count > 0)
+        change = np.where(given & (self.pooled > 0), values - self.latest, 0)
+        self.scatter_sum = self.scatter_sum + np.abs(change)
         self.latest = np.where(given, values, self.latest)
         self.pooled = self.pooled + given
         self.value_sum = self.value_sum + np.where(given, values, 0)
         self.level_sum = self.level_sum + given * losses.level
-        due = given & (clock - self.closed_at >= _PERIOD * clock)
+        due = given & (clock - self.closed_at >= max(_PERIOD * clock, _SHORTEST))
         value, level = np.array([self.value_sum, self.level_sum]) / np.maximum(self.pooled, 1)
         # A value that has doubled or halved says nothing of a trend, and may be an outlier.
         larger = np.maximum(np.abs(value), np.abs(self.last))
@@ -80,12 +85,15 @@ class Evidence(Columns):
         change = np.where(due, (value - self.last) * ~broken, self.change)
         # A curve that falls and then rises turns once, and a noisy one turns again and again.
         turn = np.minimum(np.abs(change), np.abs(self.change)) * (change * self.change < 0)
+        # The first period counts as broken, but its scatter is all that is known of the noise.
+        standard_error = self.scatter_sum / np.maximum(self.pooled, 1) ** 1.5
+        turn = np.maximum(turn, standard_error * ~(broken & self.observed))
         self.periods = self.periods + due
         self.noise = self.noise + due * (turn - self.noise) / np.minimum(self.periods + 1, _MEMORY)
         self.last, self.change = np.where(due, value, self.last), change
         self.closed_at = np.where(due, clock, self.closed_at)
-        sums = np.array([self.pooled, self.value_sum, self.level_sum])
-        self.pooled, self.value_sum, self.level_sum = sums * ~due
+        sums = np.array([self.pooled, self.value_sum, self.level_sum, self.scatter_sum])
+        self.pooled, self.value_sum, self.level_sum, self.scatter_sum = sums * ~due
 
     def _judge_overfitting(
         self, due: Mask, broken: Mask, value: Vector, level: Vector, jitter: Vector
@@ -117,5 +125,5 @@ class Evidence(Columns):
         training_margin = _WORSE * np.abs(losses.first) + losses.noise
         gain, training_gain = self.first - self.last, losses.first - losses.level
         flat = (np.abs(gain) <= margin) & (training_gain <= training_margin) & (self.periods > 2)
-        learning = (gain > margin) | losses.settled & (training_gain > training_margin)
-        self.idle = np.where(flat & learning.any(), 1.0, 0.0)
+        learning = (gain > _CLEARLY * margin) | (training_gain > _CLEARLY * training_margin)
+        self.idle = np.where(flat & (learning & losses.settled).any(), 1.0, 0.0)

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from torch_ampd._core.columns import Vector, clip
-from torch_ampd._weighting.task_table import TaskTable
+from torch_ampd._weighting.task_table import TaskTable, opposition
 
 # A task that is in a smaller share of the steps than this counts as leaving, and not as rare.
 _RAREST = 0.02
-# Conflicts below the first are chance, and those above the second are head-on.
-CHANCE, _HEAD_ON = 0.15, 0.5
 # A conflict keeps a task's share between these multiples of its own and of an equal one.
 _ASSURED, _ALLOWED = 0.9, 1.5
 # Dividing by the scale amplifies a task whose gradient has fallen, by at most this factor.
 MOST_AMPLIFIED = 4.0
+# One whose gradient has fallen by this factor has finished, and is not amplified at all.
+_FINISHED = 50.0
 # A task is weighted by its noise to minus this power, and by at most this factor either way.
 _NOISE_POWER, _MOST_FOR_NOISE = 0.6, 1.5
 # A loss has moved once it is this many times its noise from its start, or this share of that.
@@ -28,7 +28,7 @@ _ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
 def normalised_factors(shares: Vector, tasks: TaskTable) -> Vector:
     """The factor on each loss. Together they give a gradient whose norm is at most about 1."""
-    opposed = clip((tasks.conflict - CHANCE) / (_HEAD_ON - CHANCE), 0, 1)
+    opposed = opposition(tasks.conflict)
     in_use = np.minimum(presence(tasks) / _RAREST, 1)
     lengths = (
         _restored(np.abs(shares), tasks, opposed)
@@ -64,13 +64,14 @@ def _fading(tasks: TaskTable, counted: Vector) -> Vector:
 
     Dividing by the scale amplifies a task by as much as its gradient has fallen, beside the
     `counted` task that has fallen least. One whose labels are memorised would only grow ever surer
-    of them. So beyond `MOST_AMPLIFIED` it has a fixed weight, as in a plain sum.
+    of them. So the amplification stops, and in the end goes back to a plain sum's fixed weight.
     """
     losses = tasks.losses
     # A gradient that fell while the loss moves as before was only steep at the start.
     moving = np.divide(losses.noise, losses.peak_noise, np.ones(len(counted)), where=losses.settled)
     remaining = clip(tasks.scale / tasks.peak, moving, 1)
-    return np.minimum(MOST_AMPLIFIED * remaining / ((remaining * counted).max() or 1.0), 1)
+    remaining = remaining / ((remaining * counted).max() or 1.0)
+    return np.minimum(clip(_FINISHED * remaining, 1, MOST_AMPLIFIED) * remaining, 1)
 
 
 def _for_noise(tasks: TaskTable, opposed: Vector) -> Vector:

@@ -35,7 +35,7 @@ class Roster:
 
     def spread(self, names: Collection[str], values: Vector, missing: float = np.nan) -> Vector:
         """The values of some tasks, as a new array over all."""
-        everyone = np.full(len(self.names), missing)
+        everyone = np.full(len(self.names), missing, dtype=np.float64)
         everyone[self.places(names)] = values
         return everyone
 

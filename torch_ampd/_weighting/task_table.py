@@ -11,6 +11,9 @@ from torch_ampd._weighting.loss_statistics import LossStatistics
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.scales import SPIKE, geometric_mean
 
+# Conflicts below the first are chance, and those above the second are head-on.
+CHANCE, _HEAD_ON = 0.15, 0.5
+
 
 class TaskTable(NamedTuple):
     """Has an entry for each task whose gradient's size is known."""
@@ -26,24 +29,33 @@ class TaskTable(NamedTuple):
     correction: Vector
 
 
-def drifts(noise_at_probes: Vector, losses: LossStatistics) -> Vector:
+def opposition(conflicts: Vector) -> Vector:
+    """From 0 for a task that conflicts by chance alone, to 1 for one that is opposed head-on."""
+    return clip((conflicts - CHANCE) / (_HEAD_ON - CHANCE), 0, 1)
+
+
+def drifts(noise_at_probes: Vector, conflicts: Vector, losses: LossStatistics) -> Vector:
     """The factor by which each gradient is likely to have changed since its last probe.
 
     Probes are rare, and miss both a burst and a steady fall. The losses come in every step. Near a
-    minimum a gradient's square goes as its loss, and so does the loss's noise.
+    minimum a gradient's square goes as its loss, and so does the loss's noise. A task that
+    others oppose comes to rest far from its minimum, so there that says nothing.
     """
     known = (noise_at_probes > 0) & losses.settled
     ratios = np.divide(losses.noise, noise_at_probes, np.ones(len(known)), where=known)
     drift = clip(np.sqrt(ratios), 1 / SPIKE, SPIKE)
     # What the tasks have in common may be the learning rate's doing.
-    return np.where(known, drift / geometric_mean(drift, known * losses.presence), 1)
+    drift = np.where(known, drift / geometric_mean(drift, known * losses.presence), 1)
+    return drift ** (1 - opposition(conflicts))
 
 
 def loss_news(history: History, roster: Roster, losses: LossStatistics) -> dict[str, LossNews]:
     """For each task that has been probed before."""
     names = [name for name in history.gradients if name in roster.place]
     losses = losses.select(roster.places(names))
-    drift = drifts(np.array([history.gradients[name].loss_noise for name in names]), losses)
+    tasks = [history.gradients[name] for name in names]
+    noise, conflict = np.array([[t.loss_noise for t in tasks], [t.conflict for t in tasks]])
+    drift = drifts(noise, conflict, losses)
     news = map(LossNews, (losses.noise * losses.settled).tolist(), drift.tolist())
     return dict(zip(names, news, strict=True))
 
@@ -71,10 +83,11 @@ def of_probed(
         )
         for name, task in tasks.items()
     ]
-    scale, early, peak, outlier, noise, *rest = np.array(rows).reshape(len(rows), 8).T
+    scale, early, peak, outlier, noise, spread, conflict, correction = np.reshape(rows, (-1, 8)).T
     losses = losses.select(places := roster.places(tasks))
-    scale = scale * drifts(noise, losses)
-    return TaskTable(places, losses, scale, early, peak, np.maximum(scale, outlier), *rest)
+    scale = scale * drifts(noise, conflict, losses)
+    divisor = np.maximum(scale, outlier)
+    return TaskTable(places, losses, scale, early, peak, divisor, spread, conflict, correction)
 
 
 def of_crowd(sample: TaskTable, losses: LossStatistics) -> TaskTable:
