@@ -5,6 +5,7 @@ nav:
   - Training:
       - training.md
       - balancer.md
+      - weights.md
       - measuring.md
       - limits.md
       - new-data.md
@@ -24,7 +25,6 @@ nav:
       - suite.md
   - Measurements:
       - benchmarks.md
-      - benchmark-tasks.md
       - cost.md
       - limit-benchmarks.md
       - solver-benchmarks.md
