@@ -1,115 +1,30 @@
-"""Telling which graphs bear side passes, without trying them."""
-
-import math
+"""Telling which graphs bear side passes, with no harm to those that do not."""
 
 import pytest
 import torch
 from graphs import BLOCKS, Net, data, plain
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
+from training import same
 
-from torch_ampd._autograd.pure_backward import is_pure
-from torch_ampd._autograd.repeatable import repeatable
-
-SLOPE, SEEN = 0.5, []
+from torch_ampd import Balancer
 
 
-class Context:
-    def __init__(self):
-        self.saved_tensors, self.scale, self.layer = (torch.ones(2),), 2.0, torch.nn.Linear(2, 2)
-        self.names = set()
+class Tanh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x, None)
+        ctx.one, ctx.shape = torch.ones(()), x.shape
+        return x.tanh()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx, gradient):
+        return gradient * (ctx.one - ctx.saved_tensors[0].tanh().square())
 
 
-def reversal(ctx, gradient):
-    return gradient.neg() * ctx.scale, None
-
-
-@once_differentiable
-def straight_through(ctx, gradient):
-    """A docstring is harmless."""
-    (x,) = ctx.saved_tensors
-    if len(x) > 1:
-        gradient = torch.where(x.abs() < math.pi, gradient, 0).to(torch.float32)
-    return SLOPE * gradient
-
-
-def in_place(ctx, gradient):
-    return ctx.saved_tensors[0].mul_(gradient)
-
-
-def augmented(ctx, gradient):
-    (x,) = ctx.saved_tensors
-    x *= gradient
-    return x
-
-
-def assigns_entries(ctx, gradient):
-    ctx.saved_tensors[0][0] = 0
-    return gradient
-
-
-def through_out(ctx, gradient):
-    return torch.mul(gradient, 2, out=ctx.saved_tensors[0])
-
-
-def forgets(ctx, gradient):
-    del ctx.scale
-    return gradient
-
-
-def calls_a_kernel(ctx, gradient):
-    return in_place(ctx, gradient)
-
-
-def calls_a_layer(ctx, gradient):
-    return ctx.layer(gradient)
-
-
-def changes_an_object(ctx, gradient):
-    ctx.names.add(1)
-    return gradient
-
-
-def changes_a_global(ctx, gradient):
-    SEEN.append(gradient)
-    return gradient
-
-
-def differentiates(ctx, gradient):
-    ctx.saved_tensors[0].backward(gradient)
-
-
-def communicates(ctx, gradient):
-    torch.distributed.all_reduce(gradient)
-    return gradient
-
-
-def calls_a_custom_operator(ctx, gradient):
-    return torch.ops.mine.add(gradient)
-
-
-def wrapped(ctx, gradient):
-    return reversal(ctx, gradient)
-
-
-wrapped.__wrapped__ = reversal
-
-
-@pytest.mark.parametrize("backward", [reversal, straight_through])
-def test_a_formula_is_pure(backward):
-    assert is_pure(backward, Context())
-
-
-@pytest.mark.parametrize(
-    "backward",
-    [
-        *(in_place, augmented, assigns_entries, through_out, forgets, calls_a_kernel),
-        *(calls_a_layer, changes_an_object, changes_a_global, differentiates, communicates),
-        *(calls_a_custom_operator, wrapped, torch.neg, eval("lambda ctx, gradient: gradient")),
-    ],
-)
-def test_anything_else_is_not(backward):
-    assert not is_pure(backward, Context())
+class WithoutSource(Tanh):
+    backward = staticmethod(eval("lambda ctx, gradient: Tanh.backward(ctx, gradient)"))
 
 
 def on_cpu(layer, x):
@@ -117,13 +32,81 @@ def on_cpu(layer, x):
         return plain(layer, x)
 
 
+def recomputed_through_a_closure(layer, x):
+    """Its context holds only a tensor, and yet it writes `.grad`."""
+
+    class Hidden(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return plain(layer, x)
+
+        @staticmethod
+        @torch.enable_grad()
+        def backward(ctx, gradient):
+            x = ctx.saved_tensors[0].detach().requires_grad_()
+            plain(layer, x).backward(gradient)
+            return x.grad
+
+    return Hidden.apply(x)
+
+
+def with_a_backward_hook(layer, x):
+    """As in Opacus, the hook can run only once."""
+    inputs, activation = [x], torch.nn.Tanh()
+    activation.register_full_backward_hook(lambda *_: inputs.remove(x))
+    return activation(layer(x))
+
+
+REPEATABLE = {
+    "plain": plain,
+    "on the CPU": on_cpu,
+    "checkpointed": lambda *given: checkpoint(plain, *given, use_reentrant=False),
+    "a formula": lambda layer, x: Tanh.apply(layer(x)),
+    "a formula with no source": lambda layer, x: WithoutSource.apply(layer(x)),
+}
+FOR_ONE_PASS = BLOCKS | {"hidden": recomputed_through_a_closure, "hook": with_a_backward_hook}
+
+
+def train(block, **options):
+    model = Net(block)
+    balancer = Balancer(optimizer := torch.optim.Adam(model.parameters()), **options)
+    for step in range(12):
+        optimizer.zero_grad()
+        balancer.combine(model(data(step))).backward()
+        optimizer.step()
+    return model.first.weight.detach(), balancer.diagnostics.lone_pass_reason
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("block", REPEATABLE)
+def test_torchs_own_nodes_and_formulas_get_side_passes(block):
+    weight, reason = train(REPEATABLE[block])
+    same(weight, train(plain, extra_passes=True)[0], 1e-12)
+    assert reason == ""
+
+
+@pytest.mark.parametrize("block", FOR_ONE_PASS)
+def test_any_other_graph_gets_lone_passes_and_the_user_is_told_once(block):
+    with pytest.warns(RuntimeWarning, match="lone passes, because") as caught:
+        weight, reason = train(FOR_ONE_PASS[block])
+    same(weight, train(plain, extra_passes=False)[0], 1e-12)
+    (message,) = (str(w.message) for w in caught if "lone passes" in str(w.message))
+    assert reason and reason in message
+
+
+@pytest.mark.filterwarnings("error")
+def test_lone_passes_that_the_user_chose_bring_no_notice():
+    assert train(BLOCKS["reversible"], extra_passes=False)[1] == "extra_passes is False"
+
+
 @pytest.mark.parametrize(
-    "block", [plain, on_cpu, lambda *given: checkpoint(plain, *given, use_reentrant=False)]
+    ("block", "reason"),
+    [
+        ("overwrites its input", "OverwritesInput overwrites what it saved"),
+        ("hidden", "Hidden writes .grad itself"),
+    ],
 )
-def test_torchs_own_nodes_and_hooks_are_repeatable(block):
-    assert repeatable(Net(block)(data(0)).values())
-
-
-@pytest.mark.parametrize("block", BLOCKS)
-def test_a_graph_for_one_pass_is_not(block):
-    assert not repeatable(Net(BLOCKS[block])(data(0)).values())
+@pytest.mark.filterwarnings("ignore:The losses are measured")
+def test_the_reason_names_the_function(block, reason):
+    assert train(FOR_ONE_PASS[block])[1] == reason

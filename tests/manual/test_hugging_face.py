@@ -105,7 +105,7 @@ def test_trainer_with_reentrant_checkpointing(page, tmp_path):
     options = {CHECKPOINTING: True, f"{CHECKPOINTING}_kwargs": {"use_reentrant": True}}
     model, plain = new_model(page), new_model(page)
     trainer_for(page, model, tmp_path, **options).train()
-    with mock.patch.object(side_passes, "repeatable", return_value=False):
+    with mock.patch.object(side_passes, "obstacle", return_value="the test says so"):
         same(flat(model), plain_loop(page, plain)[0], 1e-8)
 
 

@@ -2,14 +2,15 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
+import operator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_ampd._autograd import torch_private
-from torch_ampd._autograd.torch_private import operation
+from torch_ampd._compat import torch_private
+from torch_ampd._compat.torch_private import operation, operation_of
 
 # Operations that pick, join or convert losses, without changing their values.
 _MOVES = frozenset(
@@ -30,30 +31,46 @@ _MOVES = frozenset(
 )
 # With these, all that may lie between a mean over the batch and the loss that is made from it.
 _LOSS_ARITHMETIC = _MOVES | {"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Abs"}
+_FIRST = operator.itemgetter(0)
 
 
-def nodes(losses: Iterable[Tensor], past: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+def nodes(losses: Iterable[Tensor], past: Callable[[Any], bool] | None = None) -> list[Any]:
     """Each node behind the losses once, going on only `past` the nodes that it accepts."""
-    stack: list[Any] = [loss.grad_fn for loss in losses]
-    seen = {None}
+    return behind([loss.grad_fn for loss in losses], past)
+
+
+def behind(roots: list[Any], past: Callable[[Any], bool] | None = None) -> list[Any]:
+    """The same, from some nodes on."""
+    stack, seen = list(roots), {None: None}
     while stack:
         node = stack.pop()
         if node not in seen:
-            seen.add(node)
-            yield node
-            if past(node):
-                stack.extend(child for child, _ in node.next_functions)
+            seen[node] = None
+            if past is None or past(node):
+                stack += map(_FIRST, node.next_functions)
+    return list(seen)[1:]
 
 
-def leaves(losses: Iterable[Tensor]) -> list[Tensor]:
+def leaves(losses: Sequence[Tensor]) -> list[Tensor]:
     """The tensors that `backward` on the losses would give a `.grad`."""
-    return [node.variable for node in nodes(losses) if hasattr(node, "variable")]
+    own = [loss for loss in losses if loss.is_leaf and loss.requires_grad]
+    return own + [node.variable for node in nodes(losses) if hasattr(node, "variable")]
+
+
+def reaches_no_parameter(root: Any, params: Collection[Tensor]) -> bool:
+    """Whether the running pass through a node is for other tensors alone, such as the inputs."""
+    if torch_private.is_full_pass():
+        return False
+    ends = {node.variable: node for node in behind([root]) if hasattr(node, "variable")}
+    # FSDP puts other tensors into the graph.
+    own = (ends.keys() & set(params)) or {p for p in ends if isinstance(p, nn.Parameter)}
+    return bool(own) and not any(torch_private.will_run(ends[p]) for p in own)
 
 
 @contextlib.contextmanager
 def side_passes(losses: Iterable[Tensor], params: Iterable[Tensor]) -> Iterator[None]:
     """A context in which `autograd.grad` can take the losses' gradients, as often as needed."""
-    graph = list(nodes(losses))
+    graph = nodes(losses)
     # Reentrant checkpoints hide their parameters from `autograd.grad`, sometimes silently.
     if any(operation(node) == "CheckpointFunction" for node in graph):
         raise ValueError(
@@ -81,8 +98,8 @@ def silence_empty_means(losses: Iterable[Tensor], values: Tensor) -> None:
     `values` holds the losses' values. Nothing changes unless one of them is NaN, and that is
     decided on the device.
     """
-    found = nodes(losses, lambda node: operation(node) in _LOSS_ARITHMETIC)
-    if divisions := [node for node in found if operation(node) == "Div"]:
+    found = nodes(losses, lambda node: operation_of(node.__class__) in _LOSS_ARITHMETIC)
+    if divisions := [node for node in found if operation_of(node.__class__) == "Div"]:
         hook = functools.partial(_drop_division_by_zero, values.isnan().any())
         for node in divisions:
             node.register_hook(hook)

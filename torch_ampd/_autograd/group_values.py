@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ class GroupValues(NamedTuple):
 
     values: Tensor
     indices: Tensor | None = None  # Their groups, rising and on the CPU. `None` stands for all.
+    # The least and the greatest index, if they are on an accelerator and `require_groups` is due.
+    unchecked: Tensor | None = None
 
     def sides(self, limit: Limit) -> Box:
         if self.indices is None:
@@ -55,14 +58,31 @@ def read_vector(limit: Limit, values: Tensor) -> GroupValues:
     return GroupValues(values.reshape(-1), indices)
 
 
-def read_pair(limit: Limit, given: Any, values: Tensor) -> GroupValues | None:
+def read_pair(
+    limit: Limit, given: Any, values: Tensor, *, may_wait: bool = True
+) -> GroupValues | None:
     """The values of the groups `given`, or `None` if there are none. Repeats are averaged."""
-    indices = _read_indices(limit, given, values)
+    indices, groups = _read_indices(limit, given, values), limit.groups or 0
     if not len(indices):
         return None
+    if not (may_wait or indices.is_cpu or is_indexed(limit)):
+        found = spread(values, indices.clamp(0, groups - 1), groups)
+        return GroupValues(found, unchecked=torch.stack(indices.aminmax()).float())
+    indices = indices.cpu()
+    require_groups(limit, [indices.numpy().min(), indices.numpy().max()])
     if is_indexed(limit):
         return merged(indices, values)
-    return GroupValues(spread(values, indices, limit.groups or 0))
+    return GroupValues(spread(values, indices, groups))
+
+
+def require_groups(limit: Limit, indices: Iterable[float]) -> None:
+    """Refuse an index that is no group's."""
+    groups = limit.groups or 0
+    if strays := [int(index) for index in indices if not 0 <= index < groups]:
+        raise ValueError(
+            f"The indices of limit {limit.name!r} must lie from 0 to {groups - 1:,}, got "
+            f"{strays[0]}. Number the groups from 0, or raise groups."
+        )
 
 
 def is_indexed(limit: Limit) -> bool:
@@ -92,8 +112,8 @@ def _read_indices(limit: Limit, given: Any, values: Tensor) -> Tensor:
             f"The value of limit {name!r} is a pair (indices, values), which needs the number of "
             f"groups. Write Limit({name!r}, ..., groups=n)."
         )
-    indices = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given)
-    if indices.size and indices.dtype.kind not in "iu":
+    indices = given if isinstance(given, Tensor) else np.asarray(given)
+    if math.prod(indices.shape) and "int" not in str(indices.dtype):
         raise TypeError(
             f"The indices of limit {name!r} must be integers, got {reprlib.repr(given)}. The pair "
             "is (indices, values), in that order."
@@ -101,11 +121,8 @@ def _read_indices(limit: Limit, given: Any, values: Tensor) -> Tensor:
     if indices.ndim != 1 or indices.shape != values.shape:
         raise ValueError(
             f"The indices and the values of limit {name!r} must be 1-D and of one length, got "
-            f"shapes {indices.shape} and {tuple(values.shape)}. Use reduction='none'."
+            f"shapes {tuple(indices.shape)} and {tuple(values.shape)}. Use reduction='none'."
         )
-    if len(strays := indices[(indices < 0) | (indices >= limit.groups)]):
-        raise ValueError(
-            f"The indices of limit {name!r} must lie from 0 to {limit.groups - 1:,}, got "
-            f"{strays[0]}. Number the groups from 0, or raise groups."
-        )
+    if isinstance(indices, Tensor):
+        return indices.detach().to(torch.int64, copy=True)
     return torch.from_numpy(indices.astype(np.int64))

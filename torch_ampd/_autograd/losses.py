@@ -24,11 +24,13 @@ class Named(dict[str, Tensor | None]):
 
     Attributes:
         indices: For a limit that `is_indexed`, the groups that its values are of.
+        unchecked: For a limit whose indices are on an accelerator, as in `GroupValues`.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.indices: dict[str, Tensor] = {}
+        self.unchecked: dict[str, Tensor] = {}
 
     @staticmethod
     def of(losses: "Named | Tensor") -> "Named":
@@ -40,6 +42,8 @@ class Named(dict[str, Tensor | None]):
         self[name] = None if given is None else given.values
         if given is not None and given.indices is not None:
             self.indices[name] = given.indices
+        if given is not None and given.unchecked is not None:
+            self.unchecked[name] = given.unchecked
 
 
 @functools.lru_cache(maxsize=8)
@@ -52,13 +56,15 @@ def read_batch(losses: Any, limits: Mapping[str, Limit]) -> Named | Tensor:
     """Name the losses, unless they are a vector of tasks to be trained, which is left whole."""
     trained = isinstance(losses, Tensor) and losses.requires_grad and not losses.is_complex()
     whole = trained and losses.ndim == 1 and 0 < len(losses) <= MOST_TASKS
-    if whole and not any(name.isdecimal() for name in limits):
+    if whole and not any(map(str.isdecimal, limits)):
         return losses
-    return read_losses(losses, limits, MOST_TASKS)
+    return read_losses(losses, limits, MOST_TASKS, may_wait=False)
 
 
-def read_losses(losses: Any, limits: Mapping[str, Limit], most: int = MOST_OBJECTIVES) -> Named:
-    """Name the losses. No value is read, so the host does not wait for the device."""
+def read_losses(
+    losses: Any, limits: Mapping[str, Limit], most: int = MOST_OBJECTIVES, *, may_wait: bool = True
+) -> Named:
+    """Name the losses. No value is read, and indices are only if the host `may_wait` for them."""
     if isinstance(losses, Tensor):
         if losses.ndim > 1:
             raise ValueError(
@@ -79,9 +85,11 @@ def read_losses(losses: Any, limits: Mapping[str, Limit], most: int = MOST_OBJEC
     named = Named()
     for key, loss in items:
         if (name := str(key)) in limits:
-            named.add(name, None if loss is None else _limited(limits[name], loss))
+            named.add(name, None if loss is None else _limited(limits[name], loss, may_wait))
+        elif loss is None or (isinstance(loss, Tensor) and not loss.ndim and not loss.is_complex()):
+            named[name] = loss
         else:
-            named[name] = None if loss is None else _task(name, loss)
+            named[name] = _task(name, loss)
     if not named and not isinstance(losses, Mapping):
         raise ValueError("losses is empty. Give one loss for each task.")
     if len(named) < len(losses):
@@ -114,9 +122,10 @@ def _real(loss: Any, owner: str, name: str) -> Tensor:
     return loss
 
 
-def _limited(limit: Limit, entry: Any) -> GroupValues | None:
+def _limited(limit: Limit, entry: Any, may_wait: bool) -> GroupValues | None:
     if is_pair(entry):
-        return read_pair(limit, entry[0], _real(entry[1], "values of limit", limit.name))
+        values = _real(entry[1], "values of limit", limit.name)
+        return read_pair(limit, entry[0], values, may_wait=may_wait)
     return read_vector(limit, _real(entry, "value of limit", limit.name))
 
 

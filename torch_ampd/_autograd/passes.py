@@ -56,6 +56,13 @@ def visiting(values: Tensor, params: Sequence[Tensor]) -> Tensor:
     return _First.apply(values.requires_grad_(), *params)
 
 
+def give_a_gradient(params: Sequence[Tensor]) -> None:
+    """`GradScaler` insists on one, even when no task had a label."""
+    trainable = [p for p in params if p.requires_grad]
+    if trainable and all(p.grad is None for p in trainable):
+        trainable[0].grad = torch.zeros_like(trainable[0])
+
+
 def dense(gradient: Tensor | None) -> Tensor | None:
     """A gradient with a sparse layout as an ordinary tensor."""
     return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient

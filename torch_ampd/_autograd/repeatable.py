@@ -2,16 +2,20 @@
 
 Fused kernels overwrite what they saved, reversible layers and reentrant checkpoints write `.grad`
 themselves, selective checkpoints use up their cache, and some layers communicate. None of them
-says so. A graph therefore counts as repeatable only if every node is of a kind that is known to be.
+says so. A graph is therefore ruled out by what it holds, and a custom function that holds nothing
+but data is watched while it runs on copies of those.
 """
 
-from collections.abc import Iterable
+import contextlib
+import functools
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from torch_ampd._autograd import graph, torch_private
-from torch_ampd._autograd.pure_backward import is_pure
+from torch_ampd._autograd import graph
+from torch_ampd._compat import torch_private
 
 # The custom functions that `torch_private` knows how to repeat: the compiler's, DDP's and FSDP's.
 _KNOWN_MODULES = (
@@ -20,31 +24,103 @@ _KNOWN_MODULES = (
     "torch.distributed.fsdp._fully_shard",
     "torch_ampd.",
 )
+_DATA = (Tensor, int, float, str, type(None), torch.dtype, torch.device)
 
 
-def repeatable(losses: Iterable[Tensor]) -> bool:
-    """Whether the graph behind the losses bears side passes. It cannot see hooks on tensors."""
-    return all(map(_repeats, graph.nodes(losses)))
+class NoSidePasses(Exception):
+    """The graph bears only the ordinary backward pass, and is still fit for that. It says why."""
 
 
-def opaque(losses: Iterable[Tensor]) -> bool:
-    """Whether some node behind the losses runs code that may do anything, even write `.grad`."""
-    return not all(map(_is_known, graph.nodes(losses)))
+def obstacle(losses: Sequence[Tensor], params: Collection[Tensor], *, can_watch: bool) -> str:
+    """Why the graph behind the losses bears no side passes, or nothing if they may be tried."""
+    if _has_hooked_leaf(losses, params):
+        return "a loss is a leaf with a hook, as a cached loss is"
+    for node in graph.nodes(losses):
+        hooks, custom = torch_private.unpack_hooks(node), not _is_known(node)
+        if custom and not (can_watch and not hooks and _holds_only_data(node)):
+            return f"{_name(node)} runs code of its own in the backward pass"
+        # A compiled pass may overwrite its saved tensors, which hooks leave no way to protect.
+        compiled = torch_private.operation(node) == "CompiledFunction"
+        if hooks and (compiled or not all(map(torch_private.unpacks_again, hooks))):
+            return "the saved tensors go through hooks that may give them only once"
+    return ""
 
 
-def _repeats(node: Any) -> bool:
-    if not _is_known(node):
-        return False
-    hooks = torch_private.unpack_hooks(node)
-    # A compiled pass may overwrite its saved tensors, which hooks leave no way to protect.
-    compiled = torch_private.operation(node) == "CompiledFunction"
-    return not (hooks and compiled) and all(map(torch_private.unpacks_again, hooks))
+def opaque(losses: Sequence[Tensor], params: Collection[Tensor]) -> bool:
+    """Whether something behind the losses runs code that may do anything, even write `.grad`."""
+    return _has_hooked_leaf(losses, params) or not all(map(_is_known, graph.nodes(losses)))
+
+
+@contextlib.contextmanager
+def watching(losses: Sequence[Tensor], params: Sequence[Tensor]) -> Iterator[None]:
+    """A context in which a custom function that changes anything stops the pass, harmlessly."""
+    with contextlib.ExitStack() as stack:
+        if custom := [node for node in graph.nodes(losses) if not _is_known(node)]:
+            for p in params:
+                torch_private.override(stack, p, "grad", None)
+        for node in custom:
+            _watch(stack, node, params)
+        yield
+
+
+def _watch(stack: contextlib.ExitStack, node: Any, params: Sequence[Tensor]) -> None:
+    on_context: list[tuple[Tensor, Tensor]] = []  # Each tensor, with the copy that the node has.
+    saved: list[tuple[Tensor, Tensor]] = []
+
+    def check(*_: Any) -> None:
+        pairs, saved[:] = [*on_context, *saved], []
+        if not all(torch.equal(tensor, copy) for tensor, copy in pairs):
+            raise NoSidePasses(f"{_name(node)} overwrites what it saved")
+        if any(p.grad is not None for p in params):
+            raise NoSidePasses(f"{_name(node)} writes .grad itself")
+
+    for name, value in list(vars(node).items()):
+        torch_private.override(stack, node, name, _copied(on_context, value))
+    if not torch_private.unpack_by(stack, node, functools.partial(_copied, saved)):
+        stack.enter_context(node.register_prehook(functools.partial(_refuse, node)))
+    stack.enter_context(node.register_hook(check))
+
+
+def _copied(pairs: list[tuple[Tensor, Tensor]], value: Any) -> Any:
+    """The value, with a copy in place of each tensor. Both are added to the `pairs`."""
+    if type(value) in (list, tuple):
+        return type(value)(_copied(pairs, item) for item in value)
+    if not isinstance(value, Tensor):
+        return value
+    pairs.append((value, torch_private.copy_with_strides(value.detach())))
+    return pairs[-1][1]
+
+
+def _refuse(node: Any, *_: Any) -> None:
+    raise NoSidePasses(f"the tensors that {_name(node)} saved go through hooks")
+
+
+def _has_hooked_leaf(losses: Sequence[Tensor], params: Collection[Tensor]) -> bool:
+    """Such a hook may run the real backward pass, as in sentence-transformers' cached losses."""
+    others = set(graph.leaves(losses)).difference(params)
+    return any(torch_private.has_hooks(x) for x in others if not isinstance(x, nn.Parameter))
 
 
 def _is_known(node: Any) -> bool:
     if torch_private.is_built_in(node):
         return True
     function = torch_private.custom_function(node)  # One that is written in C++ has none.
-    return function is not None and (
-        function.__module__.startswith(_KNOWN_MODULES) or is_pure(function.backward, node)
-    )
+    return function is not None and function.__module__.startswith(_KNOWN_MODULES)
+
+
+def _holds_only_data(node: Any) -> bool:
+    """torch's own other functions do not count: they call modules' hooks, or communicate."""
+    function = torch_private.custom_function(node)
+    foreign = function is not None and not function.__module__.startswith("torch.")
+    return foreign and _is_data(list(vars(node).values()))
+
+
+def _is_data(value: Any) -> bool:
+    if type(value) in (list, tuple, torch.Size):
+        return all(map(_is_data, value))
+    return isinstance(value, _DATA)
+
+
+def _name(node: Any) -> str:
+    function = torch_private.custom_function(node)
+    return node.name() if function is None else function.__name__

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import local_shard, version
+from torch_ampd._compat.torch_private import local_shard, version
 
 Stamps = dict[int, tuple["weakref.ref[Tensor]", int]]
 

@@ -6,20 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-OnBackward = Callable[[Any, Tensor], bool]
+OnBackward = Callable[[Any, Tensor], Tensor]
 
 
-def weighted_sum(
-    entries: Tensor, weights: Tensor, value: Tensor, on_backward: OnBackward
-) -> Tensor:
+def weighted_sum(entries: Tensor, value: Tensor, on_backward: OnBackward) -> Tensor:
     """A scalar equal to `value`, with the gradient of `weights @ entries`.
 
     `on_backward` is called when a backward pass reaches it, before any `.grad` is written. It
-    is given the scalar's node and gradient, and says whether to pass that on, or zeros.
+    is given the scalar's node and gradient, and returns the weights.
     """
     if not entries.requires_grad:  # A batch with no labels at all can still be differentiated.
         entries = entries.detach().requires_grad_()
-    return _WeightedSum.apply(entries, weights, value, on_backward)
+    return _WeightedSum.apply(entries, value, on_backward)
 
 
 def is_weighted_sum(loss: Any) -> bool:
@@ -29,13 +27,10 @@ def is_weighted_sum(loss: Any) -> bool:
 
 class _WeightedSum(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, entries: Tensor, weights: Tensor, value: Tensor, on_backward: OnBackward
-    ) -> Tensor:
-        ctx.weights, ctx.on_backward = weights, on_backward
+    def forward(ctx: Any, entries: Tensor, value: Tensor, on_backward: OnBackward) -> Tensor:
+        ctx.on_backward = on_backward
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        weights = ctx.weights if ctx.on_backward(ctx, gradient) else ctx.weights * 0
-        return gradient * weights, None, None, None
+        return gradient * ctx.on_backward(ctx, gradient), None, None

@@ -1,14 +1,14 @@
 """The batches whose gradients are in `.grad`, waiting for a step."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
-from torch_ampd._autograd.fsdp_private import fsdp_holds_gradients
 from torch_ampd._autograd.stamps import Stamps, nonzero, stamps
-from torch_ampd._autograd.torch_private import backward_pass, version
 from torch_ampd._balancing.records import Batch
+from torch_ampd._compat.fsdp_private import fsdp_holds_gradients
+from torch_ampd._compat.torch_private import backward_pass, version
 from torch_ampd._measuring.measurement import Probes
 
 # After this many lost steps in a row, the weights themselves may be what overflows.
@@ -22,6 +22,7 @@ class Accumulation:
     none, a batch stays until the next step.
 
     Attributes:
+        batches: In order, as the keys of a dict.
         held: The measurements of lone passes, which wait until a refresh has all of its own.
         overflows: How many of those in a row have not been finite.
         lost: How many times since the last step the batches have been dropped.
@@ -29,13 +30,14 @@ class Accumulation:
     """
 
     def __init__(self) -> None:
-        self.batches: list[Batch] = []
+        self.batches: dict[Batch, None] = {}
+        self._probes: dict[int, Probes] = {}  # Theirs together, by the step that each was made for.
         self.held, self.overflows = Probes(), 0
         self.lost, self.scaler_acted = 0, False
         self._pass = -1
         self._first_gradient: Stamps = {}  # As it was before the latest pass.
 
-    def current(self, params: Sequence[Tensor]) -> list[Batch]:
+    def current(self, params: Sequence[Tensor]) -> Mapping[Batch, None]:
         """The batches, unless `.grad` has been cleared since, or a scaler skipped their step."""
         if self.batches and (self.scaler_acted or self._cleared(params)):
             self.drop()
@@ -48,15 +50,16 @@ class Accumulation:
         if self.scaler_acted or (backward_pass() not in (self._pass, -1) and self._pass != -1):
             self.current(params)
         if batch not in self.batches:
-            self.batches.append(batch)
+            self.batches[batch] = None
+            before = self._probes.get(batch.clock)
+            self._probes[batch.clock] = before.merged(batch.probes) if before else batch.probes
         self._pass, self.scaler_acted = backward_pass(), False
         self._first_gradient = stamps(_first_with_gradient(params))
 
     def probes(self, clock: int) -> Probes:
         """All that has been measured for the step at `clock`."""
-        own = [batch.probes for batch in self.batches if batch.clock == clock]
         first = self.held.merged(Probes(refresh=True)) if self.lost >= _LOST_STEPS else self.held
-        return functools.reduce(Probes.merged, own, first)
+        return first.merged(self._probes[clock]) if clock in self._probes else first
 
     def hold(self, probes: Probes) -> None:
         """Keep a lone pass's measurement, if it is finite."""
@@ -67,12 +70,21 @@ class Accumulation:
     def drop(self) -> None:
         """Forget batches that no step has used."""
         self.lost += bool(self.batches)
-        self.batches, self.scaler_acted = [], False
+        self.batches, self._probes, self.scaler_acted = {}, {}, False
 
     def close(self, *, stepped: bool) -> None:
         """End a step."""
         self.drop()
         self.lost *= not stepped
+
+    def saved(self) -> dict[str, Any]:
+        """A checkpoint has no gradient, so any batches that are waiting count as lost."""
+        lost = self.lost + bool(self.batches)
+        return {"held": self.held.saved(), "lost": lost, "overflows": self.overflows}
+
+    def load(self, saved: Mapping[str, Any]) -> None:
+        self.held = Probes.loaded(saved["held"]) if "held" in saved else Probes()
+        self.lost, self.overflows = int(saved.get("lost", 0)), int(saved.get("overflows", 0))
 
     def _cleared(self, params: Sequence[Tensor]) -> bool:
         first = _first_with_gradient(params)
@@ -95,4 +107,7 @@ class Accumulation:
 
 
 def _first_with_gradient(params: Sequence[Tensor]) -> list[Tensor]:
-    return next(([p] for p in params if p.grad is not None), [])
+    for p in params:
+        if p.grad is not None:
+            return [p]
+    return []

@@ -1,14 +1,17 @@
 """A batch's entries, as the ranks have them between them."""
 
 import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_ampd._autograd import graph
 from torch_ampd._autograd.group_values import is_indexed, spread
 from torch_ampd._autograd.losses import Named, numbered
+from torch_ampd._balancing.records import Weights
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.checks import exact_device
 from torch_ampd._core.host import on_device
@@ -23,6 +26,35 @@ class Entries(NamedTuple):
     tasks: tuple[str, ...]  # Those whose losses have one.
     losses: list[Entry]  # A scalar for each of these, or one vector for them all.
     limits: dict[str, Entry]
+    sizes: dict[str, int]  # How many values each limit has.
+    local: Tensor  # This rank's values, of the tasks and then of the limits, with their graph.
+    values: Tensor  # Their means over the ranks, with none.
+    shares: Tensor | None  # As in an `Entry`, if the ranks measure together.
+    differentiable: bool  # Whether any entry is, on any rank.
+
+    def detached(self) -> "Entries":
+        """What `factors` needs, without the graph."""
+        return self._replace(losses=[], limits={}, local=self.local.detach())
+
+    def factors(self, weights: Weights, replicas: int) -> Tensor:
+        """The factors on this rank's values, whose gradients will be divided by `replicas`."""
+        factors, local = weights.vector(self.tasks, self.sizes), self.local
+        if self.shares is not None:
+            factors = factors * replicas * self.shares
+        factors = on_device(factors.to(local.dtype), local.device)
+        if self.sizes:  # A group that is absent from the batch has no weight.
+            tasks = len(self.tasks)
+            factors[tasks:].masked_fill_(local[tasks:].isnan(), 0)
+        return factors
+
+    def plain_sum(self, given: Named | Tensor) -> Tensor:
+        """The sum of this rank's losses, as they were `given`."""
+        if self.tasks and not self.constant and self.shares is None:  # They are joined already.
+            return _total(self.values[: len(self.tasks)] if self.sizes else self.values)
+        limits = () if isinstance(given, Tensor) else given.keys() - set(self.named)
+        return on_device(plain_sum(given, limits, self.local), self.local.device).to(
+            self.local.dtype
+        )
 
     def all(self) -> list[Entry]:
         return [*self.losses, *self.limits.values()]
@@ -46,16 +78,45 @@ class Entries(NamedTuple):
 def batch_entries(
     losses: Named | Tensor, limits: Mapping[str, Limit], ranks: Ranks | None, device: torch.device
 ) -> Entries:
+    """The entries, joined. With no gradient at all, they lie on the model's `device`."""
     if isinstance(losses, Tensor) and ranks is None:
-        names, entry = numbered(len(losses)), Entry(losses, losses, 1.0, True, losses.dtype)
-        return Entries(names, (), names, [entry], {})
-    agreed = agreed_entries(Named.of(losses), limits, ranks, device)
-    limited = {name: agreed.pop(name) for name in limits if name in agreed}
-    given = {name: entry for name, entry in agreed.items() if entry is not None}
-    tasks = {name: entry for name, entry in given.items() if entry.differentiable}
-    constant = tuple(name for name in given if name not in tasks) if len(given) > len(tasks) else ()
-    present = {name: entry for name, entry in limited.items() if entry is not None}
-    return Entries(tuple(agreed), constant, tuple(tasks), list(tasks.values()), present)
+        named = tasks = numbered(len(losses))
+        constant, limited = tuple[str, ...](), dict[str, Entry]()
+        trained = [Entry(losses, losses, 1.0, True, losses.dtype)]
+    else:
+        agreed = agreed_entries(Named.of(losses), limits, ranks, device)
+        limited = {name: entry for name in limits if (entry := agreed.pop(name, None))}
+        found = {name: entry for name, entry in agreed.items() if entry and entry.differentiable}
+        named, tasks, trained = tuple(agreed), tuple(found), list(found.values())
+        constant = tuple(sorted(filter(agreed.get, agreed.keys() - found.keys())))
+
+    every = [*trained, *limited.values()]
+    parts = [entry.value if entry.loss is None else entry.loss for entry in every]
+    local = joined(parts, like=parts) if parts else torch.zeros(0)
+    local = local if local.requires_grad else on_device(local, device)
+    graph.silence_empty_means(parts, values := local.detach())
+    shares = None
+    if every and isinstance(every[0].share, Tensor):
+        fractions, means = [torch.as_tensor(e.share) for e in every], [e.value for e in every]
+        shares, values = joined(fractions, like=fractions), joined(means, like=means)
+    sizes = {name: entry.value.numel() for name, entry in limited.items()}
+    differentiable = bool(trained) or any(entry.differentiable for entry in limited.values())
+    return Entries(
+        named, constant, tasks, trained, limited, sizes, local, values, shares, differentiable
+    )
+
+
+def plain_sum(losses: Named | Tensor, limits: Collection[str], like: Tensor) -> Tensor:
+    """The sum of the tasks' losses, less any mean over no labels. NaN if they are all such.
+
+    Where no loss says which device to answer on, it is that of `like`.
+    """
+    if isinstance(losses, Tensor):
+        return _total(joined([losses.detach()], like=[losses]))
+    given = [loss for loss in losses.values() if loss is not None]
+    tasks = [loss.detach() for n, loss in losses.items() if loss is not None and n not in limits]
+    total = _total(joined(tasks, like=given)) if tasks else torch.zeros(())
+    return on_device(total, like.device) if total.is_cpu else total
 
 
 def agreed_entries(
@@ -90,9 +151,16 @@ def joined(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
     """Scalars and then vectors as one vector, in the widest dtype of the losses among `like`."""
     like = [t for t in like if t.requires_grad] or like
     dtype = functools.reduce(torch.promote_types, {t.dtype for t in like}, torch.float32)
-    device = next((t.device for t in like if not t.is_cpu), like[0].device)
+    device = ([t for t in like if not t.is_cpu] or like)[0].device
     dtype = torch.float32 if device.type == "mps" else dtype
-    moved = [on_device(t if t.dtype == dtype else t.to(dtype), device) for t in tensors]
-    scalars, vectors = [t for t in moved if not t.ndim], [t for t in moved if t.ndim]
+    scalars: list[Tensor] = []
+    vectors: list[Tensor] = []
+    for t in tensors:
+        moved = t if t.dtype is dtype and t.device == device else on_device(t.to(dtype), device)
+        (vectors if t.ndim else scalars).append(moved)
     parts = [torch.stack(scalars), *vectors] if scalars else vectors
     return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.nansum().masked_fill(values.isnan().all(), math.nan)

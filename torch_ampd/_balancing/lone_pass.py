@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torch_ampd._autograd import graph, torch_private
+from torch_ampd._autograd import graph
 from torch_ampd._balancing.core import Core
-from torch_ampd._balancing.probing import Instruments, Wanted
-from torch_ampd._balancing.records import Weights
+from torch_ampd._balancing.probing import Wanted
+from torch_ampd._balancing.records import Model, Weights
+from torch_ampd._compat import torch_private
 from torch_ampd._measuring.side_passes import power_of_two
 from torch_ampd._measuring.single_pass import ArrivingGradient
 from torch_ampd._parameters.blocks import Directions
@@ -25,8 +25,9 @@ from torch_ampd._weighting.task_table import CHANCE
 # After a gradient that was not finite, the next try is smaller by this factor, so often at most.
 _BACK_OFF, _MOST_BACK_OFFS = 16.0, 6
 
-# The autograd nodes of the lone passes that have not yet run, oldest first.
-_WAITING: "weakref.WeakKeyDictionary[Any, None]" = weakref.WeakKeyDictionary()
+# The autograd nodes of the lone passes that have not yet run, oldest first, each with the tensors
+# that it will read or spare.
+_WAITING: "weakref.WeakKeyDictionary[Any, set[Tensor]]" = weakref.WeakKeyDictionary()
 
 
 class LonePass:
@@ -37,15 +38,8 @@ class LonePass:
         applied: The factors on the tasks in what reaches `.grad`.
     """
 
-    def __init__(
-        self,
-        core: Core,
-        wanted: Wanted,
-        weights: Weights,
-        instruments: Instruments,
-        params: Sequence[Tensor],
-    ) -> None:
-        self._core, self._wanted, self._instruments = core, wanted, instruments
+    def __init__(self, core: Core, wanted: Wanted, weights: Weights, model: Model) -> None:
+        self._core, self._wanted, self._model = core, wanted, model
         (name,), (request,) = (*wanted.tasks, *wanted.limits), wanted.requests()
         roster, task = weights.roster, core.tasks.history.gradients.get(name)
         # The measured gradient is that of the losses times these.
@@ -58,20 +52,19 @@ class LonePass:
             caution = _BACK_OFF ** min(core.accumulation.overflows, _MOST_BACK_OFFS)
             self._factor = power_of_two(1 / request.likely_norm / caution, request.entry)
             leaves = graph.leaves([] if request.entry.loss is None else [request.entry.loss])
-            self._spared = [*params, *(p for p in leaves if isinstance(p, nn.Parameter))]
+            self._spared = [*model.params, *(p for p in leaves if isinstance(p, nn.Parameter))]
         self.applied = mix * (0 if self._spared else self._factor)
-        limits = {limit: torch.zeros_like(factors) for limit, factors in weights.limits.items()}
-        if name in limits:
-            limits[name] += request.mix * self._factor
-        self.weights = weights._replace(factors=mix * self._factor, limits=limits)
+        self.weights = weights.silenced()._replace(factors=mix * self._factor)
+        if name in self.weights.limits:
+            self.weights.limits[name] += request.mix * self._factor
 
     def announce(self, node: Any) -> None:
         """Name the autograd node at which the pass will begin."""
-        _WAITING[node] = None
+        _WAITING[node] = {*self._model.params, *self._spared}
 
     def begin(self, node: Any, gradient: Tensor) -> None:
         """Call when a backward pass has brought that node this `gradient`."""
-        averaging, meter = self._instruments.averaging, self._instruments.meter()
+        averaging, meter = self._model.averaging, self._model.meter()
         (request,), ranks = self._wanted.requests(), averaging.ranks
         mean = averaging.replicas / ranks.count if ranks is not None else 1.0
 
@@ -90,7 +83,16 @@ def _may_step_alone(task: GradientHistory) -> bool:
     return bool(task.scale.samples) and not task.jumped and task.conflict < CHANCE
 
 
-def gives_way(node: Any) -> bool:
-    """Whether the running pass belongs to another batch, whose scalar was added to this one's."""
-    first = next((own for own in _WAITING if own is node or torch_private.will_run(own)), node)
-    return first is not node
+def gives_way(node: Any, params: Sequence[Tensor]) -> bool:
+    """Whether the running pass is another batch's lone pass, which this batch would disturb.
+
+    That is so where the two scalars were added, unless their models have no tensor in common.
+    """
+    for other, touched in list(_WAITING.items()) if _WAITING else ():
+        if other is node:
+            break
+        if torch_private.will_run(other):
+            reached = [own.variable for own in graph.behind([node]) if hasattr(own, "variable")]
+            if not touched.isdisjoint([*params, *reached]):
+                return True
+    return False

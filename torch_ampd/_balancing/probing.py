@@ -2,29 +2,22 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ampd._autograd.repeatable import NoSidePasses
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.entries import Entries
-from torch_ampd._balancing.records import Averaging
+from torch_ampd._balancing.records import Model
 from torch_ampd._balancing.task_requests import Occasion
 from torch_ampd._limits.limit_set import Band
 from torch_ampd._measuring.fsdp_side_passes import FsdpSidePasses
 from torch_ampd._measuring.measurement import Measurement, Probes, Profile, Request
 from torch_ampd._measuring.meter import Meter
-from torch_ampd._measuring.side_passes import NoSidePasses, SidePasses
+from torch_ampd._measuring.side_passes import SidePasses
 from torch_ampd._weighting.roster import Roster
-
-
-class Instruments(NamedTuple):
-    """What an optimizer offers for measuring."""
-
-    meter: Callable[[], Meter]
-    averaging: Averaging
-    extra_passes: bool | None  # The user's choice.
 
 
 class Wanted(NamedTuple):
@@ -34,9 +27,6 @@ class Wanted(NamedTuple):
     tasks: dict[str, Request]
     limits: dict[str, list[Band]]
     task_count: int  # Of all the tasks, also those that are not wanted.
-
-    def __bool__(self) -> bool:
-        return bool(self.tasks or self.limits)
 
     def requests(self) -> list[Request]:
         return [*self.tasks.values(), *(b.request for own in self.limits.values() for b in own)]
@@ -72,35 +62,34 @@ def read_extra_passes(choice: Any) -> bool | None:
 
 
 def probe(
-    core: Core,
-    entries: Entries,
-    roster: Roster,
-    earlier: Probes,
-    instruments: Instruments,
+    core: Core, entries: Entries, roster: Roster, earlier: Probes, model: Model
 ) -> tuple[Probes, Wanted | None]:
     """Measure those of a batch's entries that need it, after the `earlier` probes.
 
     Where side passes are ruled out, it returns the one entry that is to have the ordinary pass.
     """
     refresh = earlier.refresh or core.schedule.due(len(core.tasks.history.gradients))
-    wanted = _wanted(core, entries, roster, earlier, refresh)
-    if not wanted:
+    if (wanted := _wanted(core, entries, roster, earlier, refresh)) is None:
         return Probes(refresh), None
-    if instruments.extra_passes is not False and not core.accumulation.held.count:
-        meter = instruments.meter()
+    if model.extra_passes is False or (model.obstacle and not model.extra_passes):
+        core.lone_pass_reason = model.obstacle or "extra_passes is False"
+    elif not core.accumulation.held.count:
+        passes = _side_passes(meter := model.meter(), entries, model)
         try:
-            found = _side_passes(meter, entries, instruments).probe(
-                wanted.requests(), wanted.task_count
-            )
+            found = passes.probe(wanted.requests(), wanted.task_count)
+        except NoSidePasses as reason:
+            core.lone_pass_reason = str(reason)
+        else:
+            core.lone_pass_reason = ""
             return wanted.answered(found, meter), None
-        except NoSidePasses:
-            pass
-    return Probes(refresh), _first(wanted, core, earlier) or None
+    return Probes(refresh), _first(wanted, core, earlier)
 
 
-def _wanted(core: Core, entries: Entries, roster: Roster, earlier: Probes, refresh: bool) -> Wanted:
+def _wanted(
+    core: Core, entries: Entries, roster: Roster, earlier: Probes, refresh: bool
+) -> Wanted | None:
     if core.nothing_to_balance(roster):
-        return Wanted(refresh, {}, {}, 1)
+        return None
     schedule, history = core.schedule, core.tasks.history
     known = len(history.gradients)
     recheck = schedule.may_recheck(known)
@@ -109,19 +98,21 @@ def _wanted(core: Core, entries: Entries, roster: Roster, earlier: Probes, refre
         tasks = occasion.of_sum(entries, roster)
     else:
         tasks = occasion.of_tasks(entries, core.tasks.crowded(roster))
-    private = history.private() if core.limits.by_name and known > 1 else None
-    limits = core.limits.requests(entries.limits, earlier, refresh, schedule, recheck, private)
-    return Wanted(refresh, tasks, limits, len(roster.trained))
+    limits = {}
+    if entries.limits:
+        private = history.private if known > 1 else None
+        limits = core.limits.requests(entries.limits, earlier, refresh, schedule, recheck, private)
+    return Wanted(refresh, tasks, limits, len(roster.trained)) if tasks or limits else None
 
 
-def _side_passes(meter: Meter, entries: Entries, instruments: Instruments) -> SidePasses:
-    (ranks, replicas), trusted = instruments.averaging, bool(instruments.extra_passes)
+def _side_passes(meter: Meter, entries: Entries, model: Model) -> SidePasses:
+    (ranks, replicas), trusted = model.averaging, bool(model.extra_passes)
     if (shard_ranks := meter.layout.ranks) is not None:
         return FsdpSidePasses(meter, shard_ranks, trusted, [e.loss for e in entries.all()])
     return SidePasses(meter, ranks, trusted, distributed=ranks is not None or replicas > 1)
 
 
-def _first(wanted: Wanted, core: Core, earlier: Probes) -> Wanted:
+def _first(wanted: Wanted, core: Core, earlier: Probes) -> Wanted | None:
     """The next request alone. A batch is not spent on a task that is likely to sit it out."""
     for name, bands in wanted.limits.items():
         band = bands[np.random.default_rng(core.schedule.clock).integers(len(bands))]
@@ -129,4 +120,4 @@ def _first(wanted: Wanted, core: Core, earlier: Probes) -> Wanted:
     for name, request in wanted.tasks.items():
         if name not in earlier.tasks and core.tasks.history.active(name, request.value):
             return wanted._replace(tasks={name: request})
-    return wanted._replace(tasks={})
+    return None

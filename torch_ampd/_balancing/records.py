@@ -1,7 +1,7 @@
 """What the core notes about a batch and about a step. None of it holds a graph or a gradient."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +12,9 @@ from torch import Tensor
 from torch_ampd._autograd.group_values import GroupValues, merged
 from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._measuring.measurement import Probes
-from torch_ampd._parameters.blocks import Norms
+from torch_ampd._measuring.meter import Meter
+from torch_ampd._parameters.blocks import Groups, Norms
+from torch_ampd._parameters.parameter_set import ParameterSet
 from torch_ampd._parameters.ranks import Ranks
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.task_factors import TaskFactors
@@ -21,14 +23,21 @@ from torch_ampd._weighting.task_factors import TaskFactors
 class Weights(NamedTuple):
     """A batch's weights."""
 
+    roster: Roster
     tasks: TaskFactors  # As they would be with no limit.
-    factors: Vector  # On the losses, for each task of that roster.
+    factors: Vector  # On the losses, for each task of the roster.
     limits: dict[str, Tensor]  # The factors on the groups' values.
     limit_shares: dict[str, float]  # Of the gradient.
 
-    @property
-    def roster(self) -> Roster:
-        return self.tasks.roster
+    def silenced(self) -> "Weights":
+        """The same with every factor 0."""
+        limits = {name: torch.zeros_like(factors) for name, factors in self.limits.items()}
+        return self._replace(factors=0 * self.factors, limits=limits)
+
+    def vector(self, tasks: Collection[str], limits: Iterable[str]) -> Tensor:
+        """The factors on some tasks' losses and then some limits' values, in float64 on the CPU."""
+        on_tasks = torch.from_numpy(self.factors[self.roster.places(tasks)])
+        return torch.cat([on_tasks, *map(self.limits.__getitem__, limits)]) if limits else on_tasks
 
 
 class Averaging(NamedTuple):
@@ -41,6 +50,29 @@ class Averaging(NamedTuple):
     def apart(self) -> bool:
         """Whether other ranks may have measured something else."""
         return self.ranks is None and self.replicas > 1
+
+    @staticmethod
+    def of(parameters: ParameterSet, groups: Groups) -> "Averaging":
+        """How the ranks share a backward pass that is torch's own."""
+        if not (ranks := parameters.ranks).running:
+            return Averaging()
+        together, count = parameters.sharded(groups) or ranks.given, ranks.count
+        return Averaging(ranks if together and count > 1 else None, count)
+
+
+class Model(NamedTuple):
+    """What an optimizer tells the engine of the parameters that a batch's losses depend on."""
+
+    parameters: ParameterSet
+    params: Sequence[Tensor]
+    watched: Sequence[Tensor]  # Those whose `.grad` shows whether a batch is still in it.
+    averaging: Averaging
+    meter: Callable[[], Meter]
+    extra_passes: bool | None  # The user's choice.
+    obstacle: str = ""  # What rules out side passes, if the graph would not show it.
+    # Whether a step is skipped if `.grad` is not finite. An infinite loss must then spoil `.grad`,
+    # which is how every rank comes to skip it.
+    skips_by_gradient: bool = False
 
 
 @dataclass(eq=False)
@@ -60,6 +92,18 @@ class Batch:
     applied: Vector | None = None
     limits: dict[str, GroupValues] = field(default_factory=dict)  # As they were weighed.
     divided: bool = False  # Whether the user has divided the entries by the step's batches.
+    unchecked: dict[str, Tensor] = field(default_factory=dict)  # As in `Named`.
+
+    def repeated(self, limited: dict[str, GroupValues]) -> dict[str, GroupValues]:
+        """Another evaluation's limited entries, with this one's where the groups are the same."""
+
+        def same(first: Tensor | None, second: Tensor | None) -> bool:
+            return first is None or second is None or torch.equal(first, second)
+
+        return {
+            name: first if same((first := self.limits.get(name, new)).indices, new.indices) else new
+            for name, new in limited.items()
+        }
 
 
 class Reading(NamedTuple):
@@ -74,6 +118,21 @@ class Reading(NamedTuple):
     @property
     def norm(self) -> float:
         return math.hypot(*self.norms.values())
+
+    @property
+    def empty(self) -> bool:
+        """Whether no loss led to any parameter."""
+        return not (self.norms and (self.numbers or self.norm))
+
+    @property
+    def only_measured(self) -> bool:
+        """Whether `.grad` is zero because lone passes trained nothing, so that nothing may move.
+
+        Ranks that measure apart may differ in that. They must move alike, so `.grad` decides.
+        """
+        if any(self.norms.values()):
+            return False
+        return all(batch.applied is not None or batch.averaging.apart for batch in self.batches)
 
     def rows(self) -> Iterator[tuple[Batch, Vector, dict[str, Vector]]]:
         """Each batch, with its tasks' losses and its limits' values."""
@@ -132,7 +191,7 @@ class Reading(NamedTuple):
         if table is not None:
             table = table._replace(places=roster.places(last.roster.names)[table.places])
         tasks = TaskFactors(roster, shares, factors, last.tasks.length, table)
-        return Weights(tasks, factors, limits, last.limit_shares)
+        return Weights(roster, tasks, factors, limits, last.limit_shares)
 
     def suspects(self, owners: dict[int, str | None]) -> list[str]:
         """The losses that may have spoilt `.grad`, given the task that owns each block."""
@@ -156,5 +215,4 @@ class Step(NamedTuple):
     limits: dict[str, GroupValues]  # Where indexed, of the last batch that had them.
     probes: Probes
     weights: Weights
-    active: bool  # Whether it counts as a step even if the gradient was zero.
     applied: Vector | None  # As in its last `Batch`.

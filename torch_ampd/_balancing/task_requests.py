@@ -8,7 +8,7 @@ import torch
 from torch_ampd._balancing.entries import Entries, joined
 from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import Probes, Request
-from torch_ampd._weighting.history import History
+from torch_ampd._weighting.history import PATIENCE, History
 from torch_ampd._weighting.roster import Roster
 
 # The name under which the tasks' sum is probed, where their weights are fixed.
@@ -33,12 +33,10 @@ class Occasion:
     ) -> None:
         self._history, self._earlier, self._refresh = history, earlier, refresh
         known = history.gradients
-        samples = max((task.scale.samples for task in known.values()), default=0)
-        self._due = {
-            name
-            for name, task in known.items()
-            if refresh or task.wants_probe(last, recheck, samples)
-        }
+        stale = {name for name, task in known.items() if refresh or task.measured_at < last}
+        if recheck:
+            stale |= history.doubtful()
+        self._due = {name for name in stale if refresh or known[name].empty_probes < PATIENCE}
 
     def of_tasks(self, entries: Entries, crowded: bool) -> dict[str, Request]:
         """A request for each task that is due, or new. Of a crowd, only a sample is taken on."""

@@ -1,6 +1,7 @@
 """What the optimizers ask of a constraint. They never look at its type or its fields."""
 
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -91,7 +92,7 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
                 "Bounds or Limit."
             )
     names = [limit.name for limit in limits_of(result)]
-    if repeated := [name for i, name in enumerate(names) if name in names[:i]]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"constraints holds two limits on {repeated[0]!r}. Give one Limit both lower and upper."
         )
@@ -101,6 +102,21 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
 def limits_of(constraints: Iterable[Constraint]) -> list["Limit"]:
     """The limits on losses among some constraints."""
     return [limit for c in constraints for limit in c.loss_limits()]
+
+
+class ActingOn:
+    """Finds the constraints on some tensors, in their order, without a search of them all."""
+
+    def __init__(self, constraints: Iterable[Constraint]) -> None:
+        self._constraints = list(constraints)
+        self._places: dict[Tensor, list[int]] = {}
+        for place, constraint in enumerate(self._constraints):
+            for p in constraint.params:
+                self._places.setdefault(p, []).append(place)
+
+    def __call__(self, params: Iterable[Tensor]) -> list[Constraint]:
+        places = {place for p in params for place in self._places.get(p, ())}
+        return [self._constraints[place] for place in sorted(places)]
 
 
 def systems_of(constraints: Iterable[Constraint]) -> dict[Constraint, System]:

@@ -12,11 +12,12 @@ def floats(*groups: Sequence[Tensor]) -> list[float]:
 
     The tensors of one group are all scalars or all vectors.
     """
-    device = next((t.device for group in groups for t in group if not t.is_cpu), None)
+    devices = [t.device for group in groups for t in group if not t.is_cpu]
+    device = devices[0] if devices else None
     parts = []
     for group in filter(None, groups):
         if device is not None:
-            group = [on_device(t, device) for t in group]
+            group = [t if t.device == device else on_device(t, device) for t in group]
         parts.append(_joined(group) if group[0].ndim else torch.stack(list(group)))
     return _joined(parts).tolist() if parts else []
 

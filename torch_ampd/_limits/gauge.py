@@ -67,7 +67,7 @@ class Gauge:
             return None
         if self._sample is None or self._sample.layout is not layout:
             self._sample = EntrySample(layout)
-        return self._sample.read((p, p) for p in self._sample.tensors) * self._sample.weights
+        return self._sample.read({p: p for p in layout.held}) * self._sample.weights
 
     def commit(
         self, points: Tensor | None, profiles: Mapping[str, Profile], rate: float, steady: float
@@ -105,7 +105,7 @@ class Gauge:
     def _lengths(self, move: Tensor) -> dict[int, float]:
         """By index, the length of each block's part in a move of the sampled entries."""
         assert self._sample is not None
-        members = [pair for group in self._sample.groups for pair in group.members]
+        members = [(block, p) for block in self._sample.layout.blocks for p in block.params]
         parts = move.cpu().split([self._sample.counts[p] for _, p in members])
         lengths: dict[int, float] = {}
         for (block, _), part in zip(members, parts, strict=True):

@@ -1,7 +1,7 @@
 """The limits' part in a step: probing their gradients, weighing them, and learning afterwards."""
 
 import zlib
-from collections.abc import Collection, Container, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch_ampd._core.checks import exact
 from torch_ampd._core.columns import Vector
 from torch_ampd._core.names import OVERDUE, alike
 from torch_ampd._core.notices import warn
-from torch_ampd._limits import messages, older_formats
+from torch_ampd._limits import messages, older_limits
 from torch_ampd._limits.dense_multipliers import DenseMultipliers
 from torch_ampd._limits.gauge import Gauge
 from torch_ampd._limits.group_scales import GroupScales, bands, random_mix
@@ -85,14 +85,14 @@ class LimitSet:
         refresh: bool,
         schedule: RefreshSchedule,
         recheck: bool,
-        private: Container[int] | None,
+        private: Callable[[], Container[int]] | None,
     ) -> dict[str, list[Band]]:
         """What to probe, for the limits of a batch that need their gradients measured.
 
         They join the tasks' refreshes, on a budget of their own, so that they never delay those.
         Their warm-up is half as long, which a short run needs to be affordable.
-        Given the blocks that are `private` to a task, the last probe of an active limit sketches
-        the direction in which it pushes the others.
+        Given a function for the blocks that are `private` to a task, the last probe of an active
+        limit sketches the direction in which it pushes the others.
         """
 
         price = len(self.by_name) * (2 if schedule.clock < WARM_UP else 1)
@@ -109,7 +109,7 @@ class LimitSet:
             and (entry := entries.get(name))
             and entry.differentiable
             and name not in earlier.limits
-            and (wanted := self._bands(own, entry, schedule.clock, private))
+            and (wanted := self._bands(own, entry, schedule.clock, private and private()))
         }
 
     def weigh(
@@ -198,7 +198,7 @@ class LimitSet:
         new = LimitSet(limits)
         if not saved["limits"]:
             return new
-        saved = saved if "control" in saved else older_formats.from_format_3(saved)
+        saved = saved if "control" in saved else older_limits.from_format_3(saved)
         control = saved["control"]
         new._pace = Pace(*control["pace"])
         new._unused = set(control["unused"])

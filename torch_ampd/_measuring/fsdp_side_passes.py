@@ -5,7 +5,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import fsdp_private, passes
+from torch_ampd._autograd import passes
+from torch_ampd._compat import fsdp_private
 from torch_ampd._measuring.measurement import Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._measuring.side_passes import SidePasses
@@ -21,6 +22,7 @@ class FsdpSidePasses(SidePasses):
     """
 
     _ranks: Ranks
+    _can_stop = False
 
     def __init__(
         self, meter: Meter, ranks: Ranks, trusted: bool, losses: Collection[Tensor | None]

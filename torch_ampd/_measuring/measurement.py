@@ -38,12 +38,12 @@ class Request(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """What is kept of a gradient g. The dicts are by block index, where g is not zero."""
+    """What is kept of a gradient g."""
 
     value: float  # Of the loss.
     connected: bool  # Whether its graph leads to any of the parameters.
-    norms: dict[int, float]
-    pushes: dict[int, float]  # The product of g with the momentum term p of the step.
+    norms: dict[int, float]  # By block index, where g is not zero.
+    push: float  # The product of g with the momentum term p of the step.
     sketch: Tensor
 
     @property
@@ -120,7 +120,7 @@ class Probes:
 
     def saved(self) -> dict[str, Any]:
         tasks = [
-            [name, g.value, g.connected, list(g.norms.items()), list(g.pushes.items()), g.sketch]
+            [name, g.value, g.connected, list(g.norms.items()), [(0, g.push)], g.sketch]
             for name, g in self.tasks.items()
         ]
         return {
@@ -135,7 +135,7 @@ class Probes:
     @staticmethod
     def loaded(saved: dict[str, Any]) -> "Probes":
         tasks = {
-            name: Measurement(value, connected, dict(norms), dict(pushes), sketch)
+            name: Measurement(value, connected, dict(norms), sum(dict(pushes).values()), sketch)
             for name, value, connected, norms, pushes, sketch in saved["tasks"]
         }
         metric = {index: BlockMetric(*own) for index, *own in saved["metric"]}

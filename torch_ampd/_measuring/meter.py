@@ -1,13 +1,16 @@
 """Reducing a gradient to a `Measurement`, whichever backward pass it came from."""
 
-from collections.abc import Container
+import operator
+from collections.abc import Container, Iterable
 
+import torch
 from torch import Tensor
 
 from torch_ampd._core.host import cpu_vector
 from torch_ampd._measuring.measurement import BlockMetric, Measurement
 from torch_ampd._measuring.sketch import sketch, sketch_width
-from torch_ampd._parameters.blocks import Directions, ParameterBlock
+from torch_ampd._parameters import runs
+from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
 
 
@@ -25,9 +28,9 @@ class Meter:
         """The metric of the step, as one number for each block."""
         return {block.index: BlockMetric(block.size, 1.0, None) for block in self.layout.blocks}
 
-    def momentum(self, block: ParameterBlock, param: Tensor) -> tuple[float, Tensor] | None:
-        """The step's momentum term p on one of a block's tensors, as a factor and a tensor."""
-        return None
+    def momentum(self, group: int, tensors: Iterable[Tensor]) -> tuple[float, dict[Tensor, Tensor]]:
+        """The step's momentum term p on some tensors of a group: a factor times one tensor each."""
+        return 0.0, {}
 
     def measure(
         self,
@@ -49,25 +52,34 @@ class Meter:
             and block.index not in private
             and block.index not in layout.copies
         }
-        products = [
-            (block.index, term[0], vector.view(-1) @ term[1].view(-1).to(vector.dtype))
-            for block, own in shared.items()
-            for p, vector in zip(block.params, own, strict=True)
-            if (term := self.momentum(block, p)) is not None
-        ]
-        norms, read = layout.read_norms(directions, [product for *_, product in products])
+        factors, products = self._products(shared)
+        norms, read = layout.read_norms(directions, products)
         reached = {block.index: norm / seed for block, norm in norms.items() if norm != 0}
         if private is None:
-            return Measurement(value, bool(norms), reached, {}, cpu_vector([]))
-        pushes: dict[int, float] = {}
-        for (index, factor, _), product in zip(products, read, strict=True):
-            pushes[index] = pushes.get(index, 0.0) + factor * product / seed
-        parts = (
-            (layout.starts[p], vector)
+            return Measurement(value, bool(norms), reached, 0.0, cpu_vector([]))
+        parts = [
+            (layout.starts[p], runs.in_memory_order(vector, p))
             for block, own in shared.items()
             if norms[block]
             for p, vector in zip(block.params, own, strict=True)
+        ]
+        push = cpu_vector([sum(map(operator.mul, factors, read))])
+        found = layout.sum(
+            torch.cat([push, sketch(parts, sketch_width(layout.size, count))]) / seed
         )
-        (pushes,) = layout.sum_by_block(pushes)
-        summary = layout.sum(sketch(parts, sketch_width(layout.size, count)) / seed)
-        return Measurement(value, bool(norms), reached, pushes, summary)
+        return Measurement(value, bool(norms), reached, found[0].item(), found[1:])
+
+    def _products(self, directions: Directions) -> tuple[list[float], list[Tensor]]:
+        """Factors and scalars whose products add up to that of a gradient with the momentum."""
+        by_group: dict[int, dict[Tensor, Tensor]] = {}
+        for block, own in directions.items():
+            by_group.setdefault(block.group, {}).update(zip(block.params, own, strict=True))
+        factors, products = [], []
+        for group, gradients in by_group.items():
+            factor, velocities = self.momentum(group, gradients)
+            for run in (run for alike in runs.alike(list(velocities)) for run in runs.runs(alike)):
+                like = [velocities[p] for p in run]
+                gradient = runs.joined([gradients[p] for p in run], like)
+                products.append(gradient @ runs.joined(like, like).to(gradient.dtype))
+                factors.append(factor)
+        return factors, products

@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+import textwrap
 from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import graph, passes, torch_private
-from torch_ampd._autograd.repeatable import repeatable
+from torch_ampd._autograd import graph, passes
+from torch_ampd._autograd.repeatable import NoSidePasses, obstacle, watching
+from torch_ampd._compat import torch_private
 from torch_ampd._measuring.measurement import Measurement, Request
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._parameters.blocks import directions_of
@@ -22,10 +24,6 @@ _FAINT = 2.0**-6
 _LEAP, _TRIES = 2.0**12, 3
 
 
-class NoSidePasses(Exception):
-    """The batch's graph bears only the ordinary backward pass, and is still fit for that."""
-
-
 class SidePasses:
     """Probes one batch. Its gradients are averaged over `ranks`, if those are given.
 
@@ -36,6 +34,8 @@ class SidePasses:
         distributed: Whether there are other ranks, with which a layer might communicate.
     """
 
+    _can_stop = True  # Whether a pass may stop halfway.
+
     def __init__(self, meter: Meter, ranks: Ranks | None, trusted: bool, distributed: bool) -> None:
         self._meter, self._ranks = meter, ranks
         self._trusted, self._distributed = trusted, distributed
@@ -43,16 +43,18 @@ class SidePasses:
 
     def probe(self, requests: Sequence[Request], count: int) -> list[Measurement]:
         """Measure the requests, of `count` losses in all, or raise `NoSidePasses` on every rank."""
-        roots = self._roots(requests)
+        roots, params = self._roots(requests), self._params
         if not self._trusted:
-            self._give_up_if(not repeatable(roots))
-        with graph.side_passes(roots, self._params), torch.no_grad():
+            self._give_up_if(obstacle(roots, params, can_watch=self._can_stop))
+        watched = [] if self._trusted else roots
+        with graph.side_passes(roots, params), watching(watched, params), torch.no_grad():
             return [self._probe(request, count) for request in requests]
 
-    def _give_up_if(self, here: bool) -> None:
+    def _give_up_if(self, reason: str) -> None:
+        """Raise on every rank, if any has a reason."""
         ranks, params = self._ranks, self._params
-        if ranks.anywhere(here, params[0].device) if ranks is not None and params else here:
-            raise NoSidePasses
+        if ranks.anywhere(bool(reason), params[0].device) if ranks and params else reason:
+            raise NoSidePasses(reason or "another rank's graph bears only one backward pass")
 
     def _roots(self, requests: Collection[Request]) -> list[Tensor]:
         """The losses whose graphs the passes go through."""
@@ -76,17 +78,19 @@ class SidePasses:
         The nodes are repeatable, so a pass that stops halfway does no harm. A fault of the graph
         itself is raised again by the ordinary pass.
         """
-        found = None
+        found, reason = [], ""
         guard = torch_private.NoCommunication if self._distributed else contextlib.nullcontext
         try:
             with guard():
                 found = passes.gradients(loss, factor, self._params)
         except passes.GraphFreed:
             raise
-        except Exception:
-            pass
-        self._give_up_if(found is None)
-        return found or []
+        except NoSidePasses as error:
+            reason = str(error)
+        except Exception as error:
+            reason = f"an extra backward pass raised {textwrap.shorten(repr(error), 200)}"
+        self._give_up_if(reason)
+        return found
 
     def _probe(self, request: Request, count: int) -> Measurement:
         entry, value, blocks = request.entry, request.value, self._meter.layout.blocks

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import fsdp_private, graph, passes, torch_private
+from torch_ampd._autograd import graph, passes
+from torch_ampd._compat import fsdp_private, torch_private
 from torch_ampd._parameters.blocks import Directions, directions_of
 from torch_ampd._parameters.layout import Layout
 from torch_ampd._parameters.ranks import Ranks
@@ -39,6 +40,9 @@ class ArrivingGradient:
         self._sharded = [p for p in trained if layout.held[p] is not p]
         self._found: dict[Tensor, Tensor | None] = dict.fromkeys(self._whole)
         self._undo = contextlib.ExitStack()
+        # First of all, so that an interrupt below cannot leave a hook that still acts.
+        torch_private.after_backward_pass(self._end, otherwise=self._undo.close)
+        self._undo.callback(self._disarm)
         self._reduced = fsdp_private.fully_sharded() if self._sharded else set()
         managed = fsdp_private.fsdp_tensors() if self._sharded else set()
         for p in (self._found.keys() | self._spared) - managed:
@@ -46,7 +50,9 @@ class ArrivingGradient:
                 self._undo.enter_context(p.register_hook(functools.partial(self._arrive, p)))
         if self._sharded:  # FSDP puts other tensors into the graph, and fills `.grad` itself.
             self._undo.enter_context(fsdp_private.fsdp_gradients_aside())
-        torch_private.after_backward_pass(self._end, otherwise=self._undo.close)
+
+    def _disarm(self) -> None:
+        self._found, self._spared = {}, set()
 
     def _arrive(self, param: Tensor, gradient: Tensor | None) -> Tensor | None:
         """A nested pass, as of a reentrant checkpoint, may bring a parameter's in several parts."""
@@ -61,7 +67,7 @@ class ArrivingGradient:
     @torch.no_grad()
     def _end(self) -> None:
         layout, ranks = self._layout, self._ranks
-        reduced = {p: p.grad for p in self._reduced}
+        reduced, spared = {p: p.grad for p in self._reduced}, bool(self._spared)
         with self._undo, graph.without_autocast(layout.held):
             whole = [passes.dense(g) for g in self._found.values()]
             if ranks is not None:
@@ -73,5 +79,5 @@ class ArrivingGradient:
             self._on_end(directions_of(layout.blocks, found.get))
         for p, gradient in reduced.items():
             if gradient is not None:
-                gradient = gradient * 0 if self._spared else gradient
+                gradient = gradient * 0 if spared else gradient
                 p.grad = gradient if p.grad is None else p.grad.add_(gradient)

@@ -6,10 +6,13 @@ the vector is stored. A sketch as wide as its vector gives exact products.
 """
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
+
+from torch_ampd._parameters.runs import run_length
 
 # The error of a cosine is about one over the root of the width: 0.016.
 _LEAST_WIDTH = 2**12
@@ -31,24 +34,43 @@ def sketch_width(size: int, count: int) -> int:
 def sketch(parts: Iterable[tuple[int, Tensor]], width: int) -> Tensor:
     """The sketch `(width,)`, in float64 on the CPU, of a vector that is zero outside its parts.
 
-    Each part is a position in the vector, and a tensor whose entries begin there.
+    Each part is a position in the vector, and a vector whose entries begin there.
     """
-    sums: dict[tuple[torch.device, torch.dtype], Tensor] = {}
-    for start, tensor in parts:
-        flat, key = tensor.reshape(-1), (tensor.device, tensor.dtype)
-        if key not in sums:
-            sums[key] = flat.new_zeros(_CHUNK)
-        done, signs = 0, _signs(*key)
-        while done < len(flat):
-            chunk, place = divmod(start + done, _CHUNK)
-            length, shift = min(_CHUNK - place, len(flat) - done), chunk * _SHIFT % _CHUNK + place
-            piece = flat[done : done + length]
-            sums[key][place : place + length].addcmul_(piece, signs[shift : shift + length])
-            done += length
-    found = [narrowed(total, width).cpu().double() for total in sums.values()]
-    if not found:
-        return torch.zeros(width, dtype=torch.float64, device="cpu")
-    return sum(found[1:], found[0])
+    kinds: dict[tuple[torch.device, torch.dtype], list[tuple[int, Tensor]]] = {}
+    for start, part in parts:
+        kinds.setdefault((part.device, part.dtype), []).append((start, part))
+    total = torch.zeros(width, dtype=torch.float64, device="cpu")
+    for alike in kinds.values():
+        total += narrowed(_folded(alike), width).cpu()
+    return total
+
+
+def _folded(parts: Sequence[tuple[int, Tensor]]) -> Tensor:
+    """The sketch at the width of a chunk, for parts of one device and dtype.
+
+    One kernel serves a run of chunks. It must not add to an entry twice, so each has a row.
+    """
+    (first, like), (last, final) = parts[0], parts[-1]
+    count = max(math.ceil(run_length(last + len(final) - first, like) / _CHUNK), 1)
+    sums = like.new_zeros(count, _CHUNK, dtype=torch.promote_types(like.dtype, torch.float32))
+    rows, signs = sums.unbind(), _signs(sums.device, sums.dtype)
+    runs: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = {}
+    for start, part in parts:
+        chunk, place = divmod(start, _CHUNK)
+        head = min(_CHUNK - place, len(part))
+        whole, tail = divmod(len(part) - head, _CHUNK)
+        sizes = [head, *[_CHUNK] * whole, *[tail] * bool(tail)]
+        for size, piece in zip(sizes, part.split_with_sizes(sizes), strict=True):
+            row, shift = rows[chunk % count], chunk * _SHIFT % _CHUNK + place
+            target = row if size == _CHUNK else row[place : place + size]
+            runs.setdefault(chunk // count, []).append((target, piece, signs[shift : shift + size]))
+            chunk, place = chunk + 1, 0
+    for run in runs.values():
+        targets, pieces, factors = zip(*run, strict=True)
+        if like.dtype != sums.dtype:
+            pieces = torch.cat(pieces).float().split([len(piece) for piece in pieces])
+        torch._foreach_addcmul_(targets, pieces, factors)
+    return sums.sum(0) if count > 1 else rows[0]
 
 
 def narrowed(wide: Tensor, width: int) -> Tensor:

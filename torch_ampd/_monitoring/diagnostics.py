@@ -61,6 +61,8 @@ class Diagnostics:
             last batch. `limits`, `multipliers` and `limit_sides` then hold just those.
         limit_shares: By name, each limit's share of the gradient. The tasks have the rest.
         status: For each task that has been observed, "training", "held" or "turned down".
+        lone_pass_reason: Why the gradients were last measured by lone passes. It is empty where
+            side passes ran.
     """
 
     step: int
@@ -85,6 +87,7 @@ class Diagnostics:
     limit_groups: dict[str, Tensor] = field(default_factory=dict)
     limit_shares: dict[str, float] = field(default_factory=dict)
     status: dict[str, str] = field(default_factory=dict)
+    lone_pass_reason: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added gets that field's default."""

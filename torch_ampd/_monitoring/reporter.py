@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -25,6 +25,20 @@ from torch_ampd._parameters.layout import Layout
 from torch_ampd._weighting.history import SHARED, History
 
 
+class Move(NamedTuple):
+    """What `AMPD` or a `Balancer` tells the engine of how the parameters have moved."""
+
+    layout: Layout  # Those that were stepped.
+    rates: Sequence[float]  # The groups' learning rates.
+    # The norm of a block's direction, where bounds or inequalities block some of it.
+    allowed: dict[ParameterBlock, Tensor]
+    # Gives the residual the gradient since it last had one, in the given unit.
+    observe: Callable[[RelativeResidual, float], None]
+    steady_gain: float = 0.0  # SGD's step for each unit of a steady gradient. Else it is 0.
+    capped: bool = False  # Whether the gradient was an outlier, and was cut.
+    schedule: tuple[float, float, float] = (math.nan, math.nan, math.nan)  # α, γ and θ.
+
+
 class Reporter:
     """Makes each step's diagnostics. Reading them needs no other rank."""
 
@@ -38,30 +52,10 @@ class Reporter:
         if saved:
             self._residual.load(saved["progress"])
 
-    def record(
-        self,
-        count: int,
-        core: Core,
-        step: Step,
-        layout: Layout,
-        allowed: dict[ParameterBlock, Tensor],
-        rates: Sequence[float],
-        observe: Callable[[RelativeResidual, float], None],
-        schedule: tuple[float, float, float] = (math.nan, math.nan, math.nan),
-    ) -> Callable[[], Diagnostics]:
-        """Keep the few numbers that the record needs, and no gradient, until someone reads it.
-
-        Args:
-            count: The step's number.
-            core: The core, which has learned from the step.
-            step: What it returned.
-            layout: The parameters that were stepped.
-            allowed: The norm of a block's direction, where bounds or inequalities block some.
-            rates: The groups' learning rates.
-            observe: Gives the residual the gradient since it last had one, in the given unit.
-            schedule: α, γ and θ, if the step has such.
-        """
-        norms, losses, present, values, probes, weights, _, applied = step
+    def record(self, count: int, core: Core, step: Step, move: Move) -> Callable[[], Diagnostics]:
+        """Keep the few numbers that a step's record needs, and no gradient, until it is read."""
+        norms, losses, present, values, probes, weights, applied = step
+        layout, rates, allowed, observe, _, _, schedule = move
         tasks, limited = weights.roster.names, core.limits.by_name
         if probes.tasks:
             self._gradient_norms |= {name: found.norm for name, found in probes.tasks.items()}
@@ -71,7 +65,7 @@ class Reporter:
             observe(self._residual, gradient_unit(weights))
         relative = self._residual.reader()
         measured_there = layout is core.layout  # Else there is no telling which blocks are shared.
-        history = core.tasks.history
+        history, reason = core.tasks.history, core.lone_pass_reason
 
         def of_present_tasks() -> tuple[Vector, Vector, Vector]:
             """Their losses, their shares and their usual factors."""
@@ -122,6 +116,7 @@ class Reporter:
                 {name: own.indices for name, own in limits.items() if own.indices is not None},
                 weights.limit_shares if applied is None else {},
                 _statuses(core),
+                reason,
             )
 
         return report

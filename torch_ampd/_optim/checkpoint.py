@@ -26,7 +26,7 @@ text has {"array": [position, dtype, shape, CRC-32]} for each. Distributed check
 whole, as they do a text.
 
 Format 4 is written by `AMPD` and `Balancer`, with such arrays or without. Their tasks and limits
-keep other numbers, into which the modules `older_formats` turn those of formats 2 and 3.
+keep other numbers, into which `older_tasks` and `older_limits` turn those of formats 2 and 3.
 """
 
 import base64

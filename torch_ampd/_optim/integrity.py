@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import local_shard
+from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._parameters import shards
 
 

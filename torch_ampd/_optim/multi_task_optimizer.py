@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.running_statistics import unrecorded
+from torch_ampd._compat import torch_private
+from torch_ampd._compat.placeholder import Placeholder
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._method import adaptive
 from torch_ampd._method.implicit import best_multipliers
@@ -127,6 +128,8 @@ class MultiTaskOptimizer(Monitored, Optimizer):
             for i, p in enumerate(self._params()):
                 if state := fresh.get(p, saved["state"].get(i)):
                     saved["state"][i] = shards.spread_state(p, state)
+                if p in fresh and not moved and not shards.is_sharded(p):
+                    saved["state"][i] = {k: x.as_subclass(Placeholder) for k, x in fresh[p].items()}
             own = {"steps": self._log.steps, "moved": moved, "entries": self._ranks.saved()}
             checkpoint.pack(saved, self._header() | own | {"state": self._saved_state()})
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.passes import Gradients
+from torch_ampd._compat import torch_private
 from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.projectors.base import condensed
-from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._constraints.protocol import ActingOn, Constraint
 from torch_ampd._core.checks import exact
 from torch_ampd._core.host import floats
 from torch_ampd._parameters.flat_parameters import linked, signature
@@ -95,7 +95,7 @@ class ParameterBlock:
 
     def _widened(self, gradient: Tensor) -> Tensor:
         gradient = real_entries(gradient.to_dense() if gradient.is_sparse else gradient)
-        return (gradient if gradient.dtype == self.dtype else gradient.to(self.dtype)).contiguous()
+        return gradient.to(self.dtype).contiguous() if self.has_rows else gradient.to(self.dtype)
 
 
 Directions = dict[ParameterBlock, list[Tensor]]
@@ -111,31 +111,43 @@ def make_blocks(
     """The blocks that can move. `cached` keeps their projectors."""
     group = {p: i for i, own in enumerate(groups) for p in own["params"]}
     index = {p: i for i, p in enumerate(group)}
-    constrained = {p for c in constraints for p in c.params}
+    acting = ActingOn(constraints)
 
     def block(params: list[Tensor]) -> ParameterBlock:
         first, projector = params[0], None
-        if first in constrained:
+        if own := acting(params):
             name, key = f"projector {index[first]}", signature(params)
-            projector = cached(name, key, lambda: projector_of(params, constraints))
+            projector = cached(name, key, lambda: projector_of(params, own))
         return ParameterBlock(index[first], group[first], params, projector)
 
     return [block(params) for params in linked(list(group), constraints)]
 
 
 def directions_of(
-    blocks: Iterable[ParameterBlock], gradient: Callable[[Tensor], Tensor | None]
+    blocks: Iterable[ParameterBlock],
+    gradient: Callable[[Tensor], Tensor | None],
+    *,
+    keep_sparse: bool = False,
 ) -> Directions:
-    """The direction of each block for which `gradient` gives some parameter one."""
+    """The direction of each block for which `gradient` gives some parameter one.
+
+    Where there is no constraint it is the gradient itself, in any dtype and memory format. With
+    `keep_sparse`, a sparse one there is given by its values.
+    """
     directions = {}
     for block in blocks:
         if block.has_rows:
             found = [gradient(p) if p.requires_grad else None for p in block.params]
             if any(g is not None for g in found):
                 directions[block] = block.direction(found)
-        elif (g := gradient(block.params[0])) is not None:  # It is one trainable tensor.
-            ready = g.dtype is block.dtype and not g.is_sparse and g.is_contiguous()
-            directions[block] = [g] if ready else block.direction([g])
+        elif (g := gradient(block.params[0])) is None:  # It is one trainable tensor.
+            continue
+        elif g.is_sparse and keep_sparse and block.projector is None:
+            directions[block] = [g.coalesce().values()]
+        elif g.is_sparse or g.is_complex() or (block.projector and g.dtype is not block.dtype):
+            directions[block] = block.direction([g])
+        else:
+            directions[block] = [g]
     return directions
 
 
@@ -152,8 +164,8 @@ def read_norms(
     """
     tangents = {b: own for b, own in directions.items() if isinstance(own, Tangent)}
     normals = {b: own.normal for b, own in tangents.items() if own.normal is not None}
-    tensors = [*(t for own in directions.values() for t in own), *normals.values()]
-    numbers = floats(torch_private.norms([condensed(t) for t in tensors]), extra)
+    tensors = [t for own in directions.values() for t in own] + list(normals.values())
+    numbers = floats(torch_private.norms(condensed(tensors)), extra)
     lengths, rest = numbers[: len(tensors)], numbers[len(tensors) :]
     if math.inf in lengths:  # Perhaps only the squares overflowed.
         lengths = [torch.linalg.vector_norm(exact(t)).item() for t in tensors]

@@ -2,65 +2,70 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from torch_ampd._core.host import on_device
-from torch_ampd._parameters.blocks import ParameterBlock, entry_count
+from torch_ampd._parameters.blocks import entry_count
 from torch_ampd._parameters.layout import Layout
 
 # About this many entries are read, whatever the model's size, and at least so many of a tensor.
 _ENTRIES, _LEAST = 4096, 16
 
 
-class SampledGroup(NamedTuple):
-    """The sample's part in one parameter group."""
-
-    position: int  # Of the group.
-    members: list[tuple[ParameterBlock, Tensor]]  # Each tensor, after its block.
-    weights: Tensor  # Times these, the sampled entries have about the norm of all entries.
-
-
 class EntrySample:
-    """Reads the same entries each time. The host does not wait for the device."""
+    """Reads the same entries each time, with one kernel. The host does not wait for the device.
+
+    Attributes:
+        counts: For each of the layout's tensors, in order, how many of its entries are read.
+        groups: For each parameter group that has any, its place among the sampled entries.
+        weights: Times these, the sampled entries have about the norm of all entries.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        members = [(block, p) for block in layout.blocks for p in block.params]
-        self.tensors = [p for _, p in members]
-        self._device = members[0][1].device
-        sizes = {p: entry_count(layout.held[p]) for _, p in members}
+        sizes = {p: entry_count(whole) for p, whole in layout.held.items()}
         total = sum(sizes.values())
         most = total if total <= _ENTRIES else max(_ENTRIES // len(sizes), _LEAST)
-        self.counts = counts = {p: min(size, most) for p, size in sizes.items()}
-        self._readers = {p: layout.entry_reader(p, count) for p, count in counts.items()}
+        self.counts = {p: min(size, most) for p, size in sizes.items()}
+        self._reader = layout.entry_reader({p: _spaced(sizes[p], self.counts[p]) for p in sizes})
 
-        def weights(p: Tensor) -> Tensor:
-            weight = math.sqrt(sizes[p] / max(counts[p], 1))
-            return torch.full((counts[p],), weight, dtype=torch.float32, device="cpu")
+        devices = [p.device for p in sizes]
+        self._scattered = len(set(devices)) > 1
+        weights = [math.sqrt(sizes[p] / max(count, 1)) for p, count in self.counts.items()]
+        repeats = torch.tensor(list(self.counts.values()), device="cpu")
+        each = torch.tensor(weights, dtype=torch.float32, device="cpu").repeat_interleave(repeats)
+        self.weights = on_device(each, devices[0])
 
-        self.groups = []
-        for position, pairs in itertools.groupby(members, lambda pair: pair[0].group):
-            own = list(pairs)
-            joined = torch.cat([weights(p) for _, p in own]).to(self._device)
-            self.groups.append(SampledGroup(position, own, joined))
-        self.weights = torch.cat([group.weights for group in self.groups])
+        self.groups: dict[int, slice] = {}
+        end = 0
+        for group, blocks in itertools.groupby(layout.blocks, lambda block: block.group):
+            start, end = end, end + sum(self.counts[p] for block in blocks for p in block.params)
+            self.groups[group] = slice(start, end)
 
-    def entries(self, param: Tensor, tensor: Tensor | None) -> Tensor:
-        """This rank's sample of a tensor shaped like `param`, of one number, or of zeros.
+    def local(self, tensors: Mapping[Tensor, Tensor | None]) -> Tensor:
+        """This rank's part of `read`."""
+        entries = self._reader(tensors)
+        if self._scattered:
+            entries = [on_device(part, self.weights.device) for part in entries]
+        joined = torch.cat(entries)
+        return joined if joined.element_size() >= 4 else joined.float()
 
-        It may share the tensor's memory.
+    def read(self, tensors: Mapping[Tensor, Tensor | None]) -> Tensor:
+        """A new vector, in at least float32, with the sampled entries of some tensors.
+
+        Each is shaped like the layout's tensor that is its key, or is one number for all of that.
+        A missing one counts as zeros.
         """
-        return on_device(self._readers[param](tensor), self._device)
+        return self.layout.sum(self.local(tensors))
 
-    def joined(self, entries: Sequence[Tensor]) -> Tensor:
-        """A new vector, in at least float32, of some results of `entries` over all ranks."""
-        joined = torch.cat(list(entries))
-        return self.layout.sum(joined if joined.element_size() >= 4 else joined.float())
 
-    def read(self, tensors: Iterable[tuple[Tensor, Tensor | None]]) -> Tensor:
-        """The joined samples of some tensors, each after the parameter that it belongs to."""
-        return self.joined([self.entries(param, tensor) for param, tensor in tensors])
+def _spaced(size: int, count: int) -> range:
+    """Evenly spaced places. Their step shares no factor with a row's length, so no column does."""
+    step = max(size // max(count, 1), 1)
+    while math.gcd(step, size) > 1:
+        step -= 1
+    start = (size - step * (count - 1)) // 2 if count < size else 0
+    return range(start, start + step * count, step)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_ampd._autograd.torch_private import version
+from torch_ampd._compat.torch_private import version
 from torch_ampd._constraints.projectors.bounds import interior
 from torch_ampd._constraints.protocol import Constraint, systems_of
 from torch_ampd._constraints.region import (
@@ -130,14 +130,16 @@ class FlatParameters:
 
 def linked(params: Sequence[Tensor], constraints: Sequence[Constraint]) -> list[list[Tensor]]:
     """The sets of parameters that rows tie together, without those that cannot move."""
-    label = {p: i for i, p in enumerate(params)}
+    tied = {p: [p] for p in params}
     for c in systems_of(constraints):
-        if len(c.params) > 1:
-            joined = {label[p] for p in c.params}
-            label = {p: min(joined) if i in joined else i for p, i in label.items()}
+        for p in c.params[1:]:
+            smaller, larger = sorted((tied[c.params[0]], tied[p]), key=len)
+            if smaller is not larger:
+                larger += smaller
+                tied.update(dict.fromkeys(smaller, larger))
     blocks: dict[int, list[Tensor]] = {}
     for p in params:
-        blocks.setdefault(label[p], []).append(p)
+        blocks.setdefault(id(tied[p]), []).append(p)
     return [b for b in blocks.values() if any(map(can_move, b))]
 
 

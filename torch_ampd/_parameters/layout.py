@@ -5,6 +5,7 @@ So it runs unchanged on a `ShardedLayout`, where the tensors are slices and the 
 """
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
@@ -21,11 +22,12 @@ from torch_ampd._parameters.blocks import (
     real_entries,
 )
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._parameters.runs import in_memory_order
 
 # An optimizer's state: for each parameter, its tensors by name.
 State = dict[Tensor, dict[str, Tensor]]
-# Gives some fixed entries of a tensor shaped like a parameter, of one number, or of `None` (zeros).
-EntryReader = Callable[[Tensor | None], Tensor]
+# Gives some fixed entries for each of a layout's tensors, from what `EntrySample.read` takes.
+EntryReader = Callable[[Mapping[Tensor, Tensor | None]], list[Tensor]]
 
 
 class Layout:
@@ -38,6 +40,7 @@ class Layout:
         size: The number of those entries.
         copies: The indices of the blocks whose values an earlier rank holds too.
         ranks: Those that hold the other slices, if the parameters are sharded.
+        gradient: Gives the part of `.grad` that belongs to one of the blocks' tensors, as a view.
     """
 
     ranks: Ranks | None = None
@@ -48,15 +51,12 @@ class Layout:
         self.starts: dict[Tensor, int] = {}
         self.size = 0
         self.copies: set[int] = set()
+        self.gradient: Callable[[Tensor], Tensor | None] = operator.attrgetter("grad")
         for p in self.held:
             self.starts[p], self.size = self.size, self.size + entry_count(p)
 
     def follow(self) -> None:
         """Call before the blocks' tensors are read or written."""
-
-    def gradient(self, tensor: Tensor) -> Tensor | None:
-        """The part of `.grad` that belongs to one of the blocks' tensors. It shares its memory."""
-        return tensor.grad
 
     def directions(self) -> Directions:
         """`.grad` as the equalities allow it, for each block that has one."""
@@ -99,30 +99,27 @@ class Layout:
     def settle(self, allowed: dict[ParameterBlock, Tensor]) -> None:
         """Make the norms `allowed`, and the projectors' violations, those of whole tensors."""
 
-    def entry_reader(self, tensor: Tensor, count: int) -> EntryReader:
-        """Reads `count` entries of the whole tensor, once its results have gone through `sum`."""
-        size = entry_count(tensor)
-        positions = sampled_positions(size, count, tensor.device) if size > count else None
-        return functools.partial(_sampled_entries, count, positions, tensor.device)
+    def entry_reader(self, places: Mapping[Tensor, range]) -> EntryReader:
+        """Reads the whole tensors at these places, once its results have gone through `sum`."""
+        on_each = {p.device: p for p in places}
+        zeros = {device: p.new_zeros((), dtype=torch.float32) for device, p in on_each.items()}
+        return functools.partial(_views, places, zeros)
 
 
-def _sampled_entries(
-    count: int, positions: Tensor | None, device: torch.device, tensor: Tensor | None
-) -> Tensor:
-    if tensor is None:
-        return torch.zeros(count, dtype=torch.float32, device=device)
-    tensor = real_entries(tensor)
-    if not tensor.ndim:
-        return tensor.expand(count)
-    if positions is not None:
-        return tensor.take(positions) if tensor.is_cpu else tensor.reshape(-1)[positions]
-    return tensor if tensor.ndim == 1 else tensor.reshape(-1)
-
-
-@functools.lru_cache(maxsize=256)
-def sampled_positions(size: int, count: int, device: torch.device) -> Tensor:
-    """One random position in each of `count` equal stretches of a vector."""
-    generator = torch.Generator().manual_seed(0)
-    offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-    positions = (torch.arange(count, device="cpu") + offsets) * (size / count)
-    return positions.long().clamp(max=size - 1).to(device)
+def _views(
+    places: Mapping[Tensor, range],
+    zeros: Mapping[torch.device, Tensor],
+    tensors: Mapping[Tensor, Tensor | None],
+) -> list[Tensor]:
+    views = []
+    for p, read in places.items():
+        if (tensor := tensors.get(p)) is None:
+            tensor = zeros[p.device]
+        if not tensor.ndim and not tensor.is_complex():
+            views.append(tensor.expand(len(read)))
+            continue
+        if not (tensor.is_contiguous() and p.is_contiguous()) or tensor.is_complex():
+            tensor = in_memory_order(real_entries(tensor), p).contiguous()
+        start = tensor.storage_offset() + read.start
+        views.append(tensor.as_strided((len(read),), (read.step,), start))
+    return views

@@ -25,7 +25,7 @@ class ParameterSet:
         self, owner: str, constraints: Sequence[Constraint], ranks: Ranks, *, takes_shards: bool
     ) -> None:
         self.constraints, self.ranks = constraints, ranks
-        self._owner, self._takes_shards = owner, takes_shards
+        self.owner, self._takes_shards = owner, takes_shards
         self._cache: dict[str, tuple[Any, Any]] = {}
 
     def check(self, groups: Groups) -> None:
@@ -35,7 +35,7 @@ class ParameterSet:
 
     def follow_shards(self, params: Sequence[Tensor]) -> None:
         """Take on the ranks that these are sharded over, or refuse them."""
-        for mesh in shards.meshes_of(params, self._owner, self._takes_shards):
+        for mesh in shards.meshes_of(params, self.owner, self._takes_shards):
             self.ranks.follow(mesh)
 
     def sharded(self, groups: Groups) -> bool:

@@ -5,13 +5,13 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torch_ampd._autograd.passes import Gradients, join
-from torch_ampd._core.checks import exact
-from torch_ampd._core.host import cpu_vector
+from torch_ampd._core.host import cpu_vector, on_device
 
 
 class Entry(NamedTuple):
@@ -193,28 +193,37 @@ class Ranks:
             name not in self._sizes or (loss is not None and loss.numel() != self._sizes[name])
             for name, loss in own.items()
         )
-        parts = [
-            cpu_vector([new, not any(x is not None and x.requires_grad for x in own.values())])
+        losses = [None if new else own.get(name) for name in self._sizes]
+        flags = [new, not any(x is not None and x.requires_grad for x in own.values())]
+        for name, loss in zip(self._sizes, losses, strict=True):
+            dtype, trained = (None, False) if loss is None else (loss.dtype, loss.requires_grad)
+            flags += [name in own, loss is not None, trained]
+            flags += [dtype == torch.half, dtype == torch.double]
+        sizes = list(self._sizes.values())
+        absent = on_device(cpu_vector([math.nan] * max(sizes, default=0)), device)
+        vectors = [
+            absent[:size] if loss is None else on_device(loss.detach().reshape(-1), device)
+            for loss, size in zip(losses, sizes, strict=True)
         ]
-        for name, size in self._sizes.items():
-            loss = None if new else own.get(name)
-            value = cpu_vector([math.nan] * size) if loss is None else exact(loss).cpu().view(-1)
-            held = ~value.isnan() | (loss is not None and not nan_is_absent)
-            flags = [name in own, loss is not None, loss is not None and loss.requires_grad]
-            flags += [loss is not None and loss.dtype == d for d in (torch.half, torch.double)]
-            parts += [cpu_vector(flags), value.where(held, 0), held.double()]
-        flat = torch.cat(parts).to(device)
+        values = torch.cat([absent[:0], *vectors]).double()
+        held = ~values.isnan()
+        if not nan_is_absent:
+            given = cpu_vector(np.repeat([loss is not None for loss in losses], sizes))
+            held = on_device(given, device) > 0
+        flat = torch.cat([on_device(cpu_vector(flags), device), values.where(held, 0), held])
         dist.all_reduce(flat, group=self._group)
-        (anyone_new, idle), *sums = flat.cpu().split([len(part) for part in parts])
+        head, answers, totals, counts = flat.cpu().split([2, len(flags) - 2, *[sum(sizes)] * 2])
+        anyone_new, idle = head.tolist()
         if self.sharded and 0 < idle < self.count:
             raise ValueError(
                 f"{int(idle)} of {self.count} ranks have no loss with a gradient, but under "
                 "fully_shard every rank must take part in the backward pass. For a task with no "
                 "labels, pass its masked mean, 0 / 0, in place of None."
             )
-        if anyone_new:
-            return None
-        return {name: tuple(sums[3 * i : 3 * i + 3]) for i, name in enumerate(self._sizes)}
+        if anyone_new or not sizes:
+            return None if anyone_new else {}
+        sums = zip(answers.view(-1, 5), totals.split(sizes), counts.split(sizes), strict=True)
+        return dict(zip(self._sizes, sums, strict=True))
 
     def _learn_names(self, own: dict[str, Tensor | None], device: torch.device) -> None:
         sizes = {name: 0 if loss is None else loss.numel() for name, loss in own.items()}

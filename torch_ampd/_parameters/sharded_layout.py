@@ -1,12 +1,12 @@
 """Blocks of ordinary tensors that stand for a rank's slices of the parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import local_shard
+from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._core.host import cpu_vector, floats
@@ -23,7 +23,7 @@ from torch_ampd._parameters.blocks import (
 )
 from torch_ampd._parameters.flat_parameters import signature
 from torch_ampd._parameters.general_projector import make_projector
-from torch_ampd._parameters.layout import EntryReader, Layout, State, sampled_positions
+from torch_ampd._parameters.layout import EntryReader, Layout, State
 from torch_ampd._parameters.ranks import Ranks
 from torch_ampd._parameters.sharded_projectors import ShardProjector, shard_projector
 from torch_ampd._parameters.shards import Shard, is_sharded
@@ -53,18 +53,19 @@ class ShardedLayout(Layout):
                 self.copies.add(block.index)
             for local, p, shard in zip(block.params, whole, shards, strict=True):
                 self.held[local], self.starts[local] = p, starts[p] + (shard.offset if shard else 0)
+        self.gradient = self._local_gradient
         self._copied = {p for b in self.blocks if b.index in self.copies for p in b.params}
 
     def follow(self) -> None:
         for shard in self._shards.values():
             shard.follow()
 
-    def gradient(self, tensor: Tensor) -> Tensor | None:
+    def _local_gradient(self, tensor: Tensor) -> Tensor | None:
         gradient = self.held[tensor].grad
         return None if gradient is None else local_shard(gradient)
 
     def state(self, state: State) -> State:
-        """Both hold the same dicts."""
+        """A view, in which each tensor has the very dict that its parameter has in `state`."""
         return _StateView(state, self.held)
 
     def read_norms(
@@ -95,10 +96,14 @@ class ShardedLayout(Layout):
         for block, projector in sliced.items():
             projector.whole_violation = cpu_vector([violations[block]])[0]
 
-    def entry_reader(self, tensor: Tensor, count: int) -> EntryReader:
+    def entry_reader(self, places: Mapping[Tensor, range]) -> EntryReader:
+        readers = {p: self._reader(p, read) for p, read in places.items()}
+        return lambda tensors: [read(tensors.get(p)) for p, read in readers.items()]
+
+    def _reader(self, tensor: Tensor, places: range) -> Callable[[Tensor | None], Tensor]:
         """The entries that one process would read. This rank fills in its own, among zeros."""
-        shape = self.held[tensor].shape
-        positions = sampled_positions(shape.numel(), count, torch.device("cpu"))
+        shape, count = self.held[tensor].shape, len(places)
+        positions = torch.arange(places.start, places.stop, places.step, device="cpu")
         mine = torch.full((count,), tensor not in self._copied, device="cpu")
         if (shard := self._shards.get(self.held[tensor])) is not None:
             stride, length = math.prod(shape[shard.dim + 1 :]), tensor.shape[shard.dim]

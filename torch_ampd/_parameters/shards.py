@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ampd._autograd import fsdp_private
-from torch_ampd._autograd.torch_private import local_shard
+from torch_ampd._compat import fsdp_private
+from torch_ampd._compat.torch_private import local_shard
 
 
 class Shard:

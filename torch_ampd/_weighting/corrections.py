@@ -17,7 +17,7 @@ from torch_ampd._weighting import qp
 from torch_ampd._weighting.history import SHARED, History
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.scales import DIP
-from torch_ampd._weighting.settings import Settings, Weighting
+from torch_ampd._weighting.task_settings import Settings, Weighting
 
 
 def corrections(

@@ -1,6 +1,7 @@
 """What the probes have shown of each task's gradient: its size, its direction and its reach."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -60,15 +61,6 @@ class GradientHistory:
         """A guess at the gradient's whole norm, or 0 if there is no telling."""
         return self.scale.value * self.spread or self.first_level
 
-    def wants_probe(self, last_refresh: int, recheck: bool, samples: int) -> bool:
-        """Whether to probe the task between refreshes, if the batch has it.
-
-        If the budget allows a `recheck`, it catches up with another task that has had `samples`.
-        """
-        doubtful = self.scale.samples < min(samples, SETTLED) or self.scale.surprised or self.jumped
-        stale = self.measured_at < last_refresh or (recheck and doubtful)
-        return stale and self.empty_probes < PATIENCE
-
     def rate(self, clock: int) -> float:
         """The weight of a measurement at this step in the running means."""
         return 1 - max(_DECAY ** max(clock - self.measured_at, 1), _LEAST_DECAY)
@@ -102,6 +94,18 @@ class History:
             return set()
         owned = ((block, owner) for block, owner in self.owners.items() if owner is not SHARED)
         return {block for block, owner in owned if name in (owner, None)}
+
+    def doubtful(self) -> set[str]:
+        """The tasks that are worth a probe before the next refresh, if the budget allows."""
+        jumped = {name for name, task in self.gradients.items() if task.jumped}
+        return self._unsettled | jumped
+
+    @functools.cached_property
+    def _unsettled(self) -> set[str]:
+        """Those whose last norm was a surprise, or that lag behind another task's first probes."""
+        scales = {name: task.scale for name, task in self.gradients.items()}
+        enough = min(max((scale.samples for scale in scales.values()), default=0), SETTLED)
+        return {name for name, scale in scales.items() if scale.samples < enough or scale.surprised}
 
     def with_normals(self, sketches: dict[str, Tensor]) -> "History":
         """A new history that has taken in some limits' probes."""

@@ -33,7 +33,7 @@ def qp_terms(
     """The arguments of `qp_weights` for gradients over `divisors`, on the blocks of `metric`."""
     pairs = list(zip(measurements, divisors, strict=True))
     norms = torch.stack([cpu_vector([g.norms.get(b, 0.0) / s for b in metric]) for g, s in pairs])
-    push = cpu_vector([sum(g.pushes.get(b, 0.0) for b in metric) / s for g, s in pairs])
+    push = cpu_vector([g.push / s for g, s in pairs])
     lengths = norms.norm(dim=1)
     gramian = cosines([g.sketch for g in measurements]) * lengths.outer(lengths)
 

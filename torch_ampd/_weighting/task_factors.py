@@ -10,7 +10,7 @@ from torch_ampd._weighting.gradient_size import GradientSize, within_band
 from torch_ampd._weighting.history import History
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.scales import geometric_mean
-from torch_ampd._weighting.settings import Settings
+from torch_ampd._weighting.task_settings import Settings
 from torch_ampd._weighting.task_table import TaskTable
 
 

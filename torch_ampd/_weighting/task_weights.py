@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._measuring.measurement import Probes
-from torch_ampd._weighting import older_formats, task_table
+from torch_ampd._weighting import older_tasks, task_table
 from torch_ampd._weighting.corrections import corrections
 from torch_ampd._weighting.evidence import Evidence
 from torch_ampd._weighting.gradient_size import GradientSize
@@ -17,9 +17,9 @@ from torch_ampd._weighting.loss_statistics import LossLog, LossStatistics
 from torch_ampd._weighting.preference import Preference, by_task, read_preference, report_unknown
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.scales import JUMP, SETTLED, SPIKE
-from torch_ampd._weighting.settings import Settings
 from torch_ampd._weighting.starvation import Starvation
 from torch_ampd._weighting.task_factors import TaskFactors, fixed_factors, task_factors
+from torch_ampd._weighting.task_settings import Settings
 
 # With more tasks than this, only a sample of them is probed, unless the user asks for all.
 _CROWD = 64
@@ -67,8 +67,13 @@ class TaskWeights:
         """Whether a run's only task has the factor 1, so that it need not be probed."""
         return not self.size.unit_norm or self.settings.max_reweight is not None
 
+    @property
+    def any_measured(self) -> bool:
+        """Whether some task is known to have a gradient, or none needs to be."""
+        return self.fixed or any(task.scale.samples for task in self.history.gradients.values())
+
     def crowded(self, roster: Roster) -> bool:
-        return len(roster) > _CROWD and not self.probes_all
+        return len(roster.names) > _CROWD and not self.probes_all
 
     def roster(self, named: Sequence[str], constant: Collection[str] = ()) -> Roster:
         """The tasks so far, with those `named` in a batch, of which some may be `constant`."""
@@ -141,7 +146,7 @@ class TaskWeights:
 
     def load(self, saved: dict[str, Any]) -> None:
         """Call it on a new object, which has the checkpoint's settings."""
-        saved = saved if "losses" in saved else saved | older_formats.from_format_3(saved)
+        saved = saved if "losses" in saved else saved | older_tasks.from_format_3(saved)
         self.names, self.history = tuple(saved["tasks"]), History.loaded(saved["history"])
         self._log = LossLog.loaded(saved["losses"])
         self._starvation = Starvation.loaded(saved["starvation"])

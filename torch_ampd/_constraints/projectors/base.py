@@ -116,16 +116,18 @@ def widened(tensor: Tensor) -> Tensor:
 
 def joint_norm(tensors: Sequence[Tensor]) -> Tensor:
     """The norm of all the tensors' entries."""
-    norms = [torch.linalg.vector_norm(condensed(t)) for t in tensors]
+    norms = [torch.linalg.vector_norm(t) for t in condensed(tensors)]
     return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
 
 
-def condensed(tensor: Tensor) -> Tensor:
-    """A tensor with the same norm: that norm itself, if the tensor is large.
+def condensed(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors with the same norms: that norm itself, for a large one.
 
     On a CPU, BLAS's inner product is several times faster than torch's norm.
     """
-    if tensor.numel() < _ENTRIES_FOR_BLAS or not tensor.is_cpu or tensor.dtype not in _BLAS_DTYPES:
-        return tensor
-    flat = tensor.reshape(-1)
-    return flat.dot(flat).sqrt_()
+    found = list(tensors)
+    for place, t in enumerate(found):
+        large = t.numel() >= _ENTRIES_FOR_BLAS and t.is_cpu
+        if large and t.dtype in _BLAS_DTYPES and t.is_contiguous():
+            found[place] = t.view(-1).dot(t.view(-1)).sqrt_()
+    return found

@@ -57,7 +57,8 @@ class EntryBounds(NamedTuple):
     def excess(self, x: Tensor) -> Tensor:
         """The norm of how far x lies outside."""
         x = exact(x)
-        return torch.linalg.vector_norm(self.map(exact).clip(x).sub_(x))
+        bounds = self.map(lambda side: exact(side).to(x.device))  # The model may have moved since.
+        return torch.linalg.vector_norm(bounds.clip(x).sub_(x))
 
 
 def interior(box: Box, dtype: torch.dtype) -> Box:

@@ -79,7 +79,7 @@ class RowProjector(Projector):
 
     def violation(self) -> Tensor:
         x = torch.cat([exact(p).reshape(-1) for p in self.params])
-        return torch.linalg.vector_norm(self._block.residual(x))
+        return torch.linalg.vector_norm(self._block.residual(x.to(self._block.working.b.device)))
 
     def _holds(self, x: Tensor) -> bool:
         """Whether the rows are known to hold to rounding, at far less than their own cost.

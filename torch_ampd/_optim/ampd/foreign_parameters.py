@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ampd._autograd import graph
-from torch_ampd._autograd.torch_private import version
+from torch_ampd._compat.torch_private import version
 from torch_ampd._core.notices import warn
 
 # Another optimizer's parameters have had time to move after this many steps.

@@ -1,5 +1,6 @@
 """The optimizer for minibatch training."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,32 +10,36 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_ampd._autograd import graph, torch_private
-from torch_ampd._autograd.losses import Losses, Named, read_batch
+from torch_ampd._autograd import graph
+from torch_ampd._autograd.losses import Losses, Named, read_batch, warn_no_gradient, warn_not_finite
 from torch_ampd._autograd.stamps import Stamps, stamps, written
 from torch_ampd._autograd.weighted_sum import is_weighted_sum
-from torch_ampd._balancing import combination, observing
 from torch_ampd._balancing.core import Core
-from torch_ampd._balancing.probing import Instruments, read_extra_passes
-from torch_ampd._balancing.records import Averaging, Batch
+from torch_ampd._balancing.entries import plain_sum
+from torch_ampd._balancing.probing import read_extra_passes
+from torch_ampd._balancing.records import Averaging, Batch, Model, Reading
+from torch_ampd._compat import torch_private
+from torch_ampd._compat.traits import learning_rates
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
 from torch_ampd._core.notices import warn
+from torch_ampd._engine.balanced import Balanced
+from torch_ampd._engine.engine import Engine
 from torch_ampd._method.step import THETA_FLOOR
-from torch_ampd._monitoring.reporter import record_observation
+from torch_ampd._monitoring.reporter import Move
 from torch_ampd._optim import integrity
 from torch_ampd._optim.ampd import migration, own_backward, plain_gradient, update
-from torch_ampd._optim.ampd.idle_watch import IdleWatch
 from torch_ampd._optim.ampd.own_backward import OwnBackward
+from torch_ampd._optim.ampd.path_gradient import PathGradient
 from torch_ampd._optim.ampd.settings import read_settings
+from torch_ampd._optim.ampd.spike_guard import SpikeGuard
 from torch_ampd._optim.ampd.step_meter import StepMeter
-from torch_ampd._optim.ampd.stepping import Stepper
 from torch_ampd._optim.integrity import Expected
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
-from torch_ampd._parameters.blocks import Directions
+from torch_ampd._parameters.blocks import Directions, ParameterBlock
 from torch_ampd._parameters.layout import Layout
 from torch_ampd._weighting.gradient_size import GradientSize
-from torch_ampd._weighting.preference import Preference, read_preference
-from torch_ampd._weighting.settings import Settings, Weighting
+from torch_ampd._weighting.preference import read_preference
+from torch_ampd._weighting.task_settings import Settings, Weighting
 
 _SIZE = GradientSize(unit_norm=True)
 
@@ -46,7 +51,7 @@ class _Tally:
     made: int = 0  # The calls of `combine`, differentiated or not.
 
 
-class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
+class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
     """Multi-task minibatch training under constraints, where one would use Adam.
 
     Write `loss = optimizer.combine(losses)` in place of the sum of the losses, and train as
@@ -113,21 +118,11 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         core = Core.start(limits_of(constraints), _SIZE, settings, refresh_every)
         self._given = settings
         self._extra_passes = read_extra_passes(extra_passes)
-        self._begin(core, Stepper(), OwnBackward())
+        self._begin(Engine(core), SpikeGuard(), PathGradient([]), OwnBackward())
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
         defaults = read_settings(defaults | {"precondition": precondition, "maximize": maximize})
         super().__init__(params, defaults, constraints, process_group)
         self._layout().move_onto_constraints()
-
-    @property
-    def preference(self) -> Preference:
-        """How much each task matters. It can be assigned during a run, and acts at once."""
-        return self._core.tasks.settings.preference
-
-    @preference.setter
-    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
-        tasks = self._core.tasks
-        tasks.settings = tasks.settings._replace(preference=read_preference(value))
 
     @torch_private.eager
     def combine(self, losses: Losses) -> Tensor:
@@ -142,11 +137,10 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
                 a task. A task sits this step out if its key is missing, or its loss is `None`,
                 constant, a mean over no labels, or has a zero gradient.
         """
-        named = read_batch(losses, self._core.limits.given)
+        named = read_batch(losses, limits := self._engine.core.limits.given)
         if not torch.is_grad_enabled():
-            return combination.plain_sum(named, self._core.limits.by_name)
-        averaging = combination.averaging_of(self._parameter_set, self.param_groups)
-        return self._combine(named, averaging)[0]
+            return plain_sum(named, limits, self._params()[0])
+        return self._combine(named, Averaging.of(self._parameter_set, self.param_groups))[0]
 
     @torch_private.eager
     def observe(self, values: Mapping[Any, Any]) -> bool:
@@ -165,15 +159,11 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             Whether the limits among them are all within their sides. A limit with nothing but NaN
             is not, and if there are limits, at least one must be among them.
         """
-        core, device = self._core, self._params()[0].device
-        averaging = core.averaging or combination.averaging_of(
-            self._parameter_set, self.param_groups
-        )
+        known = self._core.averaging
+        averaging = known or Averaging.of(self._parameter_set, self.param_groups)
         # Before the first batch there is no telling whether `backward` will join the ranks.
-        learn = core.averaging is not None or not averaging.apart
-        observation = observing.observe(core, values, averaging, device, learn=learn)
-        record_observation(self._log, core, observation)
-        return observation.met
+        learn = known is not None or not averaging.apart
+        return self._engine.observe(values, averaging, self._params()[0], self._log, learn=learn)
 
     @torch_private.eager
     def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
@@ -211,52 +201,86 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
             What the closure returned.
         """
         returned = None if closure is None else self._call(closure)
-        core, params, layout = self._core, self._params(), self._layout()
-        accumulation, clock, groups = core.accumulation, core.schedule.clock, self.param_groups
+        engine, params, layout = self._engine, self._params(), self._layout()
+        accumulation = engine.core.accumulation
         with torch.no_grad(), graph.without_autocast(params):
             directions = layout.directions()
             if not accumulation.batches and not self._adopt_plain_gradient(directions):
                 return returned
-            reading = core.read(layout, directions, layout)
+            reading = engine.read(layout, directions, layout)
             reading, factor = self._own_backward.revised(reading, accumulation.scaler_acted)
-            report = self._stepper.step(
-                self._log.steps + 1, core, layout, directions, reading, factor, self.state, groups
-            )
-        self._own_backward.scaled = accumulation.scaler_acted
-        accumulation.close(stepped=core.schedule.clock > clock)
-        self._idle_watch.after_step(max(update.learning_rates(groups)))
-        self._spent.clear()
-        self._spent.update(stamps(params))
-        if report is not None:
-            self._log.add(report)
+            move = self._move(layout, directions, reading, factor)
+            accumulation.close(stepped=move is not None)
+            self._spent.clear()
+            self._spent.update(stamps(params))
+            if move is not None:
+                engine.watch.still_steps = 0 if any(move.rates) else engine.watch.still_steps + 1
+                engine.finish(reading, move, self._log)
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear `.grad`, and forget the batches that went into it."""
         super().zero_grad(set_to_none)
-        self._core.accumulation.drop()
+        self._engine.core.accumulation.drop()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_extra_passes": self._extra_passes, "_given": self._given}
 
-    def _begin(self, core: Core, stepper: Stepper, backward: OwnBackward) -> None:
-        self._core, self._stepper, self._own_backward = core, stepper, backward
-        self._idle_watch, self._tally = IdleWatch(), _Tally()
+    def _begin(
+        self, engine: Engine, guard: SpikeGuard, path: PathGradient, backward: OwnBackward
+    ) -> None:
+        self._engine, self._guard, self._path, self._own_backward = engine, guard, path, backward
+        self._tally = _Tally()
         self._spent: Stamps = {}  # Each `.grad` as the last step left it.
 
     def _combine(self, losses: Named | Tensor, averaging: Averaging) -> tuple[Tensor, Batch]:
-        params, accumulation = self._params(), self._core.accumulation
-        accumulation.current(params)
         self._tally.made += 1
-        self._idle_watch.check(params, self._constraints, accumulation.lost)
-        instruments = Instruments(self._meter, averaging, self._extra_passes)
-        combined = combination.combine(self._core, losses, params, instruments)
-        # An infinite loss spoils `.grad`, which is how every rank comes to skip the step.
-        combined.factors.masked_fill_(combined.entries.detach().isinf(), math.nan)
-        return combined.scalar(params, lambda own: accumulation.add(own, params)), combined.batch
+        params, meter, extra_passes = self._params(), self._meter, self._extra_passes
+        model = Model(
+            self._parameter_set,
+            params,
+            params,
+            averaging,
+            meter,
+            extra_passes,
+            skips_by_gradient=True,
+        )
+        return self._engine.combine(losses, model)
 
-    def _conclude(self) -> None:
-        self._core.limits.conclude(self._core.schedule.clock)
+    def _move(
+        self, layout: Layout, directions: Directions, reading: Reading, factor: float
+    ) -> Move | None:
+        """Step on `factor` times the directions, or say why not.
+
+        Whether and how the parameters move depends on `.grad` alone, so replicas stay alike.
+        """
+        tasks, groups, state = self._engine.core.tasks, self.param_groups, layout.state(self.state)
+        if not math.isfinite(norm := reading.norm):
+            warn_not_finite(reading.suspects(tasks.history.owners))
+            return None
+        if reading.empty:
+            warn_no_gradient()
+            return None
+        if tasks.settings.normalize:
+            factor *= self._guard.factor(factor * norm)
+        moving = {
+            block: own if factor == 1 else [factor * vector for vector in own]
+            for block, own in directions.items()
+            if reading.norms[block]
+        }
+        allowed: dict[ParameterBlock, Tensor] = {}
+        for i, group in enumerate(groups if norm or not reading.only_measured else ()):
+            reached = [block for block in directions if block.group == i]
+            allowed |= update.step_group(layout, reached, moving, state, group)
+        torch.clear_autocast_cache()
+        moved, count = (
+            {block for block, length in reading.norms.items() if length},
+            self._log.steps + 1,
+        )
+        observe = functools.partial(self._path.observe, layout, moved, state, groups, count)
+        schedule = (*update.steady_state(groups[0]), THETA_FLOOR)
+        rates = learning_rates(groups)
+        return Move(layout, rates, allowed, observe, capped=factor < 1, schedule=schedule)
 
     def _meter(self) -> StepMeter:
         return StepMeter(self._layout(), self.state, self.param_groups)
@@ -264,7 +288,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
     def _call(self, closure: Callable[[], Any]) -> Any:
         """Run a closure, and differentiate what it returns unless it has run a backward pass."""
         params, accumulation = self._params(), self._core.accumulation
-        before, batches, made = stamps(params), list(accumulation.batches), self._tally.made
+        before, batches, made = stamps(params), set(accumulation.batches), self._tally.made
         try:
             with torch.enable_grad():
                 returned = closure()
@@ -289,7 +313,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
                 self._fill_state()
             return False
         batch = plain_gradient.adopt(directions, self._core, self._meter())
-        self._core.accumulation.batches.append(batch)
+        self._core.accumulation.add(batch, ())
         return True
 
     def _notice_grad_scaler(self) -> None:
@@ -297,7 +321,7 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
 
     def _layout(self) -> Layout:
         layout = self._parameter_set.layout(self.param_groups)
-        if self._core.follow(layout):
+        if self._engine.core.follow(layout):
             update.fit_state(layout.blocks, layout.state(self.state))
         return layout
 
@@ -307,17 +331,18 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         group.update(xi={}, gamma=update.steady_state(group)[1], theta=THETA_FLOOR)
 
     def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
-        layout = self._layout()
+        layout = self._parameter_set.layout(self.param_groups)
         found = ((layout.held[p], p, block) for block in layout.blocks for p in block.params)
         return {key: update.fresh_state(p, b) for key, p, b in found if not self.state.get(key)}
 
     def _saved_state(self) -> dict[str, Any]:
-        own = {"balancer": self._core.saved(), "scaled": self._own_backward.scaled}
-        return own | self._stepper.saved()
+        saved = self._engine.saved()
+        saved["report"]["progress"] |= {"points": self._path.points, "evenly_spaced": True}
+        return saved | {"typical_norm": self._guard.typical, "scaled": self._own_backward.scaled}
 
     def _load_state(self, saved: dict[str, Any]) -> None:
-        core = Core.loaded(saved["balancer"], limits_of(self._constraints), _SIZE, self._given)
-        self._begin(core, Stepper(saved), OwnBackward(saved["scaled"]))
+        engine = Engine.loaded(saved, limits_of(self._constraints), _SIZE, self._given)
+        self._begin(engine, *_own_parts(saved))
 
     def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, Expected]]:
         layout = self._parameter_set.layout(self.param_groups)
@@ -330,8 +355,16 @@ class AMPD(torch_private.NoticesGradScaler, MultiTaskOptimizer):
         self._core.limits.require_minimising(group)
 
     def _check_saved_state(self, saved: dict[str, Any]) -> None:
-        Core.require_loadable(saved["balancer"], limits_of(self._constraints), _SIZE)
-        Stepper(saved), OwnBackward(saved["scaled"])
+        Engine.require_loadable(saved, limits_of(self._constraints), _SIZE)
+        _own_parts(saved)
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
         migration.from_format_1(state_dict, header)
+
+
+def _own_parts(saved: dict[str, Any]) -> tuple[SpikeGuard, PathGradient, OwnBackward]:
+    """What a checkpoint holds of `AMPD` beside its engine."""
+    points: list[Tensor] | None = []  # Format 1 had no report.
+    if report := saved["report"]:
+        points = report["progress"]["points"] if "evenly_spaced" in report["progress"] else None
+    return SpikeGuard(saved["typical_norm"]), PathGradient(points), OwnBackward(saved["scaled"])

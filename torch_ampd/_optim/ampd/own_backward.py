@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, Named, read_batch
 from torch_ampd._autograd.repeatable import opaque
-from torch_ampd._balancing.combination import give_a_gradient
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging, Batch, Reading
 from torch_ampd._core.checks import exact_device
@@ -59,7 +58,7 @@ class OwnBackward:
 
     def revised(self, reading: Reading, scaler_acted: bool) -> tuple[Reading, float]:
         """A step's reading, and the factor on `.grad`, now that a scaler has acted or not."""
-        guess, self._guess = self._guess, None
+        guess, self._guess, self.scaled = self._guess, None, scaler_acted
         if scaler_acted or guess is None or guess[0] is not reading.batches[-1]:
             return reading, 1.0
         # The first step's common factor was the user's own.
@@ -100,7 +99,7 @@ def differentiate(
 ) -> None:
     """Add `seed` times the loss's gradient, summed over the ranks, to the parameters' `.grad`."""
     params = [p for p in params if can_move(p)]
-    if params and ranks.anywhere(opaque([loss]), params[0].device):
+    if params and ranks.anywhere(opaque([loss], params), params[0].device):
         with graph.without_autocast(params):
             found = _by_ordinary_pass(loss, seed, params, retain_graph)
     else:  # Through `autograd.grad`, so that DDP does not reduce it a second time.
@@ -111,7 +110,7 @@ def differentiate(
         if gradient is not None:
             _accumulate(p, gradient, storages)
     if not (batch.tasks or batch.sizes):
-        give_a_gradient(params)
+        passes.give_a_gradient(params)
 
 
 def _by_ordinary_pass(

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_ampd._monitoring.relative_residual import RelativeResidual
 from torch_ampd._optim.ampd.update import Group
 from torch_ampd._parameters.blocks import Groups, ParameterBlock
-from torch_ampd._parameters.entry_sample import EntrySample, SampledGroup
+from torch_ampd._parameters.entry_sample import EntrySample
 from torch_ampd._parameters.layout import Layout, State
 
 # A step of fewer roundings than this cannot be read off the parameters.
@@ -24,10 +24,11 @@ class PathGradient:
     """Feeds the relative residual.
 
     Attributes:
-        points: For each sampled group, the parameters' entries at the last observation.
+        points: For each sampled group, the parameters' entries at the last observation. `None` if
+            that read other entries, as it did in checkpoints of formats 2 and 3.
     """
 
-    def __init__(self, points: list[Tensor]) -> None:
+    def __init__(self, points: list[Tensor] | None) -> None:
         self.points = points
         self._sample: EntrySample | None = None
 
@@ -45,36 +46,41 @@ class PathGradient:
         if self._sample is None or self._sample.layout is not layout:
             self._sample = EntrySample(layout)
         sample = self._sample
-        points = [sample.read((p, p) for _, p in own.members) for own in sample.groups]
-        if [len(own) for own in points] != [len(own) for own in self.points]:
+        everywhere = sample.read({p: p for p in layout.held})
+        points = [everywhere[place] for place in sample.groups.values()]
+        if self.points is not None and [len(own) for own in points] != [
+            len(own) for own in self.points
+        ]:
             self.points = points
             residual.restart()
+        states = {p: state.get(p, {}) for p in layout.held}
+        moving = [p for block in layout.blocks if block in moved for p in block.params]
+        velocities = sample.read({p: states[p].get("velocity") for p in moving})
+        squares = sample.read({p: own.get("second_moment") for p, own in states.items()})
         parts = []
-        for own, start, end in zip(sample.groups, self.points, points, strict=True):
-            # Where the steps were too short to tell, the velocity stands in.
-            mean = sample.read(
-                (p, state.get(p, {}).get("velocity") if block in moved else None)
-                for block, p in own.members
-            )
-            if rates := residual.rates.get(own.position, 0.0):
-                rounding = _ROUNDINGS * max(torch.finfo(p.dtype).eps for _, p in own.members)
+        for (group, place), start, end in zip(
+            sample.groups.items(), self.points or points, points, strict=True
+        ):
+            mean = velocities[place]  # It stands in where the steps were too short to tell.
+            if self.points and (rates := residual.rates.get(group, 0.0)):
+                dtypes = {p.dtype for b in layout.blocks if b.group == group for p in b.params}
+                rounding = _ROUNDINGS * max(torch.finfo(dtype).eps for dtype in dtypes)
                 legible = end.abs() < rates / residual.interval / rounding
                 mean = torch.where(legible, (end - start.to(end)) / rates, mean)
-            parts.append(_as_gradient(mean, sample, own, state, groups[own.position], steps))
-        recent, root = (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]) / unit
+            parts.append(_as_gradient(mean, squares[place], groups[group], steps))
+        recent, root = (
+            (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]) * sample.weights / unit
+        )
         beta = float(groups[0]["betas"][0])
         residual.observe_gradient(recent, root, (1 + beta) / (1 - beta), steps)
         self.points = points
 
 
-def _as_gradient(
-    velocity: Tensor, sample: EntrySample, own: SampledGroup, state: State, group: Group, steps: int
-) -> Tensor:
-    """A group's weighted mean gradient and its root mean square `(2, entries)`."""
+def _as_gradient(velocity: Tensor, squares: Tensor, group: Group, steps: int) -> Tensor:
+    """A group's mean gradient and its root mean square `(2, entries)`."""
     beta, square_decay = (float(x) for x in group["betas"])
-    velocity /= 1 - beta**steps
+    velocity = velocity / (1 - beta**steps)
     if not group["precondition"]:  # No second moment is kept, so the mean's size stands for it.
-        return (velocity * own.weights).expand(2, -1)
-    squares = sample.read((p, state.get(p, {}).get("second_moment")) for _, p in own.members)
-    root = squares.div_(1 - square_decay**steps).sqrt_().mul_(own.weights)
+        return velocity.expand(2, -1)
+    root = (squares / (1 - square_decay**steps)).sqrt_()
     return torch.stack([velocity * root, root])

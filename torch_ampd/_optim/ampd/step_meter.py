@@ -1,13 +1,16 @@
 """What `AMPD` offers the QP: its momentum term and its metric."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
+from torch_ampd._compat.torch_private import norms
+from torch_ampd._compat.traits import learning_rates
 from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import BlockMetric
 from torch_ampd._measuring.meter import Meter
-from torch_ampd._optim.ampd import update
-from torch_ampd._parameters.blocks import Groups, ParameterBlock
+from torch_ampd._parameters.blocks import Groups
 from torch_ampd._parameters.layout import Layout, State
 
 
@@ -17,24 +20,26 @@ class StepMeter(Meter):
     def __init__(self, layout: Layout, state: State, groups: Groups) -> None:
         super().__init__(layout)
         self._state, self._groups = layout.state(state), groups
-        rates = update.learning_rates(groups)
+        rates = learning_rates(groups)
         largest = max(rates)
         self._speeds = [rate / largest if largest else 1.0 for rate in rates]
 
     @torch.no_grad()
     def metric(self) -> dict[int, BlockMetric]:
         blocks, groups = self.layout.blocks, self._groups
-        squares = {
-            block: square
+        states = {
+            block: state
             for block in blocks
-            if groups[block.group]["precondition"]
-            and (square := update.mean_square(block, self._state, groups[block.group])) is not None
+            if groups[block.group]["precondition"] and (state := self._state.get(block.params[0]))
         }
-        own = {
-            block.index: held / block.size * square
-            for block, square in zip(squares, floats(list(squares.values())), strict=True)
-            if (held := sum(p.numel() for p in block.params))
-        }
+        moments = [state["second_moment"] for state in states.values()]
+        read = floats(norms(moments, order=1), [state["step"] for state in states.values()])
+        own = {}
+        for place, (block, moment) in enumerate(zip(states, moments, strict=True)):
+            total, steps = read[place], read[len(states) + place]
+            bias = 1 - float(groups[block.group]["betas"][1]) ** max(steps, 1)
+            held = sum(p.numel() for p in block.params)
+            own[block.index] = held / block.size * total / max(moment.numel(), 1) / bias
         (whole,) = self.layout.sum_by_block(own)
         return {
             block.index: BlockMetric(
@@ -45,9 +50,8 @@ class StepMeter(Meter):
             for block in blocks
         }
 
-    def momentum(self, block: ParameterBlock, param: Tensor) -> tuple[float, Tensor] | None:
-        if not (own := self._state.get(param)):
-            return None
-        group = self._groups[block.group]
-        beta, sign = float(group["betas"][0]), 1 if group["maximize"] else -1
-        return self._speeds[block.group] * beta / (1 - beta) * sign, own["velocity"]
+    def momentum(self, group: int, tensors: Iterable[Tensor]) -> tuple[float, dict[Tensor, Tensor]]:
+        settings = self._groups[group]
+        beta, sign = float(settings["betas"][0]), 1 if settings["maximize"] else -1
+        velocities = {p: state["velocity"] for p in tensors if (state := self._state.get(p))}
+        return self._speeds[group] * beta / (1 - beta) * sign, velocities

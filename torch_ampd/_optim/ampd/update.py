@@ -9,16 +9,18 @@ The parameters hold y, and u stands for v. No formula divides by lr, so it may b
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from torch_ampd._autograd.torch_private import fused_adamw_
+from torch_ampd._compat.torch_private import fused_adamw_
+from torch_ampd._core.host import cpu_vector, on_device
 from torch_ampd._optim.integrity import Expected
-from torch_ampd._parameters.blocks import Directions, Groups, Norms, ParameterBlock, state_dtype
+from torch_ampd._parameters import runs
+from torch_ampd._parameters.blocks import Directions, ParameterBlock, state_dtype
 from torch_ampd._parameters.layout import Layout, State
 
 Group = dict[str, Any]
@@ -29,10 +31,6 @@ _TINY = torch.finfo(torch.float32).tiny
 _APPLE_GPU_FUSES = torch.__version__ >= "2.5"
 
 
-def learning_rates(groups: Groups) -> list[float]:
-    return [float(group["lr"]) for group in groups]
-
-
 def steady_state(group: Group) -> tuple[float, float]:
     """The α and γ, in the metric's units, that give the group's momentum β."""
     beta = float(group["betas"][0])
@@ -41,12 +39,12 @@ def steady_state(group: Group) -> tuple[float, float]:
 
 
 def fresh_state(param: Tensor, block: ParameterBlock) -> dict[str, Tensor]:
-    """The state of a parameter that has not moved yet."""
-    velocity = param.new_zeros(param.shape, dtype=state_dtype(param))
+    """The state of a parameter that has not moved yet. It has the same memory format."""
+    velocity = torch.zeros_like(param, dtype=state_dtype(param))
     return {
         "step": velocity.new_zeros((), dtype=torch.float32),
         "velocity": velocity,
-        "second_moment": velocity.new_zeros(() if block.has_rows else param.shape),
+        "second_moment": velocity.new_zeros(()) if block.has_rows else torch.zeros_like(velocity),
     }
 
 
@@ -61,20 +59,15 @@ def expected_state(shape: tuple[int, ...], has_rows: bool | None) -> dict[str, E
 
 
 def fit_state(blocks: Sequence[ParameterBlock], state: State) -> None:
-    """Follow parameters to a new dtype or device. One that has been resized starts afresh."""
+    """Follow parameters to a new dtype, device or memory format. A resized one starts afresh."""
     for p, own in ((p, state[p]) for block in blocks for p in block.params if state.get(p)):
         if own["velocity"].shape != p.shape:
             own.clear()
             continue
         own["step"] = own["step"].to(p.device)
         for key in ("velocity", "second_moment"):
-            own[key] = own[key].to(state_dtype(p)).to(p.device).contiguous()
-
-
-def mean_square(block: ParameterBlock, state: State, group: Group) -> Tensor | None:
-    """The block's mean second moment, corrected for its bias, once it has one."""
-    own = state.get(block.params[0])
-    return _corrected(own["second_moment"].mean(), own["step"], group) if own else None
+            moved = own[key].to(state_dtype(p)).to(p.device)
+            own[key] = _laid_out(moved, p) if moved.ndim else moved
 
 
 def step_group(
@@ -106,35 +99,72 @@ def step_group(
 
 
 def _move(layout: Layout, directions: Directions, state: State, group: Group) -> None:
-    """Update u and y."""
-    params, velocities = [], []
-    for block in directions:
-        for p in block.params:
-            if "velocity" not in (own := state[p]):
-                own.update(fresh_state(p, block))
-            if p.requires_grad:
-                params.append(p)
-                velocities.append(own["velocity"])
+    """Update u and y, by a few kernels for any number of tensors."""
+    separate: dict[Tensor, Tensor] = {}
+    coupled: dict[Tensor, Tensor] = {}
+    for block, vectors in directions.items():
+        for p, vector in zip(block.params, vectors, strict=True):
+            if "velocity" not in state[p]:
+                state[p].update(fresh_state(p, block))
+            (coupled if block.has_rows else separate)[p] = vector
+    typical = {}
+    if coupled:
+        norms = layout.norms({block: own for block, own in directions.items() if block.has_rows})
+        typical = {p: max(x / math.sqrt(b.size), _TINY) for b, x in norms.items() for p in b.params}
+    for gradients in filter(None, (separate, coupled)):
+        for alike in runs.alike(list(gradients)):
+            # Half precision is stepped on float32 copies, of a part of the model at a time.
+            for run in runs.runs(alike) if alike[0].element_size() < 4 else [alike]:
+                sizes = [typical[p] for p in run] if gradients is coupled else []
+                _move_run(run, [gradients[p] for p in run], [state[p] for p in run], sizes, group)
+
+
+def _move_run(
+    params: list[Tensor],
+    gradients: list[Tensor],
+    states: list[dict[str, Tensor]],
+    typical: list[float],
+    group: Group,
+) -> None:
+    """Move tensors of one device and dtype. Under rows, each has its block's `typical` entry."""
     lr, beta = float(group["lr"]), float(group["betas"][0])
     t, rate = _look_ahead(beta), beta - 1 if group["maximize"] else 1 - beta
-    positions = [p if p.element_size() >= 4 else p.float() for p in params]
-    torch._foreach_add_(positions, velocities, alpha=-lr * t)
+    velocities, positions = [own["velocity"] for own in states], params
+    if half := params[0].element_size() < 4:
+        widened = runs.joined(params, velocities)
+        positions = runs.parts(widened, velocities)
+        gradients = runs.parts(runs.joined(gradients, velocities), velocities)
+    else:  # A fused kernel reads memory in order.
+        pairs = zip(gradients, velocities, strict=True)
+        gradients = [g if g.stride() == u.stride() else _laid_out(g, u) for g, u in pairs]
+    # Rows may tie in a frozen tensor.
+    moving = [
+        (y, u) for p, y, u in zip(params, positions, velocities, strict=True) if p.requires_grad
+    ]
+    positions, own_velocities = map(list, zip(*moving, strict=True)) if moving else ([], [])
 
+    if moving:
+        torch._foreach_add_(positions, own_velocities, alpha=-lr * t)
     if not group["precondition"]:
-        every = _entries(directions, state, "velocity")
-        torch._foreach_mul_(every, beta)
-        torch._foreach_add_(every, [g for own in directions.values() for g in own], alpha=-rate)
+        torch._foreach_mul_(velocities, beta)
+        torch._foreach_add_(velocities, gradients, alpha=-rate)
+    elif typical:
+        _coupled_velocity(gradients, typical, states, rate, group)
     else:
-        if separate := {block: own for block, own in directions.items() if not block.has_rows}:
-            vectors = [g for own in separate.values() for g in own]
-            _adapt_(_entries(separate, state, "velocity"), vectors, separate, rate, state, group)
-        if coupled := {block: own for block, own in directions.items() if block.has_rows}:
-            _coupled_velocity(coupled, layout.norms(coupled), rate, state, group)
+        _adapt_(velocities, gradients, states, rate, group)
+    if moving:
+        torch._foreach_add_(positions, own_velocities, alpha=lr * (1 + t))
+    if half:
+        torch._foreach_copy_(params, runs.parts(widened.to(params[0].dtype), velocities))
 
-    torch._foreach_add_(positions, velocities, alpha=lr * (1 + t))
-    for p, position in zip(params, positions, strict=True):
-        if position is not p:
-            p.copy_(position)
+
+def _laid_out(tensor: Tensor, like: Tensor) -> Tensor:
+    """The tensor in the memory format of another, without gaps."""
+    if tensor.is_contiguous() and like.is_contiguous():
+        return tensor
+    if tensor.stride() == torch.empty_like(like, device="meta").stride():
+        return tensor
+    return torch.empty_like(like, dtype=tensor.dtype).copy_(tensor)
 
 
 @functools.lru_cache(maxsize=64)
@@ -146,49 +176,30 @@ def _look_ahead(beta: float) -> float:
 
 
 def _coupled_velocity(
-    directions: Directions, norms: Norms, rate: float, state: State, group: Group
+    gradients: list[Tensor],
+    typical: list[float],
+    states: list[dict[str, Tensor]],
+    rate: float,
+    group: Group,
 ) -> None:
     """Update u for blocks with rows. There P is one number, so that projection commutes with it.
 
     That number is Adam's for an entry whose gradient is the block's root mean square.
     """
-    velocities = _entries(directions, state, "velocity")
-    sizes = [max(norms[b] / math.sqrt(b.size), _TINY) for b in directions for _ in b.params]
-    count, beta = len(sizes), float(group["betas"][0])
-    scalars = _scalars(sizes + [0.0] * count + [beta] * count, velocities * 3)
-    typical, moves, betas = (scalars[i * count : (i + 1) * count] for i in range(3))
-    _adapt_(moves, typical, directions, rate, state, group)
-    torch._foreach_div_(moves, typical)
-    torch._foreach_mul_(velocities, betas)
-    torch._foreach_addcmul_(velocities, [g for own in directions.values() for g in own], moves)
-
-
-def _scalars(numbers: list[float], like: list[Tensor]) -> list[Tensor]:
-    """Each number as a tensor with the dtype and device of its counterpart."""
-    if _alike_on_cpu(like):
-        return list(like[0].new_tensor(numbers).unbind())
-    return [t.new_full((), x) for t, x in zip(like, numbers, strict=True)]
-
-
-def _alike_on_cpu(tensors: list[Tensor]) -> bool:
-    dtype = tensors[0].dtype
-    return all(t.is_cpu and t.dtype is dtype for t in tensors)
-
-
-def _entries(blocks: Iterable[ParameterBlock], state: State, key: str) -> list[Tensor]:
-    return [state[p][key] for block in blocks for p in block.params]
-
-
-def _corrected(moment: Tensor, step: Tensor, group: Group) -> Tensor:
-    return moment / (1 - float(group["betas"][1]) ** step.to(moment.dtype).clamp(min=1))
+    velocities = [own["velocity"] for own in states]
+    numbers = cpu_vector([*typical, *[0.0] * len(typical)]).to(velocities[0].dtype)
+    sizes, moves = (list(row) for row in on_device(numbers, velocities[0].device).view(2, -1))
+    _adapt_(moves, sizes, states, rate, group)
+    torch._foreach_div_(moves, sizes)
+    torch._foreach_mul_(velocities, float(group["betas"][0]))
+    torch._foreach_addcmul_(velocities, gradients, moves)
 
 
 def _adapt_(
     velocities: list[Tensor],
     vectors: list[Tensor],
-    blocks: Iterable[ParameterBlock],
+    states: list[dict[str, Tensor]],
     rate: float,
-    state: State,
     group: Group,
 ) -> None:
     """The second moment and u⁺ = β u − rate P g, in one pass over memory.
@@ -196,7 +207,7 @@ def _adapt_(
     That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused
     kernel does it. The first moment would equal g, so g serves as its buffer.
     """
-    moments, steps = _entries(blocks, state, "second_moment"), _entries(blocks, state, "step")
+    moments, steps = [own["second_moment"] for own in states], [own["step"] for own in states]
     settings = {
         "beta1": 0.0,
         "beta2": float(group["betas"][1]),
@@ -206,8 +217,8 @@ def _adapt_(
         "amsgrad": False,
         "maximize": False,
     }
-    if _alike_on_cpu(velocities):
+    if velocities[0].is_cpu:
         fused_adamw_(velocities, vectors, vectors, moments, steps, **settings)
     else:
-        fused = _APPLE_GPU_FUSES or not any(u.is_mps for u in velocities)
+        fused = _APPLE_GPU_FUSES or not velocities[0].is_mps
         adamw(velocities, vectors, vectors, moments, [], steps, fused=fused, **settings)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from torch.optim import Optimizer
 
-from torch_ampd._autograd.torch_private import eager
+from torch_ampd._compat.torch_private import eager
 from torch_ampd._optim.checkpoint import KEY, Encoded, Header, StateDict
 
 Closure = Callable[[], Any]
@@ -42,27 +42,32 @@ class Attachment:
         attached: Whether this one is still in place.
     """
 
-    def __init__(self, optimizers: Sequence[Optimizer], listener: Listener) -> None:
+    def __init__(
+        self, optimizers: Sequence[Optimizer], savers: Sequence[Optimizer], listener: Listener
+    ) -> None:
         for optimizer in optimizers:
             if (earlier := _ATTACHED.get(optimizer, lambda: None)()) is not None:
                 earlier.remove()
             _ATTACHED[optimizer] = weakref.ref(self)
-        self._listener, self._first, self.attached = listener, optimizers[0], True
+        self._listener, self._savers, self.attached = listener, savers, True
         self._opened: list[Header | None] = []
-        first = self._first
         handles = [
             *(own.register_step_pre_hook(self._before_step) for own in optimizers),
             *(own.register_step_post_hook(self._after_step) for own in optimizers),
-            first.register_state_dict_post_hook(self._after_saving, prepend=True),
-            first.register_load_state_dict_pre_hook(self._before_loading),
-            first.register_load_state_dict_post_hook(self._after_loading, prepend=True),
         ]
-        self._undo: list[Callable[[], Any]] = [handle.remove for handle in handles]
-        if type(first).load_state_dict is not Optimizer.load_state_dict:
-            # A method of its own, as bitsandbytes has, may call no hooks.
-            load = first.load_state_dict
-            vars(first)["load_state_dict"] = functools.partial(self._load_with_hooks, load)
-            self._undo.append(lambda: vars(first).pop("load_state_dict"))
+        self._undo: list[Callable[[], Any]] = []
+        for saver in savers:
+            handles += [
+                saver.register_state_dict_post_hook(self._after_saving, prepend=True),
+                saver.register_load_state_dict_pre_hook(self._before_loading),
+                saver.register_load_state_dict_post_hook(self._after_loading, prepend=True),
+            ]
+            if type(saver).load_state_dict is not Optimizer.load_state_dict:
+                # A method of its own, as bitsandbytes has, may call no hooks.
+                load = functools.partial(self._load_with_hooks, saver.load_state_dict)
+                vars(saver)["load_state_dict"] = load
+                self._undo.append(functools.partial(vars(saver).pop, "load_state_dict"))
+        self._undo += [handle.remove for handle in handles]
         self._mark()
 
     def remove(self) -> None:
@@ -98,11 +103,12 @@ class Attachment:
             self._listener._load(self._opened.pop())
 
     def _load_with_hooks(self, load: Any, state_dict: StateDict, *args: Any, **kwargs: Any) -> Any:
-        self._before_loading(self._first, state_dict)
+        self._before_loading(self._savers[0], state_dict)
         result = load(state_dict, *args, **kwargs)
-        self._after_loading(self._first)
+        self._after_loading(self._savers[0])
         return result
 
     def _mark(self) -> None:
         """Distributed checkpoints restore only the keys that a live group has."""
-        self._first.param_groups[0][KEY] = None
+        for saver in self._savers:
+            saver.param_groups[0][KEY] = None

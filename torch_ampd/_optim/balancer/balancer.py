@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_ampd._autograd import torch_private
 from torch_ampd._autograd.losses import Losses, Named, read_batch
-from torch_ampd._balancing import combination, observing
 from torch_ampd._balancing.core import Core
-from torch_ampd._balancing.probing import Instruments, read_extra_passes
+from torch_ampd._balancing.entries import plain_sum
+from torch_ampd._balancing.probing import read_extra_passes
+from torch_ampd._balancing.records import Averaging, Model
+from torch_ampd._compat import torch_private, traits
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
+from torch_ampd._core.checks import flag
+from torch_ampd._engine.balanced import Balanced
+from torch_ampd._engine.engine import Engine
 from torch_ampd._measuring.meter import Meter
-from torch_ampd._monitoring.monitored import Monitored, StepLog
-from torch_ampd._monitoring.reporter import record_observation
+from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._optim import checkpoint, integrity
-from torch_ampd._optim.balancer import traits
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
 from torch_ampd._optim.balancer.following import Follower
 from torch_ampd._optim.balancer.held import NAME, Held
@@ -30,8 +32,8 @@ from torch_ampd._optim.balancer.repeated_closure import (
 from torch_ampd._parameters.blocks import params_of
 from torch_ampd._parameters.ranks import Ranks
 from torch_ampd._weighting.gradient_size import GradientSize
-from torch_ampd._weighting.preference import Preference, read_preference
-from torch_ampd._weighting.settings import Settings, Weighting
+from torch_ampd._weighting.preference import read_preference
+from torch_ampd._weighting.task_settings import Settings, Weighting
 
 _REMEDY = (
     "Build the Balancer as it was saved. To start its weights afresh, delete the entry "
@@ -39,7 +41,7 @@ _REMEDY = (
 )
 
 
-class Balancer(Monitored):
+class Balancer(Balanced):
     """Balanced losses, limits and linear constraints, for the optimizer that you already have.
 
     Write `loss = balancer.combine(losses)` in place of the sum of the losses, and change nothing
@@ -64,6 +66,8 @@ class Balancer(Monitored):
         extra_passes: Whether a gradient may be measured by an extra backward pass. If not, the
             losses take turns, now and then, to have the ordinary pass alone. Unset, extra passes
             run only through graphs that are known to bear them.
+        adaptive: Whether the optimizer divides by the gradient's size, as Adam does and SGD does
+            not. Unset, its class decides, and one that is not known is tried on a small matrix.
         pull: How strongly the weights are drawn to the preference. `math.inf` fixes them.
         normalize: Whether to make up for the sizes of the tasks' gradients.
         process_group: The ranks that train this model together. Given one, `combine` measures
@@ -82,35 +86,31 @@ class Balancer(Monitored):
         weighting: Weighting | None = None,
         refresh_every: int | None = None,
         extra_passes: bool | None = None,
+        adaptive: bool | None = None,
         pull: float = 3.0,
         normalize: bool = True,
         process_group: Any = None,
     ) -> None:
         self._extra_passes = read_extra_passes(extra_passes)
         held = Held(optimizer, params, read_constraints(constraints), Ranks(process_group))
-        self._hold(held, StepLog())
+        self._hold(held, adaptive)
         self._given = Settings(
             read_preference(preference), pull, normalize, max_reweight, weighting
         )
-        self._begin(Core.start(self._limits, self._size, self._given, refresh_every))
+        self._begin(Engine(Core.start(self._limits, self._size, self._given, refresh_every)))
         for group in held.groups():
             self._core.limits.require_minimising(group)
         # The optimizer may have loaded a checkpoint already.
-        header = self._open(held.optimizers[0].param_groups[0].get(checkpoint.KEY))
+        header = self._open(held.savers[0].param_groups[0].get(checkpoint.KEY))
         held.layout().move_onto_constraints()
-        self._attachment = Attachment(held.optimizers, self)
+        self._attachment = Attachment(held.optimizers, held.savers, self)
         if header is not None:
             self._load(header)
 
     @property
-    def preference(self) -> Preference:
-        """How much each task matters. It can be assigned during a run, and acts at once."""
-        return self._core.tasks.settings.preference
-
-    @preference.setter
-    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
-        tasks = self._core.tasks
-        tasks.settings = tasks.settings._replace(preference=read_preference(value))
+    def adaptive(self) -> bool:
+        """Whether the optimizer is taken to divide by the gradient's size, as Adam does."""
+        return self._size.adaptive
 
     @torch_private.eager
     def combine(self, losses: Losses) -> Tensor:
@@ -128,78 +128,63 @@ class Balancer(Monitored):
                 a task. A task sits this step out if its key is missing, or its loss is `None`,
                 constant, a mean over no labels, or has a zero gradient.
         """
-        core, held, evaluations = self._core, self._held, self._evaluations
-        named = read_batch(losses, core.limits.given)
-        first = evaluations.repeated() if evaluations else None
+        held, evaluations, limits = self._held, self._evaluations, self._engine.core.limits.given
+        named, (parameters, groups) = read_batch(losses, limits), held.measured()
+        first, params = evaluations.repeated() if evaluations else None, params_of(groups)
         if not torch.is_grad_enabled():
             if evaluations and evaluations.weighted and first:
                 evaluations.note(first)
                 return weighted_value_alone(Named.of(named), first)
-            return combination.plain_sum(named, core.limits.by_name)
+            return plain_sum(named, limits, params[0])
         if not self._attachment.attached:
             raise RuntimeError(
                 "This Balancer no longer follows its optimizer, since a newer one was built for "
                 "that. Use the newer one, and give it all the losses."
             )
-        parameters, groups = held.measured()
-        params = params_of(groups)
-        watched = () if held.copies() else params  # Their `.grad` may be freed before a step.
         if first is None:
             self._follower.finish()
-            core.accumulation.current(watched)
-        averaging = combination.averaging_of(parameters, groups)
-        by_default = self._extra_passes is None and held.under_deepspeed
-        extra_passes = False if by_default else self._extra_passes
-        instruments = Instruments(self._meter, averaging, extra_passes)
-        combined = combination.combine(core, named, params, instruments, first)
+        watched = () if held.copies() else params  # Their `.grad` may be freed before a step.
+        averaging, meter = Averaging.of(parameters, groups), self._meter
+        model = Model(
+            parameters, params, watched, averaging, meter, self._extra_passes, held.obstacle
+        )
+        searching = evaluations is not None and evaluations.weighted
+        value_of = functools.partial(weighted_value, first=first) if searching else None
+        scalar, batch = self._engine.combine(named, model, first, value_of)
         if evaluations is not None:
-            evaluations.note(combined.batch)
-            if evaluations.weighted:
-                value = weighted_value(combined.batch, first or combined.batch)
-                combined = combined._replace(value=value.to(combined.value))
-        if first is not None:
-            return combined.scalar(params, lambda _: None)
-        return combined.scalar(params, lambda batch: core.accumulation.add(batch, watched))
+            evaluations.note(batch)
+        return scalar
 
     @torch_private.eager
     def observe(self, values: Mapping[Any, Any]) -> bool:
         """Give limits and tasks their values as measured elsewhere, as `AMPD.observe` does."""
         self._follower.finish()
         parameters, groups = self._held.measured()
-        averaging, device = (
-            combination.averaging_of(parameters, groups),
-            params_of(groups)[0].device,
-        )
-        observation = observing.observe(self._core, values, averaging, device)
-        record_observation(self._log, self._core, observation)
-        return observation.met
+        averaging = Averaging.of(parameters, groups)
+        return self._engine.observe(values, averaging, params_of(groups)[0], self._log)
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"held": self._held, "extra_passes": self._extra_passes, "given": self._given}
-        return own | {"saved": self._save(), "latest": self.diagnostics}
+        return own | {"saved": self._save(), "latest": self.diagnostics, "adaptive": self.adaptive}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._extra_passes, self._given = state["extra_passes"], state.get("given", Settings())
-        self._hold(state["held"], StepLog())
+        self._hold(state["held"], state["adaptive"])
         self._load(self._open(state["saved"]))
         self._log.resume(self._log.steps, state["latest"])
-        self._attachment = Attachment(self._held.optimizers, self)
+        self._attachment = Attachment(self._held.optimizers, self._held.savers, self)
 
-    def _hold(self, held: Held, log: StepLog) -> None:
-        self._held, self._parameter_set, self._log = held, held.stepped, log
+    def _hold(self, held: Held, adaptive: bool | None) -> None:
+        self._held, self._parameter_set, self._log = held, held.stepped, StepLog()
         self._limits = limits_of(held.stepped.constraints)
-        self._size = GradientSize(
-            unit_norm=False,
-            adaptive=all(map(traits.ignores_scale, held.optimizers)),
-            line_search=any(map(traits.searches_a_line, held.optimizers)),
-        )
+        if adaptive is None:
+            adaptive = all(map(traits.is_adaptive, held.optimizers))
+        line_search = any(map(traits.searches_a_line, held.optimizers))
+        self._size = GradientSize(False, flag("adaptive", adaptive), line_search)
         self._evaluations: Evaluations | None = None  # While a step's closure is running.
 
-    def _begin(self, core: Core, saved: Mapping[str, Any] | None = None) -> None:
-        self._core, self._follower = core, Follower(self._held, core, self._log, saved or {})
-
-    def _conclude(self) -> None:
-        self._core.limits.conclude(self._core.schedule.clock)
+    def _begin(self, engine: Engine, saved: Mapping[str, Any] | None = None) -> None:
+        self._engine, self._follower = engine, Follower(self._held, engine, self._log, saved or {})
 
     def _meter(self) -> Meter:
         self._core.follow(layout := self._held.measured_layout())
@@ -250,7 +235,7 @@ class Balancer(Monitored):
 
     def _save(self) -> checkpoint.Encoded:
         self._follower.finish()
-        state = {"balancer": self._core.saved()} | self._follower.saved()
+        state = self._engine.saved() | self._follower.saved()
         own = {"steps": self._log.steps, "entries": self._parameter_set.ranks.saved()}
         return checkpoint.encoded(self._header() | own | {"state": state})
 
@@ -260,7 +245,7 @@ class Balancer(Monitored):
         expected = self._header()
         with integrity.reading():
             header = checkpoint.decoded(text, expected, _REMEDY)
-            Core.require_loadable(header["state"]["balancer"], self._limits, self._size)
+            Engine.require_loadable(header["state"], self._limits, self._size)
             Follower.require_loadable(header["state"])
             integrity.require_numbers(header, ["steps"])
             Ranks(None).load(header["entries"])
@@ -270,8 +255,7 @@ class Balancer(Monitored):
         self._log.resume(header["steps"] if header else 0)
         self._parameter_set.ranks.load(header["entries"] if header else ())
         if header is None:
-            self._begin(self._core.restarted())
+            self._begin(Engine(self._core.restarted()))
         else:
             state = header["state"]
-            core = Core.loaded(state["balancer"], self._limits, self._size, self._given)
-            self._begin(core, state)
+            self._begin(Engine.loaded(state, self._limits, self._size, self._given), state)

@@ -1,6 +1,6 @@
 """A sample of the entries of `.grad`, averaged over the steps between two observations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -11,9 +11,6 @@ from torch_ampd._parameters.entry_sample import EntrySample
 # The decay of the running means of the entries and of their squares. They are `AMPD`'s default
 # betas, so that both draw the same curve.
 _DECAY, _SQUARE_DECAY = 0.9, 0.99
-
-# Some tensors, in the order of the sample, and their joined entries.
-Sampled = tuple[list[Tensor], Tensor]
 
 
 class GradientMean:
@@ -26,20 +23,8 @@ class GradientMean:
         self._steps: int = saved.get("steps", 0)  # In the running means,
         self._summed: int = saved.get("summed", 0)  # and in the sum.
 
-    def add(self, sample: EntrySample, parts: Sequence[Sampled]) -> None:
-        """Take in a step's sampled entries. A tensor with none has no gradient."""
-        if len(parts) == 1 and len(parts[0][0]) == len(sample.tensors):
-            entries = [parts[0][1]]
-        else:
-            found = {
-                p: own
-                for tensors, joined in parts
-                for p, own in zip(
-                    tensors, joined.split([sample.counts[p] for p in tensors]), strict=True
-                )
-            }
-            entries = [found[p] if p in found else sample.entries(p, None) for p in sample.tensors]
-        own = sample.joined(entries)
+    def add(self, own: Tensor) -> None:
+        """Take in a step's sampled entries, which it may overwrite."""
         if self._moments is None or self._moments.shape[1:] != own.shape:
             self._moments, self._steps, self._summed = own.new_zeros(3, len(own)), 0, 0
         self._moments = self._moments.to(own)

@@ -4,6 +4,7 @@ import math
 import reprlib
 import sys
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -11,9 +12,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_ampd._balancing.records import Reading
+from torch_ampd._compat import traits
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._monitoring.monitored import Monitored
-from torch_ampd._optim.balancer import traits
+from torch_ampd._optim.balancer.reachable import require_reachable
 from torch_ampd._parameters.blocks import Groups, ParameterBlock, params_of
 from torch_ampd._parameters.layout import Layout
 from torch_ampd._parameters.parameter_set import ParameterSet
@@ -27,6 +29,7 @@ class Held:
 
     Attributes:
         optimizers: The optimizers, without any wrappers.
+        savers: Those whose checkpoints carry the balancer's state.
         stepped: Their tensors, with the constraints.
     """
 
@@ -35,6 +38,10 @@ class Held:
     ) -> None:
         chains = _read_optimizers(given)
         self.optimizers: list[Optimizer] = [chain[-1] for chain in chains]
+        # SAM saves its own state, and not that of the optimizer inside.
+        self.savers: list[Optimizer] = [
+            own for own in chains[0] if own is chains[0][-1] or _saves_itself(own)
+        ]
         self.stepped = ParameterSet(NAME, constraints, ranks, takes_shards=True)
         self._model = ParameterSet(NAME, (), ranks, takes_shards=True)
         self._params = [] if params is None else _read_params(params)
@@ -42,26 +49,25 @@ class Held:
         stepped = params_of(self.groups())
         self.stepped.follow_shards([*stepped, *self._params])
         self.stepped.check(self.groups())
+        counts = Counter(stepped)
         for c in constraints:
-            if any(sum(p is other for other in stepped) > 1 for p in c.params):
+            if any(counts[p] > 1 for p in c.params):
                 raise ValueError(f"{c} is on a tensor that is stepped twice. List it only once.")
         for chain in chains:
-            traits.require_reachable(chain, constraints)
+            require_reachable(chain, constraints)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_known_layout": _none}
 
     @property
-    def under_deepspeed(self) -> bool:
-        """Its engine takes any pass through its outputs for its own, by hooks out of sight."""
-        return bool(self._params) and "deepspeed" in sys.modules
+    def obstacle(self) -> str:
+        """What rules out side passes, although the graph does not show it."""
+        under_deepspeed = self._params and "deepspeed" in sys.modules
+        return "DeepSpeed takes any backward pass for its own" if under_deepspeed else ""
 
     def groups(self) -> Groups:
         """All the optimizers' groups, in order."""
         return [group for optimizer in self.optimizers for group in optimizer.param_groups]
-
-    def learning_rates(self) -> list[float]:
-        return [traits.learning_rate(group) for group in self.groups()]
 
     def copies(self) -> bool:
         """Whether they step copies of the model's tensors. DeepSpeed swaps those in later."""
@@ -105,6 +111,8 @@ class Held:
         )
 
     def blocks_of(self, optimizer: Optimizer, layout: Layout) -> list[ParameterBlock]:
+        if len(self.optimizers) == 1:
+            return layout.blocks
         owners = self._group_owners()
         return [block for block in layout.blocks if owners[block.group] is optimizer]
 
@@ -121,18 +129,20 @@ class Held:
         return [optimizer for optimizer in self.optimizers for _ in optimizer.param_groups]
 
 
+def _saves_itself(wrapper: Any) -> bool:
+    return getattr(type(wrapper), "state_dict", None) is Optimizer.state_dict and "state" in vars(
+        wrapper
+    )
+
+
 def _none() -> None:
     return None
 
 
 def _read_optimizers(given: Any) -> list[list[Any]]:
     """For each optimizer that was given: itself, and then each one inside the one before."""
-    chains = [[own] for own in (given if isinstance(given, list | tuple) else [given])]
+    chains = list(map(traits.unwrapped, given if isinstance(given, list | tuple) else [given]))
     for chain in chains:
-        while (
-            hasattr(inner := getattr(chain[-1], "optimizer", None), "step") and inner not in chain
-        ):
-            chain.append(inner)
         if isinstance(chain[-1], Monitored):
             raise TypeError(
                 f"{type(chain[-1]).__name__} balances its losses itself, and needs no Balancer. "

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_ampd._autograd.torch_private import local_shard
+from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._optim.balancer import traits
+from torch_ampd._optim.balancer import reachable
 from torch_ampd._parameters.blocks import Directions, Groups, Norms, ParameterBlock
 from torch_ampd._parameters.layout import Layout
 
@@ -33,7 +33,9 @@ class Projection:
 
     def __init__(self, constraints: Sequence[Constraint], duals: dict[str, Tensor]) -> None:
         self.duals = duals
-        self._bounded = {p for c in constraints if traits.has_inequalities([c]) for p in c.params}
+        self._bounded = {
+            p for c in constraints if reachable.has_inequalities([c]) for p in c.params
+        }
 
     def before_step(self, layout: Layout, directions: Directions, norms: Norms) -> Directions:
         """Leave in `.grad` what the equalities allow. Returns copies, for the bounded blocks."""
@@ -61,7 +63,7 @@ class Projection:
         allowed = {}
         for block in blocks:
             group, bounded = groups[block.group], self._is_bounded(layout, block)
-            if block.has_rows and traits.needs_one_step_length(group, optimizer, bounded):
+            if block.has_rows and reachable.needs_one_step_length(group, optimizer, bounded):
                 _use_one_step_length(layout, block, optimizer, group)
             own = copies.get(block, ())
             if (norm := block.project_(self.duals, own, own)) is not None:

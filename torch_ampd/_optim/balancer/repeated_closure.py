@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_ampd._autograd.losses import Named
-from torch_ampd._balancing.combination import factor_vector
 from torch_ampd._balancing.records import Batch
 from torch_ampd._core.host import on_device
 
@@ -48,14 +47,14 @@ class Evaluations:
         self.count, self._calls = self.count + 1, 0
 
 
-def weighted_value(batch: Batch, first: Batch) -> Tensor:
+def weighted_value(batch: Batch, first: Batch | None) -> Tensor:
     """The value whose gradient the batch's factors give.
 
     It leaves out what was NaN, and so absent, in the `first` evaluation. A NaN that comes later
     marks a trial point where the losses are not defined, and must not pass for a lower value.
     """
-    values = batch.values
-    factors = factor_vector(batch.tasks, batch.sizes, batch.weights)
+    values, first = batch.values, first or batch
+    factors = batch.weights.vector(batch.tasks, batch.sizes)
     factors = on_device(factors.to(values.dtype), values.device)
     alike = (first.tasks, first.sizes) == (batch.tasks, batch.sizes)
     absent = (first.values if alike else values).isnan()

@@ -1,14 +1,12 @@
-"""What can be told about another optimizer's step, and which constraints it can reach."""
+"""The constraints under which another optimizer can reach the right point."""
 
-import functools
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 
-from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._constraints.protocol import ActingOn, Constraint
 from torch_ampd._parameters.flat_parameters import linked
 
 # Those that step along the gradient or its momentum, with one step length for a whole tensor.
@@ -23,36 +21,6 @@ _ENTRYWISE = (*_DECAY_IN_GRADIENT, "Adafactor", "Rprop", "SparseAdam")
 _ADAM_LIBRARIES = ("bitsandbytes", "torchao")
 # Their wrappers pass a step on unchanged.
 _FRAMEWORKS = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
-
-
-def searches_a_line(optimizer: Optimizer) -> bool:
-    """Whether it compares the closure's values, as one that cannot step without a closure may."""
-    return _requires_closure(optimizer.__class__.step) or isinstance(optimizer, torch.optim.LBFGS)
-
-
-@functools.lru_cache(maxsize=32)
-def _requires_closure(step: Any) -> bool:
-    closure = inspect.signature(step).parameters.get("closure")
-    return closure is not None and closure.default is inspect.Parameter.empty
-
-
-def ignores_scale(optimizer: Optimizer) -> bool:
-    """Whether it divides by the gradient's size, which every optimizer with an `eps` does."""
-    return all("eps" in group for group in optimizer.param_groups)
-
-
-def learning_rate(group: dict[str, Any]) -> float:
-    """A group's rate, or 1 if the optimizer finds one by itself."""
-    return 1.0 if group.get("lr") is None else float(group["lr"])
-
-
-def steady_gain(optimizers: Sequence[Optimizer]) -> float:
-    """SGD's step for each unit of a gradient that stays the same. 0 beside other optimizers."""
-    if not all(isinstance(optimizer, torch.optim.SGD) for optimizer in optimizers):
-        return 0.0
-    groups = [g for optimizer in optimizers for g in optimizer.param_groups if g["momentum"] < 1]
-    gains = (learning_rate(g) * (1 - g["dampening"]) / (1 - g["momentum"]) for g in groups)
-    return max(gains, default=0.0)
 
 
 def needs_one_step_length(group: dict[str, Any], optimizer: Optimizer, bounded: bool) -> bool:
@@ -75,13 +43,12 @@ def require_reachable(chain: Sequence[Any], constraints: Sequence[Constraint]) -
 
     `chain` is what the user gave, and then each optimizer inside the one before.
     """
-    optimizer = chain[-1]
+    optimizer, acting_on = chain[-1], ActingOn(constraints)
     for group in optimizer.param_groups:
-        held = set(group["params"])
-        own = [c for c in constraints if not held.isdisjoint(c.params)]
+        own = acting_on(held := set(group["params"]))
         rows = [c for c in own if c.linear_system() is not None]
-        for block in map(set, linked([p for c in own for p in c.params if p in held], rows)):
-            acting = [c for c in own if not block.isdisjoint(c.params)]
+        for block in linked([p for c in own for p in c.params if p in held], rows):
+            acting = acting_on(block)
             if reason := _obstacle(chain, group, acting):
                 raise ValueError(
                     f"{type(chain[0]).__name__} cannot reach the right point under "

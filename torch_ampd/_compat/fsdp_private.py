@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_ampd._autograd.torch_private import override
+from torch_ampd._compat.torch_private import override
 
 
 def flattened_by_fsdp(param: Tensor) -> bool:

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import inspect
+import operator
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -13,22 +14,22 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PROTECTED = "torch_ampd.protected"
+# In a node's metadata: the function through which it gets its saved tensors, or `None`.
+_UNPACK = "torch_ampd.unpack"
+
+# Whether autocast is on for some device.
+any_autocast: Callable[[], bool] = torch._C._is_any_autocast_enabled
+# A number for the backward pass that is running, or -1 outside one.
+backward_pass: Callable[[], int] = torch._C._current_graph_task_id
+# Whether that pass goes to every leaf, unlike one of `autograd.grad` or one with `inputs`.
+is_full_pass: Callable[[], bool] = torch.autograd._is_checkpoint_valid
+# A count of a tensor's changes in place.
+version: Callable[[Tensor], int] = operator.attrgetter("_version")
 
 
 def eager(function: Function) -> Function:
     """Keep `torch.compile` out of a function. The public decorator imports the whole compiler."""
     return torch._disable_dynamo(function)  # type: ignore[return-value]
-
-
-def any_autocast() -> bool:
-    """Whether autocast is on for some device."""
-    return torch._C._is_any_autocast_enabled()
-
-
-def backward_pass() -> int:
-    """A number for the backward pass that is running, or -1 outside one."""
-    return torch._C._current_graph_task_id()
 
 
 def after_backward_pass(callback: Callable[[], None], otherwise: Callable[[], None]) -> None:
@@ -43,17 +44,28 @@ def after_backward_pass(callback: Callable[[], None], otherwise: Callable[[], No
 
 def will_run(node: Any) -> bool:
     """Whether the running backward pass includes a node."""
-    return torch._C._will_engine_execute_node(node)
+    try:
+        return torch._C._will_engine_execute_node(node)
+    except RuntimeError:  # torch will not say so of a leaf whose gradient `autograd.grad` returns.
+        return True
 
 
-def version(tensor: Tensor) -> int:
-    """A count of the tensor's changes in place."""
-    return tensor._version
+def has_hooks(tensor: Tensor) -> bool:
+    """Whether `register_hook` has been called on it."""
+    return bool(tensor._backward_hooks)
 
 
-def norms(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-    """The tensors' Euclidean norms, in one call."""
-    return torch._foreach_norm(list(tensors)) if tensors else []
+def norms(tensors: Sequence[Tensor], order: int = 2) -> Sequence[Tensor]:
+    """The tensors' norms in at least float32, by one call for each device and dtype."""
+    places: dict[tuple[torch.device, torch.dtype], list[int]] = {}
+    for place, tensor in enumerate(tensors):
+        places.setdefault((tensor.device, tensor.dtype), []).append(place)
+    found: dict[int, Tensor] = {}
+    for (_, dtype), alike in places.items():
+        wider = {"dtype": torch.float32} if dtype.itemsize < 4 else {}
+        lengths = torch._foreach_norm([tensors[place] for place in alike], order, **wider)
+        found.update(zip(alike, lengths, strict=True))
+    return [found[place] for place in range(len(tensors))]
 
 
 def fused_adamw_(
@@ -71,7 +83,13 @@ def fused_adamw_(
 
 def operation(node: Any) -> str:
     """What an autograd node differentiates, such as "Div" for `DivBackward0`."""
-    return type(node).__name__.partition("Backward")[0]
+    return operation_of(node.__class__)
+
+
+@functools.lru_cache(maxsize=1024)
+def operation_of(kind: type) -> str:
+    """The same for a node's class."""
+    return kind.__name__.partition("Backward")[0]
 
 
 def is_built_in(node: Any) -> bool:
@@ -84,17 +102,12 @@ def custom_function(node: Any) -> Any:
     return getattr(node, "_forward_cls", None)
 
 
-def function_names() -> list[str]:
-    """The names of the tensor functions in the module `torch`."""
-    return dir(torch._C._VariableFunctions)
-
-
 def unpack_hooks(node: Any) -> list[Callable[..., Any]]:
     """The hooks through which a node gets its saved tensors. Older releases show none."""
     slots = (getattr(node, name) for name in _saved_slots(node.__class__))
     saved = (own for slot in slots for own in (slot if isinstance(slot, tuple) else [slot]))
     hooks = (getattr(own, "unpack_hook", None) for own in saved)
-    return [hook for hook in hooks if hook not in (None, _copy_with_strides)]
+    return [hook for hook in hooks if hook and getattr(hook, "func", None) is not _unpack]
 
 
 def unpacks_again(hook: Callable[..., Any]) -> bool:
@@ -150,12 +163,12 @@ class NoticesGradScaler:
 def side_passes(nodes: Iterable[Any]) -> Iterator[None]:
     """A context for backward passes that must leave a graph as it was, given all its nodes."""
     kinds = [(operation(node), node) for node in nodes]
-    # One compiled function may have several nodes, which all need copies before its check goes.
-    donors = [n for kind, n in kinds if kind == "CompiledFunction" and _donates(n._forward_cls)]
-    copied = all(map(_unpack_copies, donors))
+    donors = [n for kind, n in kinds if kind == "CompiledFunction" and _donated(n._forward_cls)]
     with contextlib.ExitStack() as stack:
-        for node in donors if copied else ():
-            override(stack, node._forward_cls.metadata, "bw_donated_idxs", [])
+        # One compiled function may have several nodes, which all need copies before its check goes.
+        if all(unpack_by(stack, n, copy_with_strides, _donated(n._forward_cls)) for n in donors):
+            for node in donors:
+                override(stack, node._forward_cls.metadata, "bw_donated_idxs", [])
         # With static_graph=True, the first pass through this node would use up DDP's reduction.
         for node in (node for kind, node in kinds if kind == "_DDPSink"):
             override(stack, node.ddp_weakref(), "_static_graph_delay_allreduce_enqueued", True)
@@ -179,22 +192,38 @@ def _enclosed(function: Any, name: str) -> Any:
     return (function.__closure__ or ())[names.index(name)].cell_contents
 
 
-def _donates(function: Any) -> bool:
-    """Whether a compiled function's backward pass overwrites its saved tensors."""
-    donated = getattr(function.metadata, "bw_donated_idxs", None)
-    return function.compiled_bw is not None and bool(donated)
+def _donated(function: Any) -> list[int]:
+    """The positions of the saved tensors that a compiled function's backward pass overwrites."""
+    metadata = function.metadata
+    donated = function.compiled_bw is not None and getattr(metadata, "bw_donated_idxs", None)
+    return [place - metadata.num_symints_saved_for_bw for place in donated or ()]
 
 
-def _unpack_copies(node: Any) -> bool:
-    """Make a node work on copies of its saved tensors. Fails if the user's hooks manage them."""
-    if not node.metadata.get(_PROTECTED):
+def unpack_by(
+    stack: contextlib.ExitStack,
+    node: Any,
+    unpack: Callable[[Tensor], Tensor],
+    places: Container[int] | None = None,
+) -> bool:
+    """Until the stack closes, a custom function gets its saved tensors through `unpack`.
+
+    Returns whether that could be arranged, which it cannot if the user's hooks manage them.
+    """
+    metadata = node.metadata
+    for place, saved in enumerate(() if _UNPACK in metadata else node._raw_saved_tensors):
         try:
-            for saved in node._raw_saved_tensors:
-                saved.register_hooks(Tensor.detach, _copy_with_strides)
-        except RuntimeError:
-            return False
-        node.metadata[_PROTECTED] = True
+            if places is None or place in places:
+                saved.register_hooks(Tensor.detach, functools.partial(_unpack, metadata))
+        except RuntimeError as error:
+            if "value None" not in str(error):
+                return False
+    metadata[_UNPACK] = unpack
+    stack.callback(metadata.update, {_UNPACK: None})
     return True
+
+
+def _unpack(metadata: dict[str, Any], tensor: Tensor) -> Tensor:
+    return tensor if (unpack := metadata.get(_UNPACK)) is None else unpack(tensor)
 
 
 def override(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> None:
@@ -203,6 +232,9 @@ def override(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> 
     setattr(owner, name, value)
 
 
-def _copy_with_strides(tensor: Tensor) -> Tensor:
-    storage = tensor.untyped_storage().clone()
-    return tensor.new_empty(0).set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
+def copy_with_strides(tensor: Tensor) -> Tensor:
+    """A copy that a kernel can read in the tensor's place. It spans no more memory than that."""
+    if tensor.layout != torch.strided or not tensor.numel():
+        return tensor.clone()
+    last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.as_strided((last + 1,), (1,)).clone().as_strided(tensor.shape, tensor.stride())

@@ -1,0 +1,1 @@
+"""Warnings about the training loop. They only listen."""

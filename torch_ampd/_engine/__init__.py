@@ -1,0 +1,1 @@
+"""One step of training, for `AMPD` and `Balancer` alike."""

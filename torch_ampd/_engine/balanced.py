@@ -1,0 +1,33 @@
+"""The part of the public interface that `AMPD` and `Balancer` have in common."""
+
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from torch_ampd._balancing.core import Core
+from torch_ampd._engine.engine import Engine
+from torch_ampd._monitoring.monitored import Monitored
+from torch_ampd._weighting.preference import Preference, read_preference
+
+
+class Balanced(Monitored):
+    """Something whose steps an `Engine` takes."""
+
+    _engine: Engine
+
+    @property
+    def preference(self) -> Preference:
+        """How much each task matters. It can be assigned during a run, and acts at once."""
+        return self._core.tasks.settings.preference
+
+    @preference.setter
+    def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
+        tasks = self._core.tasks
+        tasks.settings = tasks.settings._replace(preference=read_preference(value))
+
+    @property
+    def _core(self) -> Core:
+        return self._engine.core
+
+    def _conclude(self) -> None:
+        self._core.limits.conclude(self._core.schedule.clock)
