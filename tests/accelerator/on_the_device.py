@@ -70,8 +70,10 @@ def ordinary_step(fit):
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 def test_training_and_resuming_equal_the_cpus(kind, constraint):
     def start(device):
-        params = tensors(2, (5, 3), device, torch.float64)
-        return params, fitting(params, kind, *CONSTRAINTS[constraint](params[0]))
+        params = tensors(3, (5, 3), device, torch.float64)
+        constrained = params[: 1 if constraint == "limit" else 2]
+        stated = [c for p in constrained for c in CONSTRAINTS[constraint](p)]
+        return params, fitting(params, kind, *stated)
 
     (here, reference), (there, first), (later, second) = start("cpu"), start(ACC), start(ACC)
     reference.run(6), first.run(3)
@@ -115,6 +117,17 @@ def test_an_ordinary_step_waits_once_and_its_kernels_do_not_grow(kind, last, dty
     (combining, few), (_, many) = counts(2), counts(12)
     assert (combining["waits"], few["waits"]) == (0, 1)
     assert many["kernels"] == few["kernels"] < 50  # So early, the step also samples the curves.
+
+
+@both_optimizers
+@pytest.mark.parametrize("constraint", ["sum", "bounds", "simplex"])
+def test_projecting_tensors_of_one_shape_takes_no_kernels_for_each(kind, constraint):
+    def kernels(count):
+        params = tensors(count, (5, 3))
+        stated = [c for p in params for c in CONSTRAINTS[constraint](p)]
+        return ordinary_step(fitting(params, kind, *stated, refresh_every=1000))[1]["kernels"]
+
+    assert kernels(5) == kernels(2)
 
 
 @both_optimizers

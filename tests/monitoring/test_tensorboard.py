@@ -70,7 +70,9 @@ def test_the_layout_has_one_chart_for_every_tag(tmp_path):
         return {"a*(": losses["a"], "b\\": losses["b"]} | dict.fromkeys(names, pair)
 
     with TensorBoardLogger(optimizer, tmp_path):
-        train(model, optimizer, range(2), edit)
+        train(model, optimizer, range(12), edit)
+        optimizer.observe({"a*(": 1.0, "gap": [1.0, 2.0]})
+        train(model, optimizer, [12], edit)
     [event] = EventAccumulator(str(tmp_path)).Reload().Tensors("custom_scalars__config__")
     layout = Layout.FromString(event.tensor_proto.string_val[0])
     charts = [chart for category in layout.category for chart in category.chart]
@@ -81,6 +83,7 @@ def test_the_layout_has_one_chart_for_every_tag(tmp_path):
     assert {len(own) for own in titles.values()} == {1}
     assert {own[0] for own in titles.values()} == {chart.title for chart in charts}
     assert titles["limits/gap (a+b) [/1"] == ["gap (a+b) [: value"]
+    assert (titles["observed/a*("], titles["held/a*("]) == (["Losses"], ["Weights"])
     assert layout.category[-1].title == "Schedule"
 
 

@@ -1,9 +1,9 @@
 """The pieces that are measured and stepped one at a time: a tensor, or tensors tied by rows."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_ampd._autograd.passes import Gradients
 from torch_ampd._compat import torch_private
 from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.projectors.base import condensed
+from torch_ampd._constraints.projectors.stacked import StackedProjector, stacking_key
 from torch_ampd._constraints.protocol import ActingOn, Constraint
 from torch_ampd._core.checks import exact
 from torch_ampd._core.host import floats
@@ -48,15 +49,20 @@ def real_entries(tensor: Tensor) -> Tensor:
 class Tangent(list[Tensor]):
     """The direction of a block with rows, and what is known of its length."""
 
-    normal: Tensor | None = None  # It has the norm of the part that the equalities took away.
-    norm: float | None = None  # Known once `read_norms` has seen it.
+    def __init__(self, along: Iterable[Tensor], normal: Tensor | None) -> None:
+        super().__init__(along)
+        self.normal = normal  # It has the norm of the part that the equalities took away.
+        self.norm: float | None = None  # Known once `read_norms` has seen it.
 
 
 class ParameterBlock:
     """Some parameters, and the projector that keeps them feasible if they are constrained.
 
     `index` is the position of the first parameter in the optimizer, and `group` its group's.
+    `stack` is the one that it belongs to, if it is projected together with other blocks.
     """
+
+    stack: "Stack | None" = None
 
     def __init__(
         self, index: int, group: int, params: Sequence[Tensor], projector: Projector | None
@@ -66,6 +72,7 @@ class ParameterBlock:
         self.dtype = max((state_dtype(p) for p in params), key=lambda dtype: dtype.itemsize)
         # Rows couple the entries, which must then share one step length.
         self.has_rows = projector is not None and projector.has_rows
+        self.bounded = bool(projector and projector.terms and projector.terms.box)
 
     def direction(self, gradients: Gradients) -> list[Tensor]:
         """Its parameters' gradients as the equalities allow them: dense, in at least float32.
@@ -78,10 +85,7 @@ class ParameterBlock:
         ]
         if self.projector is None or not self.has_rows:
             return tensors
-        along, normal = self.projector.split(tensors)
-        tangent = Tangent(along)
-        tangent.normal = normal
-        return tangent
+        return Tangent(*self.projector.split(tensors))
 
     def project_(
         self, duals: dict[str, Tensor], velocities: Sequence[Tensor], direction: Sequence[Tensor]
@@ -96,6 +100,13 @@ class ParameterBlock:
     def _widened(self, gradient: Tensor) -> Tensor:
         gradient = real_entries(gradient.to_dense() if gradient.is_sparse else gradient)
         return gradient.to(self.dtype).contiguous() if self.has_rows else gradient.to(self.dtype)
+
+
+class Stack(NamedTuple):
+    """Blocks of one group, each of one tensor, that have one projector between them."""
+
+    blocks: list[ParameterBlock]
+    projector: StackedProjector
 
 
 Directions = dict[ParameterBlock, list[Tensor]]
@@ -120,11 +131,50 @@ def make_blocks(
             projector = cached(name, key, lambda: projector_of(params, own))
         return ParameterBlock(index[first], group[first], params, projector)
 
-    return [block(params) for params in linked(list(group), constraints)]
+    blocks = [block(params) for params in linked(list(group), constraints)]
+    alike: dict[Hashable, dict[ParameterBlock, Projector]] = {}
+    for own in blocks:
+        if own.projector is not None and (key := stacking_key(own.projector)) is not None:
+            alike.setdefault((own.group, key), {})[own] = own.projector
+    for members in (members for members in alike.values() if len(members) > 1):
+        stack = Stack(list(members), StackedProjector(list(members.values())))
+        for own in members:
+            own.stack = stack
+    return blocks
+
+
+def whole_stacks(blocks: Collection[ParameterBlock]) -> list[Stack]:
+    """The stacks all of whose blocks are among these."""
+    stacks = [block.stack for block in blocks if block.stack and block is block.stack.blocks[0]]
+    return [stack for stack in stacks if set(blocks).issuperset(stack.blocks)]
+
+
+def project_(
+    blocks: Collection[ParameterBlock],
+    duals: dict[str, Tensor],
+    velocities: Mapping[ParameterBlock, Sequence[Tensor]],
+    directions: Mapping[ParameterBlock, Sequence[Tensor]],
+) -> dict[ParameterBlock, Tensor]:
+    """`ParameterBlock.project_` for constrained blocks, of which some have no direction.
+
+    Returns the allowed norms. A stack's first block has that of them all.
+    """
+    allowed, left = {}, dict.fromkeys(blocks)
+    for members, projector in whole_stacks([b for b in blocks if b in directions or not b.bounded]):
+        vectors = ([own[b][0] for b in members if b in own] for own in (velocities, directions))
+        if (norm := projector.project_(*vectors)) is not None:
+            allowed |= dict.fromkeys(members, torch.zeros_like(norm)) | {members[0]: norm}
+        for block in members:
+            del left[block]
+    for block in left:
+        norm = block.project_(duals, velocities.get(block, ()), directions.get(block, ()))
+        if norm is not None:
+            allowed[block] = norm
+    return allowed
 
 
 def directions_of(
-    blocks: Iterable[ParameterBlock],
+    blocks: Sequence[ParameterBlock],
     gradient: Callable[[Tensor], Tensor | None],
     *,
     keep_sparse: bool = False,
@@ -134,9 +184,11 @@ def directions_of(
     Where there is no constraint it is the gradient itself, in any dtype and memory format. With
     `keep_sparse`, a sparse one there is given by its values.
     """
-    directions = {}
+    directions, stacked = {}, _split_together(blocks, gradient)
     for block in blocks:
-        if block.has_rows:
+        if block in stacked:
+            directions[block] = stacked[block]
+        elif block.has_rows:
             found = [gradient(p) if p.requires_grad else None for p in block.params]
             if any(g is not None for g in found):
                 directions[block] = block.direction(found)
@@ -148,6 +200,19 @@ def directions_of(
             directions[block] = block.direction([g])
         else:
             directions[block] = [g]
+    return directions
+
+
+def _split_together(
+    blocks: Sequence[ParameterBlock], gradient: Callable[[Tensor], Tensor | None]
+) -> Directions:
+    """The directions of the stacks with rows whose tensors all have a dense gradient."""
+    found = {b: gradient(b.params[0]) for b in blocks if b.stack and b.has_rows}
+    dense = {block: g for block, g in found.items() if g is not None and not g.is_sparse}
+    directions: Directions = {}
+    for members, projector in whole_stacks(dense) if dense else ():
+        parts = zip(members, projector.split([dense[block] for block in members]), strict=True)
+        directions |= {block: Tangent([along], normal) for block, (along, normal) in parts}
     return directions
 
 

@@ -26,16 +26,19 @@ LEAST_SHARE = 1e-4
 _ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
 
 
-def normalised_factors(shares: Vector, tasks: TaskTable) -> Vector:
-    """The factor on each loss. Together they give a gradient whose norm is at most about 1."""
+def normalised_factors(shares: Vector, tasks: TaskTable, adaptive: bool) -> Vector:
+    """The factor on each loss. Together they give a gradient whose norm is at most about 1.
+
+    Only an `adaptive` optimizer makes up for a small factor on a task's own parameters. Under SGD
+    such a task would just learn more slowly, so there none fades or pays for its noise.
+    """
     opposed = opposition(tasks.conflict)
     in_use = np.minimum(presence(tasks) / _RAREST, 1)
-    lengths = (
-        _restored(np.abs(shares), tasks, opposed)
-        * _fading(tasks, in_use * (np.abs(shares) > LEAST_SHARE)) ** (1 - opposed)
-        * _for_noise(tasks, opposed)
-        * _for_rarity(tasks)
-    )
+    lengths = _restored(np.abs(shares), tasks, opposed)
+    if adaptive:
+        fading = _fading(tasks, in_use * (np.abs(shares) > LEAST_SHARE)) ** (1 - opposed)
+        lengths = lengths * fading * _for_noise(tasks, opposed)
+    lengths = lengths * _for_rarity(tasks)
     total = lengths @ (tasks.spread * in_use)
     return np.copysign(lengths, shares) / ((total or 1.0) * tasks.divisor)
 

@@ -58,7 +58,7 @@ def task_factors(
     plain = factors[places]
     if settings.max_reweight is not None:
         found = _shares(tasks.correction)
-        found = normalised_factors(found, tasks) if settings.normalize else found
+        found = normalised_factors(found, tasks, size.adaptive) if settings.normalize else found
         # The band is set before the evidence, so that a verdict on one task moves no other.
         lowest = settings.max_reweight**-0.5
         found = plain * np.maximum(within_band(found, settings.max_reweight) * evidence, lowest)
@@ -77,13 +77,13 @@ def _adapted(
 ) -> tuple[Vector, float]:
     """The factors of tasks with these shares, and the length of the gradient that they give."""
     if size.unit_norm and normalize:
-        return normalised_factors(shares, tasks), 1.0
+        return normalised_factors(shares, tasks, size.adaptive), 1.0
     if size.unit_norm:
         return shares, float(np.abs(shares) @ tasks.divisor) or 1.0
     if len(shares) == 1 or not plain.any():
         factors = plain
     elif normalize:
-        factors = size.like_the_sum(normalised_factors(shares, tasks), plain, tasks)
+        factors = size.like_the_sum(normalised_factors(shares, tasks, size.adaptive), plain, tasks)
     else:
         factors = plain.sum() * shares
     return factors, size.length(factors, tasks)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ampd._constraints.region import Box
+from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._core.checks import require_finite
 
 # A point whose distance from the set is this many roundings of its own size is feasible: those of
@@ -25,15 +27,25 @@ class Projected(NamedTuple):
     allowed: Tensor | None = None  # The direction's norm, less what bounds and inequalities block.
 
 
+class Terms(NamedTuple):
+    """The bounds and the fixed sums on one tensor. Either may be missing."""
+
+    axes: SumAxes | None
+    values: Tensor | None  # Of the sums, flat and in float64.
+    box: Box | None
+
+
 class Projector:
     """Keeps some tensors on their constraints. It has no state that changes.
 
     Attributes:
         params: The tensors. Every list of tensors that a method takes is shaped like them.
         has_rows: Whether rows couple the entries, which must then share one step length.
+        terms: What it enforces, if that is no more than bounds and sums on one tensor.
     """
 
     has_rows = False
+    terms: Terms | None = None
 
     def __init__(self, params: Sequence[Tensor]) -> None:
         self.params = tuple(params)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projector
+from torch_ampd._constraints.projectors.base import Projector, Terms
 from torch_ampd._constraints.projectors.bounded_sums import SimplexProjector
 from torch_ampd._constraints.projectors.bounds import BoxProjector
 from torch_ampd._constraints.projectors.sums import SumProjector
@@ -31,17 +31,31 @@ def choose_projector(
     boxes = [bounds[param] for c in own if param in (bounds := c.entry_bounds())]
     box, systems = intersection(boxes) if boxes else None, list(systems_of(own).values())
     if not systems:
-        return None if box is None else BoxProjector(param, box)
+        return None if box is None else projector_for(param, Terms(None, None, box))
     axes, values = systems[0].A, systems[0].b
     if len(systems) > 1 or not isinstance(axes, SumAxes) or systems[0].inequality or not param.ndim:
         return None
     if box is None or not any(side.isfinite().any() for side in box):
-        return SumProjector(param, axes, values)
+        return projector_for(param, Terms(axes, values, None))
     least, most = (
         side * axes.width if len(side) == 1 else axes.split(side).sum(-1) for side in box
     )
     fits = ((least <= values.cpu()) & (values.cpu() <= most)).all()
-    return SimplexProjector(param, axes, values, box) if fits else None
+    return projector_for(param, Terms(axes, values, box)) if fits else None
+
+
+def projector_for(param: Tensor, terms: Terms) -> Projector:
+    axes, values, box = terms
+    projector: Projector
+    if axes is None or values is None:
+        assert box is not None
+        projector = BoxProjector(param, box)
+    elif box is None:
+        projector = SumProjector(param, axes, values)
+    else:
+        projector = SimplexProjector(param, axes, values, box)
+    projector.terms = terms
+    return projector
 
 
 def intersection(boxes: Sequence[Box]) -> Box:

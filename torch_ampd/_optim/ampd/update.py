@@ -20,7 +20,7 @@ from torch_ampd._compat.torch_private import fused_adamw_
 from torch_ampd._core.host import cpu_vector, on_device
 from torch_ampd._optim.integrity import Expected
 from torch_ampd._parameters import runs
-from torch_ampd._parameters.blocks import Directions, ParameterBlock, state_dtype
+from torch_ampd._parameters.blocks import Directions, ParameterBlock, project_, state_dtype
 from torch_ampd._parameters.layout import Layout, State
 
 Group = dict[str, Any]
@@ -88,11 +88,9 @@ def step_group(
     if moving:
         _move(layout, moving, state, group)
     allowed, duals = {}, dict(group["xi"])
-    for block in blocks if decay else moving:
-        if block.projector is not None:
-            velocities = [state[p]["velocity"] for p in block.params if block in moving]
-            if (norm := block.project_(duals, velocities, moving.get(block, ()))) is not None:
-                allowed[block] = norm
+    if projected := [block for block in (blocks if decay else moving) if block.projector]:
+        velocities = {b: [state[p]["velocity"] for p in b.params] for b in projected if b in moving}
+        allowed = project_(projected, duals, velocities, moving)
     group["xi"] = duals
     group["gamma"] = steady_state(group)[1]
     return allowed
@@ -192,6 +190,9 @@ def _coupled_velocity(
     _adapt_(moves, sizes, states, rate, group)
     torch._foreach_div_(moves, sizes)
     torch._foreach_mul_(velocities, float(group["betas"][0]))
+    if len(moves) > 1 and not moves[0].is_cpu:  # One kernel serves only tensors of like shapes.
+        spread = [move.expand(u.numel()) for move, u in zip(moves, velocities, strict=True)]
+        moves = runs.parts(torch.cat(spread), velocities)
     torch._foreach_addcmul_(velocities, gradients, moves)
 
 

@@ -51,7 +51,7 @@ class _OpenStep:
             p: vector
             for block, vectors in directions.items()
             for p, vector in zip(block.params, vectors, strict=True)
-            if vector.shape == p.shape
+            if vector.shape == p.shape or p.is_complex()
         }
         entries = self.sample.local(dense) if scale == 1 else self.sample.local(dense) / scale
         self.entries = entries if self.entries is None else self.entries + entries
@@ -139,7 +139,9 @@ class Follower:
             p.grad = gradient if p.grad is None else p.grad
         if (step := self._open) is not None:
             if turn.copies:
-                step.allowed |= {block: norm / turn.scale for block, norm in allowed.items()}
+                if turn.scale != 1:
+                    allowed = {block: norm / turn.scale for block, norm in allowed.items()}
+                step.allowed |= allowed
                 step.add_entries(turn.copies, turn.scale)
             step.taken = True
             step.waiting.discard(optimizer)
@@ -179,7 +181,8 @@ class Follower:
                 core.accumulation.add(batch, ())
             reading = self._engine.read(layout, directions, measured)
         finite = not overflowed and not any(map(math.isinf, reading.numbers))
-        core.accumulation.close(stepped=finite)
+        skipped = overflowed and held.scaler_may_skip(optimizer, reading)
+        core.accumulation.close(stepped=not skipped)
         if finite and reading.empty:
             warn_no_gradient()
         elif finite:
@@ -187,7 +190,7 @@ class Follower:
                 self._sample = EntrySample(layout)
             core.follow(measured)
             self._open = _OpenStep(reading, self._sample, held.owners(reading.norms))
-        elif not (overflowed and held.scaler_may_skip(optimizer, reading)):
+        elif not skipped:
             names = " or ".join(map(repr, reading.suspects(core.tasks.history.owners)))
             warn(
                 f"The loss or gradient of task {names} is NaN or infinite. The balancer learns "

@@ -19,8 +19,17 @@ from torch.optim import Optimizer
 
 from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._constraints.protocol import Constraint
+from torch_ampd._core.host import on_device
 from torch_ampd._optim.balancer import reachable
-from torch_ampd._parameters.blocks import Directions, Groups, Norms, ParameterBlock
+from torch_ampd._parameters import runs
+from torch_ampd._parameters.blocks import (
+    Directions,
+    Groups,
+    Norms,
+    ParameterBlock,
+    project_,
+    whole_stacks,
+)
 from torch_ampd._parameters.layout import Layout
 
 
@@ -39,17 +48,25 @@ class Projection:
 
     def before_step(self, layout: Layout, directions: Directions, norms: Norms) -> Directions:
         """Leave in `.grad` what the equalities allow. Returns copies, for the bounded blocks."""
-        copies = {}
-        for block, own in directions.items():
-            if block.projector is None or not math.isfinite(norms[block]):
-                continue
-            if block.has_rows:
-                for p, vector in zip(block.params, own, strict=True):
-                    # What is left of a forbidden gradient is rounding, which Adam would blow up.
-                    _store(layout, p, vector if norms[block] else vector.zero_())
-            if self._is_bounded(layout, block):
-                copies[block] = [vector.clone() for vector in own]
-        return copies
+        usable = {
+            b: own for b, own in directions.items() if b.projector and math.isfinite(norms[b])
+        }
+        if not usable:
+            return {}
+        # What is left of a forbidden gradient is rounding, which Adam would blow up.
+        stores = {
+            _dense_gradient(layout.held[p]): vector if norms[block] else vector.zero_()
+            for block, own in usable.items()
+            for p, vector in zip(block.params, own, strict=True)
+            if block.has_rows and p.requires_grad
+        }
+        for gradients in runs.alike(list(stores)):
+            torch._foreach_copy_(gradients, [stores[g] for g in gradients])
+        bounded = {block: own for block, own in usable.items() if self._is_bounded(layout, block)}
+        copies: dict[Tensor, Tensor] = {}
+        for vectors in runs.alike([vector for own in bounded.values() for vector in own]):
+            copies.update(zip(vectors, torch._foreach_mul(vectors, 1), strict=True))
+        return {block: [copies[vector] for vector in own] for block, own in bounded.items()}
 
     def after_step(
         self,
@@ -60,14 +77,20 @@ class Projection:
         groups: Groups,
     ) -> dict[ParameterBlock, Tensor]:
         """Put the blocks back, and take from the `copies` what is blocked. Returns their norms."""
-        allowed = {}
-        for block in blocks:
-            group, bounded = groups[block.group], self._is_bounded(layout, block)
-            if block.has_rows and reachable.needs_one_step_length(group, optimizer, bounded):
-                _use_one_step_length(layout, block, optimizer, group)
-            own = copies.get(block, ())
-            if (norm := block.project_(self.duals, own, own)) is not None:
-                allowed[block] = norm
+        uneven = dict.fromkeys(
+            b
+            for b in blocks
+            if b.has_rows
+            and reachable.needs_one_step_length(
+                groups[b.group], optimizer, self._is_bounded(layout, b)
+            )
+        )
+        stepped = [b for b in uneven if layout.held[b.params[0]].grad is not None]
+        stacks = [stack.blocks for stack in whole_stacks(stepped)]
+        stacked = {block for members in stacks for block in members}
+        for alike in stacks + [[block] for block in uneven if block not in stacked]:
+            _use_one_step_length(layout, alike, optimizer, groups[alike[0].group])
+        allowed = project_(blocks, self.duals, copies, copies)
         torch.clear_autocast_cache()
         return allowed
 
@@ -75,32 +98,42 @@ class Projection:
         return any(layout.held[p] in self._bounded for p in block.params)
 
 
-def _store(layout: Layout, tensor: Tensor, gradient: Tensor) -> None:
-    param = layout.held[tensor]
-    if param.requires_grad:
-        if param.grad is None or param.grad.is_sparse:
-            param.grad = torch.zeros_like(param)
-        local_shard(param.grad).copy_(gradient)
+def _dense_gradient(param: Tensor) -> Tensor:
+    if param.grad is None or param.grad.is_sparse:
+        param.grad = torch.zeros_like(param)
+    return local_shard(param.grad)
 
 
 def _use_one_step_length(
-    layout: Layout, block: ParameterBlock, adam: Optimizer, group: dict[str, Any]
+    layout: Layout, blocks: Sequence[ParameterBlock], adam: Optimizer, group: dict[str, Any]
 ) -> None:
-    """Turn the step that Adam has just taken into the one for the block's mean second moment."""
-    stepped = [p for p in block.params if layout.held[p].grad is not None]
-    if not stepped:
+    """Turn the step that Adam has just taken into the one for each block's mean second moment.
+
+    The blocks are of one shape. The tensors below have a first dimension over them.
+    """
+    first, (beta, square_decay) = blocks[0], (float(x) for x in group["betas"])
+    columns = zip(*(block.params for block in blocks), strict=True)
+    if not (stepped := [list(own) for own in columns if layout.held[own[0]].grad is not None]):
         return
-    states = [adam.state[layout.held[p]] for p in stepped]
-    beta, square_decay = (float(x) for x in group["betas"])
+
+    def state(params: list[Tensor], key: str) -> Tensor:
+        found = [local_shard(adam.state[layout.held[p]][key]) for p in params]
+        return torch.stack(found) if len(found) > 1 else found[0][None]
+
+    def for_each(numbers: Tensor, params: list[Tensor]) -> Tensor:
+        placed = on_device(numbers.to(first.dtype), params[0].device)
+        return placed.view(-1, *[1] * params[0].ndim)
+
+    def unbiasing(params: list[Tensor], decay: float) -> Tensor:
+        steps = state(params, "step")
+        return for_each(1 / (1 - decay ** (steps.double() if steps.is_cpu else steps)), params)
+
     key = "max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"
-    steps = [own["step"].double() if own["step"].is_cpu else own["step"] for own in states]
-    squares = [
-        local_shard(own[key]).to(block.dtype) / (1 - square_decay**step)
-        for own, step in zip(states, steps, strict=True)
-    ]
-    total = torch.stack([own.sum() for own in squares]).sum() * (block.index not in layout.copies)
-    mean = layout.sum(total) / block.size
-    for p, own, step, square in zip(stepped, states, steps, squares, strict=True):
+    squares = [state(own, key) * unbiasing(own, square_decay) for own in stepped]
+    total = torch.stack([own[..., None].flatten(1).sum(1) for own in squares]).sum(0)
+    mean = layout.sum(total * (first.index not in layout.copies)) / first.size
+    for params, square in zip(stepped, squares, strict=True):
         change = square.sqrt_().add_(group["eps"]).reciprocal_()
-        change -= 1 / (mean.sqrt() + group["eps"])
-        p.add_(change.mul_(local_shard(own["exp_avg"])).mul_(group["lr"] / (1 - beta**step)))
+        change -= for_each(1 / (mean.sqrt() + group["eps"]), params)
+        change.mul_(state(params, "exp_avg")).mul_(unbiasing(params, beta) * group["lr"])
+        torch._foreach_add_(params, change.unbind())

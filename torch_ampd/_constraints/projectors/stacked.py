@@ -1,0 +1,65 @@
+"""Projecting many small tensors as one, so that an accelerator gets no kernels for each of them."""
+
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ampd._constraints.projectors.base import Projector, Terms
+from torch_ampd._constraints.projectors.choose import projector_for
+from torch_ampd._constraints.region import Box
+from torch_ampd._constraints.region.sum_axes import SumAxes
+
+# A larger tensor keeps an accelerator busy by itself, and its copy in a stack would cost memory.
+_MOST_ENTRIES = 2**20
+
+
+def stacking_key(projector: Projector) -> Hashable | None:
+    """Projectors with the same key can be stacked. One with none is better left alone."""
+    param, terms = projector.params[0], projector.terms
+    if terms is None or param.is_cpu or param.numel() > _MOST_ENTRIES:
+        return None
+    return type(projector), terms.axes, param.shape, param.dtype, param.device
+
+
+class StackedProjector:
+    """Does the work of projectors with one key. Each list has a tensor for each of them."""
+
+    def __init__(self, projectors: Sequence[Projector]) -> None:
+        self._params = [projector.params[0] for projector in projectors]
+        self._stack = torch.stack([p.detach() for p in self._params])
+        terms = _stacked([p.terms for p in projectors if p.terms], self._params[0].numel())
+        self._projector, self._bounded = projector_for(self._stack, terms), terms.box is not None
+
+    def split(self, gradients: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        """For each gradient, what `Projector.split` gives. There must be a sum."""
+        stack = torch.stack(list(gradients))
+        (along,), normal = self._projector.split(
+            [stack if stack.element_size() >= 4 else stack.float()]
+        )
+        assert normal is not None
+        return list(zip(along, normal, strict=True))
+
+    def project_(self, velocities: Sequence[Tensor], directions: Sequence[Tensor]) -> Tensor | None:
+        """As `Projector.project_`. Returns the allowed norm of all the directions together."""
+        torch.stack(self._params, out=self._stack)
+        velocity = direction = [torch.stack(list(velocities))] if self._bounded else []
+        if self._bounded and directions[0] is not velocities[0]:
+            direction = [torch.stack(list(directions))]
+        allowed = self._projector.project_(velocity, direction).allowed
+        torch._foreach_copy_(self._params, self._stack.unbind())
+        if self._bounded:
+            torch._foreach_copy_(list(velocities), velocity[0].unbind())
+        return allowed
+
+
+def _stacked(each: Sequence[Terms], entries: int) -> Terms:
+    """The terms of a stack, from those of its tensors, which have this many entries each."""
+    axes, values, box = each[0]
+    if axes is not None:
+        axes = SumAxes((len(each), *axes.shape), tuple(dim + 1 for dim in axes.dims))
+        values = torch.cat([terms.values.cpu() for terms in each if terms.values is not None])
+    if box is not None:
+        sides = zip(*(terms.box for terms in each if terms.box is not None), strict=True)
+        box = Box(*(torch.cat([one.expand(entries) for one in side]) for side in sides))
+    return Terms(axes, values, box)
