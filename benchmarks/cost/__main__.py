@@ -4,7 +4,8 @@ The baseline is fused Adam on the summed loss, with each projection written by h
 
   time     the first steps of a run of AMPD and of Balancer, with their defaults, and FAMO
   eager    AMPD with refresh_every=1, and TorchJD's two engines running UPGrad
-  memory   peak memory, which needs Linux
+  memory   peak memory on the CPU, which needs Linux
+  counts   the kernels and the host's waits in a step, on a simulated accelerator
   qp       the two backends of project_onto_hull
 """
 
@@ -23,6 +24,7 @@ from tqdm import tqdm
 from benchmarks._report import argument_parser, save_figure, write_report
 from benchmarks.cost import _tables
 from benchmarks.cost._constraints import KINDS
+from benchmarks.cost._counts import MODEL, count_work
 from benchmarks.cost._memory import peak_megabytes
 from benchmarks.cost._models import Case
 from benchmarks.cost._timing import (
@@ -32,7 +34,10 @@ from benchmarks.cost._timing import (
     time_training,
 )
 
-MODELS, LARGE, TASKS = ["mlp", "cnn", "transformer"], "mlp-x10", [3, 10, 40]
+MODELS, LARGE, PRETRAINED, TASKS = ["mlp", "cnn", "transformer"], "mlp-x10", "minilm", [3, 10, 40]
+COUNTED = [Case(f"{MODEL}{count}", 3) for count in (20, 200)]
+COUNTED += [COUNTED[0]._replace(kind=kind) for kind in ("sums", "simplex")]
+TIMED = ("time", "eager")
 
 
 class Part(NamedTuple):
@@ -47,7 +52,7 @@ def _cases(model: str, tasks: Sequence[int], kinds: Sequence[str] = ()) -> list[
 
 def _parts(steps: int) -> dict[str, Part]:
     timed = [case for model in MODELS for case in _cases(model, TASKS, list(KINDS)[1:])]
-    timed += _cases(LARGE, TASKS[:1])
+    timed += _cases(LARGE, TASKS[:1]) + _cases(PRETRAINED, TASKS[:1])
     eager = [case for model in MODELS for case in _cases(model, TASKS)]
     weighed = _cases("mlp", [3, 40], ["sums", "bounds", "simplex"])
     weighed += [Case("cnn", 40), Case("transformer", 40), Case(LARGE, 10)]
@@ -55,6 +60,7 @@ def _parts(steps: int) -> dict[str, Part]:
         "time": Part(timed, lambda case: time_training(case, steps), _tables.time_table),
         "eager": Part(eager, time_task_gradients, _tables.eager_table),
         "memory": Part(weighed, peak_megabytes, _tables.memory_table),
+        "counts": Part(COUNTED, count_work, _tables.counts_table),
         "qp": Part([Case("hull", QP_POINTS)], lambda _: time_projections(), _tables.qp_table),
     }
 
@@ -69,7 +75,8 @@ def _run(name: str, part: Part, args: argparse.Namespace, deadline: float) -> _t
     ]
     results = {}
     for case in tqdm(cases, desc=name, disable=None):
-        path = args.out / "cost_cells" / f"{name}-{'-'.join(map(str, case))}-{args.threads}.json"
+        key = "-".join(map(str, (name, *case, args.threads, args.device.type)))
+        path = args.out / "cost_cells" / f"{key}.json"
         if not (args.resume and path.exists()):
             if time.monotonic() > deadline:
                 raise SystemExit(f"Stopped before {path.stem}. Go on with --resume.")
@@ -79,15 +86,30 @@ def _run(name: str, part: Part, args: argparse.Namespace, deadline: float) -> _t
     return results
 
 
+def _device(name: str) -> torch.device:
+    try:
+        return torch.zeros((), device=name).device
+    except (AssertionError, RuntimeError) as error:
+        raise argparse.ArgumentTypeError(
+            f"{name!r} is no device of this machine: {error}"
+        ) from error
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
     add, names = parser.add_argument, list(_parts(0))
     add("--parts", nargs="+", choices=names, default=names)
-    add("--models", nargs="+", choices=[*MODELS, LARGE], help="only the cases of these models")
+    add(
+        "--models",
+        nargs="+",
+        choices=[*MODELS, LARGE, PRETRAINED],
+        help="only the cases of these models",
+    )
     add("--tasks", nargs="+", type=int, choices=TASKS, help="only those with these values of m")
     add("--kinds", nargs="+", choices=KINDS, help="only those with these constraints")
     add("--steps", type=int, default=1000, help="the length of a timed run")
     add("--threads", type=int, default=torch.get_num_threads())
+    add("--device", type=_device, default="cpu", help="where the timed parts run, such as cuda")
     add("--resume", action="store_true", help="keep the cases that are already in --out")
     add("--stop-after", type=float, default=math.inf, help="start no case after these seconds")
     args = parser.parse_args()
@@ -97,11 +119,15 @@ def main() -> None:
     torch.set_num_threads(args.threads)
     deadline, parts = time.monotonic() + args.stop_after, _parts(args.steps)
     for name in args.parts:
+        torch.set_default_device(
+            args.device if name in TIMED and args.device.type != "cpu" else None
+        )
         if results := _run(name, parts[name], args, deadline):
             title, table = parts[name].table(results)
             raw = [case._asdict() | found for case, found in results.items()]
+            on = f", on {args.device}" * (name in TIMED)
             write_report(
-                args.out, f"cost_{name}", {f"{title} (threads: {args.threads})": table}, raw
+                args.out, f"cost_{name}", {f"{title} (threads: {args.threads}{on})": table}, raw
             )
             if name == "time":
                 save_figure(args.out, "cost_time", _tables.time_plot(results))

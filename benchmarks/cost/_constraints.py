@@ -54,7 +54,8 @@ def _clamp(weight: Tensor) -> Project:
 
 
 def _rows(weight: Tensor) -> Tensor:
-    return torch.randn(ROWS, weight.numel(), generator=torch.Generator().manual_seed(0))
+    seeded = torch.Generator().manual_seed(0)
+    return torch.randn(ROWS, weight.numel(), generator=seeded, device="cpu").to(weight.device)
 
 
 def _onto_null_space(weight: Tensor) -> Project:

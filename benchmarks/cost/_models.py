@@ -14,7 +14,7 @@ from benchmarks._multitask import SharedTrunk, mlp
 from benchmarks.cost._constraints import KINDS, Project
 from torch_ampd._constraints.protocol import Constraint
 
-CLASSES = 10
+CLASSES, ENCODER = 10, "sentence-transformers/all-MiniLM-L6-v2"
 Trunk = tuple[nn.Sequential, int, Tensor]  # The layers, their output size, and a batch of inputs.
 
 
@@ -42,11 +42,28 @@ def _transformer() -> Trunk:
     return trunk, 64, torch.randint(1000, (16, 16))
 
 
+class _Encoder(nn.Module):
+    def __init__(self) -> None:
+        from transformers import AutoModel
+
+        super().__init__()
+        self.encoder = AutoModel.from_pretrained(ENCODER, add_pooling_layer=False).train()
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.encoder(tokens).last_hidden_state
+
+
+def _minilm() -> Trunk:
+    trunk = nn.Sequential(_Encoder(), _MeanOverTokens()).to(torch.get_default_device())
+    return trunk, 384, torch.randint(1000, 30_000, (8, 16))
+
+
 TRUNKS: dict[str, Callable[[], Trunk]] = {
     "mlp": partial(_mlp, 1024),
     "cnn": _cnn,
     "transformer": _transformer,
     "mlp-x10": partial(_mlp, 3240),
+    "minilm": _minilm,
     "tiny": partial(_mlp, 16),
 }
 

@@ -53,6 +53,19 @@ def memory_table(results: Results) -> tuple[str, str]:
     return "Peak memory in MB, with the model and its activations", table
 
 
+def counts_table(results: Results) -> tuple[str, str]:
+    columns = [f"{ADAM}, kernels"]
+    columns += [
+        f"{name}, {count}" for count in ("kernels", "refresh", "waits") for name in (OURS, BALANCER)
+    ]
+    rows = [
+        [case.model.rpartition("-")[2], case.label, *(int(found[key]) for key in columns)]
+        for case, found in results.items()
+    ]
+    table = markdown_table(["tensors", "case", *columns], rows)
+    return "Kernels in an ordinary step, those of combine in a refresh, and the host's waits", table
+
+
 def qp_table(results: Results) -> tuple[str, str]:
     (found,) = results.values()
     rows = [[b, 1e3 * found[b], found[b] / found["torch"]] for b in ("torch", "cvxpylayers")]

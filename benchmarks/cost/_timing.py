@@ -23,9 +23,12 @@ QP_PROBLEMS, QP_POINTS, QP_DIMENSION = 100, 3, 20
 Call = Callable[[], object]
 
 
-def _timed(call: Call) -> float:
+def _timed(call: Call, times: int = 1) -> float:
+    """Return the seconds for some calls in a row, until the device has done their work."""
     start = time.perf_counter()
-    call()
+    for _ in range(times):
+        call()
+    torch.zeros(()).item()
     return time.perf_counter() - start
 
 
@@ -44,7 +47,7 @@ def _interleave(calls: Mapping[str, Call]) -> dict[str, float]:
 
 def _started(method: str, case: Case, variant: int = 0) -> Call:
     step = METHODS[method][variant](Cell(case))
-    step()  # The first step allocates the state, and may import modules.
+    _timed(step)  # The first step allocates the state, and may import modules.
     return step
 
 
@@ -61,11 +64,11 @@ def time_training(case: Case, steps: int) -> dict[str, float]:
     beside, famo_ratios = [], []
     for turn in range(math.ceil(steps / LONG_TURN_STEPS)):
         for name, step in ours.items():
-            times[name] += [_timed(step) for _ in range(LONG_TURN_STEPS)]
-        beside.append(fmean(_timed(adam) for _ in range(LONG_TURN_STEPS // 2)))
+            times[name].append(_timed(step, min(LONG_TURN_STEPS, steps - turn * LONG_TURN_STEPS)))
+        beside.append(_timed(adam, LONG_TURN_STEPS // 2) / (LONG_TURN_STEPS // 2))
         if turn % 5 == 0:
             famo_ratios.append(fmean(_turn(famo)) / beside[-1])
-    ratios = {name: fmean(own[:steps]) / fmean(beside) for name, own in times.items()}
+    ratios = {name: sum(own) / steps / fmean(beside) for name, own in times.items()}
     return ratios | {ADAM: fmean(beside), FAMO: median(famo_ratios)}
 
 

@@ -8,10 +8,10 @@ import pytest
 import torch
 import torch.distributed as dist
 from limited import Fit, both_optimizers
-from strict import ACC, Work
 from torch.testing._internal.distributed.fake_pg import FakeStore
 from training import same, through_a_file
 
+from benchmarks.cost._strict_device import ACC, Work
 from torch_ampd import AMPD, Balancer, Bounds, FixedSum, Limit, LinearEquality, LinearInequality
 
 CONSTRAINTS = {

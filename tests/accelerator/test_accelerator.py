@@ -16,6 +16,6 @@ from pages import ROOT
 )
 def test_the_checks_on_a_strict_device_pass():
     script = Path(__file__).with_name("on_the_device.py")
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))}
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -6,8 +6,10 @@ this module registers it for good, so only a process of its own should.
 
 import collections
 import weakref
+from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -25,11 +27,11 @@ INDEXING, JOINING = (
 READS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "_unique2")
 
 
-def tensors_in(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+def tensors_in(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def share_memory(tensor, host):
+def share_memory(tensor: Tensor, host: Tensor) -> Tensor:
     """Make a tensor on the device a view of a CPU tensor's memory."""
     memory = host.untyped_storage()
     storage = torch._C._construct_storage_from_data_pointer(memory.data_ptr(), ACC, memory.nbytes())
@@ -37,21 +39,21 @@ def share_memory(tensor, host):
     return SET.redispatch(ON_CPU, tensor, storage, host.storage_offset(), host.shape, host.stride())
 
 
-def as_device(host):
+def as_device(host: Tensor) -> Tensor:
     return share_memory(torch._C._acc.create_empty_tensor((0,), host.dtype), host)
 
 
-def as_host(tensor):
+def as_host(tensor: Tensor) -> Tensor:
     if tensor.device.type != "acc":
         return tensor
     place = tensor.storage_offset(), tensor.shape, tensor.stride()
     return torch.empty(0, dtype=tensor.dtype).set_(tensor.untyped_storage().host, *place)
 
 
-def require_one_device(op, args, operands, written):
+def require_one_device(op: Any, args: Any, operands: list[Tensor], written: list[Tensor]) -> None:
     name = op.__name__.partition(".")[0]
 
-    def exempt(t):
+    def exempt(t: Tensor) -> bool:
         index = name in INDEXING and not t.is_floating_point()
         return t.is_cpu and (index or (not t.ndim and name not in JOINING))
 
@@ -60,7 +62,7 @@ def require_one_device(op, args, operands, written):
         raise RuntimeError(f"Expected all tensors to be on the same device in {op}: {devices}")
 
 
-def run_on_the_cpu(op, *args, **kwargs):
+def run_on_the_cpu(op: Any, *args: Any, **kwargs: Any) -> Any:
     parameters, operands = op._schema.arguments, tensors_in((args, kwargs))
     given = dict(zip((p.name for p in parameters), args, strict=False)) | kwargs
     outputs = (p.name for p in parameters if p.alias_info and p.alias_info.is_write)
@@ -68,7 +70,7 @@ def run_on_the_cpu(op, *args, **kwargs):
     require_one_device(op, args, operands, written)
     hosts = {id(t): as_host(t) for t in operands}
 
-    def swapped(x):
+    def swapped(x: Any) -> Any:
         return torch.device("cpu") if isinstance(x, torch.device) else hosts.get(id(x), x)
 
     result = op(*tree_map(swapped, args), **tree_map(swapped, kwargs))
@@ -77,28 +79,28 @@ def run_on_the_cpu(op, *args, **kwargs):
             share_memory(t, host)
     originals = {id(hosts[id(t)]): t for t in written}
 
-    def returned(x):
-        if not isinstance(x, torch.Tensor):
+    def returned(x: Any) -> Any:
+        if not isinstance(x, Tensor):
             return x
         return originals[id(x)] if id(x) in originals else as_device(x)
 
     return tree_map(returned, result)
 
 
-def empty(size, dtype=None, memory_format=None, **_):
+def empty(size: Any, dtype: Any = None, memory_format: Any = None, **_: Any) -> Tensor:
     return as_device(torch.empty(size, dtype=dtype, device="cpu", memory_format=memory_format))
 
 
-def empty_strided(size, stride, dtype=None, **_):
+def empty_strided(size: Any, stride: Any, dtype: Any = None, **_: Any) -> Tensor:
     return as_device(torch.empty_strided(size, stride, dtype=dtype, device="cpu"))
 
 
-def copy(source, target, non_blocking=False):
+def copy(source: Tensor, target: Tensor, non_blocking: bool = False) -> Tensor:
     as_host(target).copy_(as_host(source))
     return target
 
 
-def resize(tensor, size, memory_format=None):
+def resize(tensor: Tensor, size: Any, memory_format: Any = None) -> Tensor:
     return share_memory(tensor, as_host(tensor).resize_(size))
 
 
@@ -113,10 +115,10 @@ for view in (SET, *(getattr(aten, name).default for name in VIEWS)):
     ATEN.impl(view, lambda *a, view=view, **k: view.redispatch(ON_CPU, *a, **k), "PrivateUse1")
 
 
-def one_kernel_serves(lists):
+def one_kernel_serves(lists: list[list[Tensor]]) -> bool:
     """CUDA's test of a foreach operation, which otherwise takes a kernel for each tensor."""
 
-    def layout(t):
+    def layout(t: Tensor) -> Any:
         return t.shape, [step for step, size in zip(t.stride(), t.shape, strict=True) if size != 1]
 
     alike = len({(t.device, t.dtype) for tensors in lists for t in tensors}) == 1
@@ -128,11 +130,11 @@ def one_kernel_serves(lists):
 class Work(TorchDispatchMode):
     """Counts the kernels that CUDA would be given, the host's waits, and the peak of new bytes."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.counts, self._alive = collections.Counter(), {}
 
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = op(*args, **(kwargs or {})), op.__name__.partition(".")[0]
         given, made = tensors_in((args, kwargs)), tensors_in(result)
         self._weigh(given, made)
@@ -153,7 +155,7 @@ class Work(TorchDispatchMode):
             self.counts["kernels"] += 1
         return result
 
-    def _weigh(self, given, made):
+    def _weigh(self, given: list[Tensor], made: list[Tensor]) -> None:
         known = {id(t.untyped_storage()) for t in given} | self._alive.keys()
         for storage in (t.untyped_storage() for t in made if not t.is_cpu):
             if id(storage) not in known:
