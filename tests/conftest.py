@@ -15,7 +15,9 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="run every optimizer for 100,000 steps")
+    parser.addoption(
+        "--long", action="store_true", help="add the slow tests, and make the long runs longer"
+    )
 
 
 @pytest.fixture(autouse=True)

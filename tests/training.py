@@ -1,6 +1,7 @@
 """A small two-task model and the loops that the optimizer tests share."""
 
 import io
+import os
 
 import torch
 from torch import nn
@@ -15,6 +16,8 @@ MINIBATCH = KINDS[:3]
 STEP_KINDS = [kind for kind in KINDS if kind != "own backward"]
 # Enough to pass the warm-up and several refreshes.
 STEPS = 36
+# Where the model and its batches lie. `test_accelerator.py` sets it for the tests of the contract.
+DEVICE = os.environ.get("TEST_DEVICE", "cpu")
 
 
 class Net(nn.Module):
@@ -23,7 +26,7 @@ class Net(nn.Module):
         middle = nn.BatchNorm1d(8) if norm else nn.Identity()
         self.trunk = nn.Sequential(nn.Linear(4, 8), middle, nn.Tanh())
         self.heads = nn.ModuleDict({"a": nn.Linear(8, 1), "b": nn.Linear(8, 1)})
-        self.to(dtype)
+        self.to(DEVICE, dtype)
 
     def forward(self, x):
         features = self.trunk(x)
@@ -66,7 +69,7 @@ def build(kind, dtype=torch.float64, norm=False, **options):
 def batch(optimizer, step, dtype=torch.float64):
     """A new batch at each step for `AMPD`, and always the same for the others."""
     seed = step if isinstance(optimizer, AMPD) else 0
-    return torch.randn(16, 4, generator=torch.Generator().manual_seed(seed)).to(dtype)
+    return torch.randn(16, 4, generator=torch.Generator().manual_seed(seed)).to(DEVICE, dtype)
 
 
 def take_step(optimizer, closure):
@@ -86,7 +89,7 @@ def train(model, optimizer, steps=range(STEPS), edit=lambda losses, step: losses
 
 
 def flat(model):
-    return torch.cat([p.detach().reshape(-1).clone() for p in model.parameters()])
+    return torch.cat([p.detach().reshape(-1).clone() for p in model.parameters()]).cpu()
 
 
 def same(first, second, tolerance=0.0):

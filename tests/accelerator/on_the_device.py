@@ -1,8 +1,6 @@
 """Checks on the strict device. `test_accelerator.py` runs them, in a process of their own."""
 
-import os
 import pickle
-import sys
 
 import pytest
 import torch
@@ -207,9 +205,3 @@ def test_ranks_wait_no_more_often_with_more_tasks():
         assert waits(2) == waits(6) <= 2
     finally:
         dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    status = pytest.main([__file__, "-q", "--tb=short", "-p", "no:cacheprovider", *sys.argv[1:]])
-    sys.stdout.flush()
-    os._exit(status)  # Autograd's thread for the device would never end.

@@ -8,7 +8,19 @@ import weakref
 import pytest
 import torch
 from torch import nn
-from training import KINDS, STEPS, Net, batch, build, flat, optimizer_for, same, take_step, train
+from training import (
+    DEVICE,
+    KINDS,
+    STEPS,
+    Net,
+    batch,
+    build,
+    flat,
+    optimizer_for,
+    same,
+    take_step,
+    train,
+)
 
 pytestmark = [pytest.mark.parametrize("kind", KINDS), pytest.mark.filterwarnings("error")]
 
@@ -142,7 +154,7 @@ def test_extra_forward_passes_leave_batch_norm_alone(kind):
     train(model, optimizer)
     assert model.trunk[1].num_batches_tracked == STEPS
     before = [b.clone() for b in model.buffers()], torch.get_rng_state()
-    assert optimizer.kkt_residual(lambda: model(torch.randn(16, 4).double())) > 0
+    assert optimizer.kkt_residual(lambda: model(torch.randn(16, 4).double().to(DEVICE))) > 0
     same((list(model.buffers()), torch.get_rng_state()), before)
 
 
