@@ -10,6 +10,7 @@ nav:
       - limits.md
       - new-data.md
       - constraints.md
+      - report.md
       - tensorboard.md
       - troubleshooting.md
   - Where it runs:

@@ -1,5 +1,6 @@
 """Multi-task learning and multiobjective optimization under linear constraints."""
 
+from torch_ampd._advice.report import Report
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._constraints.linear import Bounds, FixedSum, LinearEquality, LinearInequality
 from torch_ampd._constraints.rates import positive_rate
@@ -23,6 +24,7 @@ __all__ = [
     "LinearEquality",
     "LinearInequality",
     "ParetoFront",
+    "Report",
     "SolveResult",
     "TensorBoardLogger",
     "pareto_front",

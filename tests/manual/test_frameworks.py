@@ -1,6 +1,7 @@
 """The manual's recipes, in the real frameworks."""
 
 import copy
+import csv
 
 import lightning as L
 import pytest
@@ -298,3 +299,37 @@ def test_fabrics_mixed_precision_balances_losses_far_apart(balanced):
         fabric.backward(owner.combine(errors * torch.tensor([1.0, 1e4])))
         optimizer.step()
     assert errors.max() < 0.04
+
+
+@pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
+def test_the_callback_logs_observes_validation_alone_and_reports(page, tmp_path, kind, capsys):
+    class Module(page.Automatic):
+        def training_step(self, batch):
+            self.log_dict(losses := self.model(batch))
+            return self.ours.combine(losses)
+
+        def validation_step(self, batch):
+            self.log("val_sum", 7.0, batch_size=1)
+
+        def configure_optimizers(self):
+            made = (
+                page.make_balanced(self.model)
+                if kind == "Balancer"
+                else [page.make_optimizer(self.model)] * 2
+            )
+            optimizer, self.ours = made
+            return optimizer
+
+    logger, callback, module = (
+        page.L.pytorch.loggers.CSVLogger(tmp_path),
+        page.BalancerCallback(),
+        Module(),
+    )
+    options = {"logger": logger, "callbacks": callback, "log_every_n_steps": 8, "devices": 1}
+    page.L.Trainer(max_epochs=1, enable_checkpointing=False, **options).fit(
+        module, page.loader, page.loader
+    )
+    assert {name: x.item() for name, x in module.ours.diagnostics.observed.items()} == {"sum": 7}
+    assert str(callback.report) in capsys.readouterr().out and callback.report.steps == 16
+    with open(logger.experiment.metrics_file_path) as file:
+        assert [row["step"] for row in csv.DictReader(file) if row["share/sum"]] == ["8", "16"]

@@ -41,7 +41,7 @@ def new_model(page, lora=False, dtype=torch.float64):
     return (page.with_lora(model) if lora else model).to(dtype)
 
 
-def trainer_for(page, model, directory, balanced=False, **options):
+def trainer_for(page, model, directory, balanced=False, upper=1.0, **options):
     defaults = {
         "max_steps": STEPS,
         "lr_scheduler_type": "constant",
@@ -51,12 +51,13 @@ def trainer_for(page, model, directory, balanced=False, **options):
         "disable_tqdm": True,
     }
     arguments = TrainingArguments(directory, **defaults | options)
-    return (page.BalancedTrainer if balanced else page.MultiTaskTrainer)(
+    return page.MultiTaskTrainer(
         model,
         arguments,
         train_dataset=page.data,
         eval_dataset=page.data,
         optimizers=(None if balanced else page.make_optimizer(model), None),
+        **{"constraints": [Limit("confidence", upper=upper)]} if balanced else {},
     )
 
 
@@ -216,6 +217,49 @@ def test_trainer_on_two_processes_equals_one(page, tmp_path):
     assert ranks == 2
     same(first, second)
     same(first, train_in_parts(page, tmp_path, 8)[0], 1e-6)
+
+
+def test_it_logs_evaluates_and_keeps_the_best_checkpoint_that_meets_the_limit(
+    page, tmp_path, capsys
+):
+    every = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 4, "save_steps": 4}
+    best = {
+        "load_best_model_at_end": True,
+        "metric_for_best_model": "confidence",
+        "greater_is_better": True,
+    }
+    options = every | best | {"learning_rate": 3e-3, "logging_steps": 11, "upper": 0.3}
+    trainer = trainer_for(page, model := new_model(page), tmp_path, balanced=True, **options)
+    trainer.train()
+    history = trainer.state.log_history
+    values = [row["eval_confidence"] for row in history if "eval_loss" in row]
+    assert max(values) > 0.3
+    found = {name: loss.item() for name, loss in losses(page, model).items()}
+    assert found["confidence"] == pytest.approx(max(x for x in values if x <= 0.3))
+    assert trainer.balancer.diagnostics.observed["confidence"].item() == pytest.approx(values[-1])
+    assert {"loss/class", "weights/score", "limits/confidence"} <= next(
+        row for row in history if "loss" in row
+    ).keys()
+    assert str(trainer.balancer.report()) in capsys.readouterr().out
+
+    trainer.compute_metrics = lambda found: {"rows": len(found.predictions)}
+    metrics = trainer.evaluate()
+    assert {name: metrics[f"eval_{name}"] for name in found} == pytest.approx(found)
+    assert (metrics["eval_rows"], metrics["eval_limits_met"]) == (64, 1)
+
+
+def test_a_models_loss_dict_needs_no_code(page, tmp_path):
+    class Model(torch.nn.Linear):
+        def forward(self, x):
+            first, second = (super().forward(x) - 1).square().mean(0)
+            return {"loss": first + second, "loss_dict": {"first": first, "second": 1e3 * second}}
+
+    data = torch.utils.data.StackDataset(x=torch.randn(16, 3))
+    arguments = TrainingArguments(tmp_path, max_steps=2, save_strategy="no", use_cpu=True)
+    trainer = page.BalancedTrainer(Model(3, 2), arguments, train_dataset=data, max_reweight=4)
+    trainer.train()
+    assert trainer.balancer.diagnostics.factors.tolist() == pytest.approx([2, 0.5])
+    assert {"eval_first", "eval_second"} <= trainer.evaluate(data).keys()
 
 
 if __name__ == "__main__":

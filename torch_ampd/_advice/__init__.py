@@ -1,1 +1,1 @@
-"""Warnings about the training loop. They only listen."""
+"""The report, and warnings about the training loop. They only listen."""

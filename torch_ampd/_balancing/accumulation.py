@@ -26,6 +26,7 @@ class Accumulation:
         held: The measurements of lone passes, which wait until a refresh has all of its own.
         overflows: How many of those in a row have not been finite.
         lost: How many times since the last step the batches have been dropped.
+        skipped: How many times in the whole run.
         scaler_acted: Whether a `GradScaler` is known to have handled these batches.
     """
 
@@ -33,7 +34,7 @@ class Accumulation:
         self.batches: dict[Batch, None] = {}
         self._probes: dict[int, Probes] = {}  # Theirs together, by the step that each was made for.
         self.held, self.overflows = Probes(), 0
-        self.lost, self.scaler_acted = 0, False
+        self.lost, self.skipped, self.scaler_acted = 0, 0, False
         self._pass = -1
         self._first_gradient: Stamps = {}  # As it was before the latest pass.
 
@@ -69,22 +70,25 @@ class Accumulation:
 
     def drop(self) -> None:
         """Forget batches that no step has used."""
-        self.lost += bool(self.batches)
+        self.lost, self.skipped = self.lost + bool(self.batches), self.skipped + bool(self.batches)
         self.batches, self._probes, self.scaler_acted = {}, {}, False
 
     def close(self, *, stepped: bool) -> None:
         """End a step."""
+        if stepped:
+            self.batches, self.lost = {}, 0
         self.drop()
-        self.lost *= not stepped
 
     def saved(self) -> dict[str, Any]:
         """A checkpoint has no gradient, so any batches that are waiting count as lost."""
-        lost = self.lost + bool(self.batches)
-        return {"held": self.held.saved(), "lost": lost, "overflows": self.overflows}
+        waiting = bool(self.batches)
+        counts = {"lost": self.lost + waiting, "skipped": self.skipped + waiting}
+        return counts | {"held": self.held.saved(), "overflows": self.overflows}
 
     def load(self, saved: Mapping[str, Any]) -> None:
         self.held = Probes.loaded(saved["held"]) if "held" in saved else Probes()
-        self.lost, self.overflows = int(saved.get("lost", 0)), int(saved.get("overflows", 0))
+        counts = (int(saved.get(key, 0)) for key in ("lost", "skipped", "overflows"))
+        self.lost, self.skipped, self.overflows = counts
 
     def _cleared(self, params: Sequence[Tensor]) -> bool:
         first = _first_with_gradient(params)

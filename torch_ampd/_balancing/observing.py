@@ -43,7 +43,7 @@ def observe(
 
     if limits:
         met = 0 < len(limited) == len(entries.keys() & limits.keys())
-        met &= all(_within(found, limits[name]) for name, found in limited.items())
+        met &= all(within(found, limits[name]) for name, found in limited.items())
     else:
         met = bool(entries)
     if not learn:
@@ -96,7 +96,7 @@ def _read_task(label: str, entry: Any) -> Tensor:
     return value.reshape(())
 
 
-def _within(found: GroupValues, limit: Limit) -> bool:
+def within(found: GroupValues, limit: Limit) -> bool:
     """In float32, so that a rate of 1 in 5 is within a side of 0.2."""
     values, lower, upper = (x.float() for x in (found.values, *found.sides(limit)))
     return not ((values < lower) | (values > upper) | found.values.isinf()).any()

@@ -81,7 +81,9 @@ def probe(
             core.lone_pass_reason = str(reason)
         else:
             core.lone_pass_reason = ""
-            return wanted.answered(found, meter), None
+            probes = wanted.answered(found, meter)
+            probes.side_passes = len(found)
+            return probes, None
     return Probes(refresh), _first(wanted, core, earlier)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
+from torch_ampd._advice.report import Report, make_report
 from torch_ampd._balancing.core import Core
 from torch_ampd._engine.engine import Engine
 from torch_ampd._monitoring.monitored import Monitored
@@ -24,6 +25,16 @@ class Balanced(Monitored):
     def preference(self, value: Mapping[str, float] | Sequence[float] | Tensor | None) -> None:
         tasks = self._core.tasks
         tasks.settings = tasks.settings._replace(preference=read_preference(value))
+
+    def report(self) -> Report:
+        """How the run has gone so far: whether each limit holds, and how the tasks have fared.
+
+        It can be called at any time, on any one rank, and changes nothing.
+        """
+        return make_report(self._core, self._engine.record, self._log.steps)
+
+    def _summary(self) -> str:
+        return str(self.report()) if self._log.steps else ""
 
     @property
     def _core(self) -> Core:

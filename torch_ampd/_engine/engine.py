@@ -17,6 +17,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_ampd._advice.loop_watch import LoopWatch
+from torch_ampd._advice.run_record import RunRecord
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.group_values import require_groups
 from torch_ampd._autograd.losses import Named
@@ -44,11 +45,13 @@ class Engine:
 
     Attributes:
         core: All that decides the factors.
+        record: What the report needs.
         watch: Gives the warnings about the user's loop.
     """
 
     def __init__(self, core: Core, report: Mapping[str, Any] | None = None) -> None:
         self.core, self.watch, self._reporter = core, LoopWatch(), Reporter(report or {})
+        self.record = RunRecord.loaded(report["run"]) if report and "run" in report else RunRecord()
 
     def combine(
         self,
@@ -176,6 +179,9 @@ class Engine:
             values = core.commit_limits(reading, probes, rate, steady, new)
         core.schedule.tick(probes.refresh, repeated, lone_passes)
         core.schedule.requested |= move.capped
+        self.record.side_passes += reading.probes.side_passes
+        self.record.lone_passes += lone
+        self.record.add(core, None if lone else weights, probes, rate)
         if probes.tasks:
             self.watch.after_probes(core, probes, reading)
 
@@ -198,7 +204,8 @@ class Engine:
 
     def saved(self) -> dict[str, Any]:
         """Its part of a checkpoint's entry "state"."""
-        return {"balancer": self.core.saved(), "report": self._reporter.saved()}
+        report = self._reporter.saved() | {"run": self.record.saved()}
+        return {"balancer": self.core.saved(), "report": report}
 
     @staticmethod
     def loaded(

@@ -14,7 +14,7 @@ from torch_ampd._core.columns import Vector
 from torch_ampd._limits import approach
 from torch_ampd._limits.controller import OUTWARD, Controller, Standing
 from torch_ampd._limits.group_scales import GroupScales
-from torch_ampd._limits.limit_watch import STALL, LimitWatch
+from torch_ampd._limits.limit_watch import STALL, LimitWatch, Outcome
 from torch_ampd._limits.multipliers import LONGEST_SPACING, factors, finite
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
@@ -84,10 +84,13 @@ class DenseMultipliers:
         value = self._watch.estimate(own, sides).value
         return math.hypot(*outside(value, sides)[own.entries.count > 0].tolist())
 
+    def outcome(self) -> Outcome:
+        return (
+            self._watch.outcome(self._up_to_date(), self._sides()) if self.has_values else Outcome()
+        )
+
     def conclude(self, occasion: str) -> None:
-        own = copy.deepcopy(self._controller)  # The run may yet go on.
-        own.take_observations(own.entries.count > 0)
-        self._watch.conclude(own, self._sides(), self.scales, occasion)
+        self._watch.conclude(self._up_to_date(), self._sides(), self.scales, occasion)
 
     def saved(self) -> dict[str, Any]:
         own = self._controller
@@ -114,6 +117,14 @@ class DenseMultipliers:
         self._since, self._grace = saved["since"].numpy(), saved["grace"].numpy()
         self.scales, self._given = GroupScales.loaded(saved["scales"]), saved["given"]
         self._watch.load(saved["watch"])
+
+    def _up_to_date(self) -> Controller:
+        """A controller that has taken in any waiting observations. The run may yet go on."""
+        if self._controller.observed is None:
+            return self._controller
+        own = copy.deepcopy(self._controller)
+        own.take_observations(own.entries.count > 0)
+        return own
 
     def _rescale(self, norms: Vector, moment: Moment) -> None:
         """Take in a probe's norms."""

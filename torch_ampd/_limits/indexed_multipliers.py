@@ -16,7 +16,7 @@ from torch_ampd._core.host import cpu_vector
 from torch_ampd._limits.controller import Controller, Standing
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.group_table import GroupTable
-from torch_ampd._limits.limit_watch import LimitWatch
+from torch_ampd._limits.limit_watch import LimitWatch, Outcome
 from torch_ampd._limits.multipliers import LONGEST_SPACING, factors, finite
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
@@ -102,6 +102,10 @@ class IndexedMultipliers:
 
     def violation(self) -> float:
         return math.sqrt(self._table.count * self._means[1])
+
+    def outcome(self) -> Outcome:
+        found = self._watch.outcome(self._pooled, self._tolerated)
+        return found._replace(observed=self._observations.count > 0)
 
     def conclude(self, occasion: str) -> None:
         self._watch.conclude(self._pooled, self._tolerated, self.scales.pooled(), occasion)

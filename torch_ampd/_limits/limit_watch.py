@@ -10,7 +10,7 @@ from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.columns import TINY, Columns, Mask, Vector, clip
 from torch_ampd._core.notices import warn
 from torch_ampd._limits import messages
-from torch_ampd._limits.controller import HORIZON, Controller
+from torch_ampd._limits.controller import HORIZON, OUTWARD, Controller
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.pace import RUNNING_OUT, Moment
 from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE
@@ -22,6 +22,8 @@ FEWEST_STEPS = 10
 STALL = 120
 # The batches are too noisy if all the steps together could not move the value by this many errors.
 _RESOLUTION = 20.0
+# A value lies this many standard errors above its estimate one time in twenty.
+_SURE = 1.645
 
 
 class Estimate(NamedTuple):
@@ -31,6 +33,18 @@ class Estimate(NamedTuple):
     error: Vector  # Its standard error.
     missed: Mask  # Whether it is outside its sides by more than its noise and the tolerance.
     unsure: Mask  # Whether it is within its noise of a side, and that noise hides what the run did.
+
+
+class Outcome(NamedTuple):
+    """Whether a limit holds now. The numbers are those of its worst group."""
+
+    value: float = math.nan
+    error: float = math.nan
+    sides: tuple[float, float] = (-math.inf, math.inf)
+    verdict: str = "unsure"
+    observed: bool = False  # Whether it rests on observations.
+    group: int = 0
+    subject: str = ""  # Names the group, if there are several.
 
 
 @dataclass
@@ -115,10 +129,35 @@ class LimitWatch:
         # Among many groups, some are far off by chance.
         doubt = error * math.sqrt(SIGNIFICANT**2 + 2 * math.log(len(value)))
         known, gap = own.entries.count > FEWEST_STEPS, outside(value, sides)
-        tolerated = TOLERANCE * math.sqrt(max(TOLERANCE * len(value), 1))
-        missed = known & (gap > doubt + tolerated * np.abs(clip(value, *sides)))
+        missed = known & (gap > doubt + _tolerated(len(value)) * np.abs(clip(value, *sides)))
         near = np.abs(value - sides).min(0) < doubt
         return Estimate(value, error, missed, known & near & (travel < _RESOLUTION * error))
+
+    def outcome(self, own: Controller, sides: Vector) -> Outcome:
+        """A limit is met if each group is within the tolerance of its sides beyond doubt."""
+        found, count = self.estimate(own, sides), own.entries.count
+        if not count.any():
+            return Outcome()
+        excess = np.where(count > 0, (OUTWARD * (found.value - sides)).max(0), -np.inf)
+        room = _tolerated(len(count)) * np.abs(nearer_side(found.value, sides)) - excess
+        doubtful = (count > 0) & (
+            (count <= FEWEST_STEPS) | found.unsure | (room < _SURE * found.error)
+        )
+        verdict = "missed" if found.missed.any() else "unsure" if doubtful.any() else "met"
+        among = found.missed if found.missed.any() else doubtful if doubtful.any() else count > 0
+        group = int(np.where(among, excess, -np.inf).argmax())
+        lower, upper = (
+            math.copysign(math.inf, x) if abs(x) >= 1 / TINY else x
+            for x in sides[:, group].tolist()
+        )
+        observed = own.observed is not None and bool(own.observed.count[group])
+        subject = (
+            "mean violation"
+            if self._pooled
+            else f"group {group} of {len(count)}" * (len(count) > 1)
+        )
+        value, error = float(found.value[group]), float(found.error[group])
+        return Outcome(value, error, (lower, upper), verdict, observed, group, subject)
 
     def conclude(
         self,
@@ -188,3 +227,8 @@ class LimitWatch:
         if not self._warned:
             self._warned = True
             warn(message)
+
+
+def _tolerated(groups: int) -> float:
+    """The share of its side by which a group may be outside. Among many, some always are."""
+    return TOLERANCE * math.sqrt(max(TOLERANCE * groups, 1))

@@ -9,6 +9,7 @@ from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._core.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.group_scales import GroupScales
+from torch_ampd._limits.limit_watch import Outcome
 from torch_ampd._limits.pace import Moment
 from torch_ampd._weighting.scales import SPIKE
 
@@ -54,6 +55,9 @@ class Multipliers(Protocol):
 
     def violation(self) -> float:
         """How far the values lie outside the sides, as one norm."""
+
+    def outcome(self) -> Outcome:
+        """Whether the limit holds now."""
 
     def conclude(self, occasion: str) -> None:
         """Warn if the run, were it to end now, would miss the limit or leave it in doubt."""

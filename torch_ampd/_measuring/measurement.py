@@ -92,6 +92,7 @@ class Probes:
     # By limit, a sketch of the direction in which it pushes. It is empty for a slack one.
     normals: dict[str, Tensor] = field(default_factory=dict)
     profiles: dict[str, Profile] = field(default_factory=dict)
+    side_passes: int = 0  # How many were run for them.
 
     @property
     def count(self) -> int:
@@ -107,6 +108,7 @@ class Probes:
             self.not_finite + later.not_finite,
             self.normals | later.normals,
             self.profiles | later.profiles,
+            self.side_passes + later.side_passes,
         )
 
     def compact(self) -> "Probes":

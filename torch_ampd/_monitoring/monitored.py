@@ -82,5 +82,9 @@ class Monitored:
         """The record of the last step, or `None` before the first. It is made when it is read."""
         return self._log.latest()
 
+    def _summary(self) -> str:
+        """The report as text, if there is one."""
+        return ""
+
     def _conclude(self) -> None:
         """Warn of what the user should know if the run ends here. It needs no other rank."""

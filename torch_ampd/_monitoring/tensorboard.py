@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import sys
+import textwrap
 from typing import Any
 
 from torch_ampd._constraints.protocol import limits_of
@@ -52,13 +53,16 @@ class TensorBoardLogger:
         self._listening = optimizer._log.listen(self._record)
 
     def close(self) -> None:
-        """Stop logging, write out what is buffered, and warn of any limit that is being missed."""
+        """Write the report and what is buffered, stop, and warn of any limit that is missed."""
         self._stop()
         self._optimizer._conclude()
 
     def _stop(self) -> None:
         self._listening.remove()
         writer, self._writer = self._writer, None
+        if hasattr(writer, "add_text") and (summary := self._optimizer._summary()):
+            # As a block of code, in which Markdown leaves the tasks' names alone.
+            writer.add_text("report", textwrap.indent(summary, "    "), self._optimizer._log.steps)
         if (finish := getattr(writer, "close" if self._owns_writer else "flush", None)) is not None:
             finish()
 

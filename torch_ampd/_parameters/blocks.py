@@ -159,7 +159,8 @@ def project_(
 
     Returns the allowed norms. A stack's first block has that of them all.
     """
-    allowed, left = {}, dict.fromkeys(blocks)
+    allowed: dict[ParameterBlock, Tensor] = {}
+    left = dict.fromkeys(blocks)
     for members, projector in whole_stacks([b for b in blocks if b in directions or not b.bounded]):
         vectors = ([own[b][0] for b in members if b in own] for own in (velocities, directions))
         if (norm := projector.project_(*vectors)) is not None:

@@ -68,6 +68,10 @@ class TaskWeights:
         return not self.size.unit_norm or self.settings.max_reweight is not None
 
     @property
+    def losses(self) -> LossStatistics:
+        return self._log.current()
+
+    @property
     def any_measured(self) -> bool:
         """Whether some task is known to have a gradient, or none needs to be."""
         return self.fixed or any(task.scale.samples for task in self.history.gradients.values())

@@ -19,7 +19,7 @@ def stacking_key(projector: Projector) -> Hashable | None:
     param, terms = projector.params[0], projector.terms
     if terms is None or param.is_cpu or param.numel() > _MOST_ENTRIES:
         return None
-    return type(projector), terms.axes, param.shape, param.dtype, param.device
+    return terms.axes, terms.box is None, param.shape, param.dtype, param.device
 
 
 class StackedProjector:

@@ -35,6 +35,12 @@ class Listener(Protocol):
     def _load(self, header: Header | None) -> None: ...
 
 
+def listener_of(optimizer: Optimizer) -> "Listener | None":
+    """The one that is attached to an optimizer, if any is."""
+    attachment = _ATTACHED.get(optimizer, lambda: None)()
+    return attachment._listener if attachment is not None and attachment.attached else None
+
+
 class Attachment:
     """An optimizer has one at a time, so a new one removes the one before.
 

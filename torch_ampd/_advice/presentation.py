@@ -1,0 +1,199 @@
+"""A report as text and as HTML. Both show the same tables and sentences."""
+
+import html
+import math
+import textwrap
+from typing import NamedTuple
+
+from torch_ampd._advice.findings import Curve, Findings, LimitReport, TaskReport
+
+# So that it fits one screen: the rows of a table, and the items of a sentence.
+_MOST_ROWS, _MOST_ITEMS = 10, 6
+_TEXT_WIDTH, _LONGEST_NAME = 100, 30
+_PLOT_WIDTH, _PLOT_HEIGHT = 120, 28
+_URGENCY = {"missed": 0, "unsure": 1, "met": 2}
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    curve: Curve = ()
+    sides: tuple[float, ...] = ()
+
+
+def as_text(report: Findings) -> str:
+    parts = [_title(report)]
+    for rows in _tables(report):
+        widths = [max(map(len, column)) for column in zip(*(r.cells for r in rows), strict=True)]
+        lines = ("  ".join(map(str.ljust, row.cells, widths)).rstrip() for row in rows)
+        parts.append("\n".join(lines))
+    remarks = (
+        textwrap.fill(text, _TEXT_WIDTH, subsequent_indent="  ") for text in _remarks(report)
+    )
+    return "\n\n".join([*parts, "\n".join(remarks)])
+
+
+def as_html(report: Findings) -> str:
+    def cells(tag: str, row: _Row) -> str:
+        texts = [*map(html.escape, row.cells), _plot(row.curve, row.sides)]
+        return "".join(f'<{tag} style="text-align:left">{text}</{tag}>' for text in texts)
+
+    parts = [f"<p><b>{_title(report)}</b></p>"]
+    for header, *rows in _tables(report):
+        body = "".join(f"<tr>{cells('td', row)}</tr>" for row in rows)
+        parts.append(
+            f"<table><thead><tr>{cells('th', header)}</tr></thead><tbody>{body}</tbody></table>"
+        )
+    parts += [f"<p>{html.escape(text)}</p>" for text in _remarks(report)]
+    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _title(report: Findings) -> str:
+    return f"After {_count(report.steps, 'step')}"
+
+
+def _tables(report: Findings) -> list[list[_Row]]:
+    """The limits and the tasks. Of many, those that need attention come first."""
+    limits, tasks = list(report.limits.items()), list(report.tasks.items())
+    if len(limits) > _MOST_ROWS:
+        limits.sort(key=lambda item: _URGENCY[item[1].verdict])
+    if len(tasks) > _MOST_ROWS:
+        tasks.sort(key=lambda item: (not item[1].reason, -_or_zero(item[1].share)))
+    tables = [
+        (
+            ["Limit", "Verdict", "Value", "Must be", "Judged on", "Share of gradient"],
+            [_limit_row(*x) for x in limits],
+        ),
+        (
+            ["Task", "Status", "Training loss", "Observed", "Share of gradient"],
+            [_task_row(*x) for x in tasks],
+        ),
+    ]
+    return [[_Row(header), *_shortened(rows)] for header, rows in tables if rows]
+
+
+def _shortened(rows: list[_Row]) -> list[_Row]:
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    blanks = [""] * (len(rows[0].cells) - 1)
+    return [*rows[:_MOST_ROWS], _Row([f"and {len(rows) - _MOST_ROWS:,} more", *blanks])]
+
+
+def _limit_row(name: str, limit: LimitReport) -> _Row:
+    value = f"{limit.value:.4g} ± {limit.error:.2g}" if math.isfinite(limit.value) else "-"
+    sides = tuple(side for side in (limit.lower, limit.upper) if math.isfinite(side))
+    if len(sides) == 2:
+        rule = (
+            f"{limit.lower:.4g} to {limit.upper:.4g}"
+            if limit.lower < limit.upper
+            else f"{limit.lower:.4g}"
+        )
+    else:
+        rule = (
+            f"at {'most' if math.isfinite(limit.upper) else 'least'} {sides[0]:.4g}"
+            if sides
+            else "-"
+        )
+    value += f" ({limit.subject})" if limit.subject else ""
+    return _Row(
+        [_name(name), limit.verdict, value, rule, limit.basis, _number(limit.share, ".0%")],
+        limit.curve,
+        sides,
+    )
+
+
+def _task_row(name: str, task: TaskReport) -> _Row:
+    progress = f"{task.first_loss:.3g} to {task.loss:.3g}" if math.isfinite(task.loss) else "-"
+    share = _number(task.share, ".0%" if task.share > 0.02 else ".1%")
+    return _Row(
+        [_name(name), task.status, progress, _number(task.observed, ".3g"), share], task.curve
+    )
+
+
+def _remarks(report: Findings) -> list[str]:
+    verdicts = [
+        f"{_name(n)} is {task.status}: {task.reason}"
+        for n, task in report.tasks.items()
+        if task.reason
+    ]
+    prices = [
+        f"loosening {_name(name)} by {step:.2g} would lower the loss by about {gain:.2g}"
+        for name, limit in report.limits.items()
+        if limit.verdict != "missed" and (gain := (step := _loosening(limit)) * limit.price) > 0
+    ]
+    conflicts = [
+        f"{_name(c.first)} and {_name(c.second)} (cosine {c.cosine:.2f})" for c in report.conflicts
+    ]
+    weights = [
+        f"{_name(name)} {weight:.3g}" if isinstance(weight, float) else f"{_name(name)} by group"
+        for name, weight in report.weights.items()
+    ]
+    lists = {
+        "From observations": verdicts,
+        "What the limits cost": prices,
+        "Tasks that pull against each other": conflicts
+        or ["none beyond noise"] * (len(report.tasks) > 1),
+        "Weights for a rerun on a plain sum": weights,
+    }
+    return [f"{title}: {_listed(items)}." for title, items in lists.items() if items] + [
+        _measuring(report)
+    ]
+
+
+def _measuring(report: Findings) -> str:
+    costs = [_count(report.side_passes, "extra backward pass", "es")]
+    if report.lone_passes:
+        why = f", because {report.lone_pass_reason}" if report.lone_pass_reason else ""
+        costs = [
+            *costs[: report.side_passes],
+            f"{_count(report.lone_passes, 'batch', 'es')} for one loss alone{why}",
+        ]
+    skipped = f" {_count(report.skipped, 'gradient')} went unused, as in skipped steps."
+    return f"Measuring the gradients took {' and '.join(costs)}.{skipped * bool(report.skipped)}"
+
+
+def _loosening(limit: LimitReport) -> float:
+    """A tenth of the nearer side, or of the value's error where that side is 0."""
+    side = min((limit.lower, limit.upper), key=lambda side: abs(side - limit.value))
+    return _or_zero(abs(side) / 10 or limit.error)
+
+
+def _listed(items: list[str]) -> str:
+    rest = [f"and {len(items) - _MOST_ITEMS:,} more"] * (len(items) > _MOST_ITEMS)
+    return "; ".join(items[:_MOST_ITEMS] + rest)
+
+
+def _plot(curve: Curve, sides: tuple[float, ...]) -> str:
+    """A small plot of a curve, with a dashed line at each side."""
+    if len(curve) < 2:
+        return ""
+    (first, _), (last, _), heights = curve[0], curve[-1], [*(x for _, x in curve), *sides]
+    low, span = min(heights), (max(heights) - min(heights)) or 1.0
+
+    def line(points: Curve, style: str) -> str:
+        across = (_PLOT_WIDTH * (step - first) / (last - first) for step, _ in points)
+        down = (_PLOT_HEIGHT - 2 - (_PLOT_HEIGHT - 4) * (x - low) / span for _, x in points)
+        pairs = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, down, strict=True))
+        return f'<polyline points="{pairs}" fill="none" {style}/>'
+
+    lines = [line(((first, x), (last, x)), 'stroke="gray" stroke-dasharray="3"') for x in sides]
+    lines.append(line(curve, 'stroke="steelblue" stroke-width="1.5"'))
+    return f'<svg width="{_PLOT_WIDTH}" height="{_PLOT_HEIGHT}">{"".join(lines)}</svg>'
+
+
+def _name(name: str) -> str:
+    """On one line, with no character that a terminal would act on."""
+    shown = name if name.isprintable() else repr(name)
+    return shown if len(shown) <= _LONGEST_NAME else f"{shown[: _LONGEST_NAME - 3]}..."
+
+
+def _count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{plural * (number != 1)}"
+
+
+def _number(value: float, style: str) -> str:
+    return format(value, style) if math.isfinite(value) else "-"
+
+
+def _or_zero(value: float) -> float:
+    return value if math.isfinite(value) else 0.0
