@@ -72,6 +72,7 @@ def true_gradients(model, step):
 
 @pytest.mark.parametrize("kind", KINDS[:3])
 @pytest.mark.parametrize("block", BLOCKS)
+@pytest.mark.long(quick=5)
 def test_a_graph_for_one_pass_trains_as_the_plain_one_without_extra_passes(kind, block):
     ours, reference = Run(kind, BLOCKS[block], 0.1), Run(kind, limit=0.1, extra_passes=False)
     same(ours.train(range(40)), reference.train(range(40)), 1e-8)
@@ -136,6 +137,7 @@ def test_an_overflow_in_a_lone_pass_reaches_the_scaler(kind):
 
 
 @every_kind
+@pytest.mark.long(quick=2)
 def test_a_limit_is_met_with_lone_passes(kind):
     run = Run(kind, limit=0.1, extra_passes=False)
     group = run.optimizer.param_groups[0]

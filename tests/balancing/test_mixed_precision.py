@@ -53,6 +53,7 @@ def run(kind, scaler=None, clip=None, overflow=(), parts=1, clear="optimizer", f
         {"clip": lambda params: clip_grad_norm_(params, 0.5)},
     ],
 )
+@pytest.mark.long(quick=4)
 def test_grad_scaler_equals_the_unscaled_run(kind, options):
     scaler = torch.amp.GradScaler("cpu", growth_interval=3)
     scaled, record = run(kind, scaler, overflow={0, 9, 26, 30}, **options)

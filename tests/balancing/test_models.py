@@ -78,6 +78,7 @@ def fit(kind, model, closure=None, **options):
     ],
     ids=["lstm", "gru", "transformer", "batch norm", "tied"],
 )
+@pytest.mark.long(quick=5)
 def test_learns(kind, make):
     model = make()
     before = model()
@@ -140,6 +141,7 @@ def test_activation_checkpointing(kind, reentrant):
 
 
 @pytest.mark.parametrize("kind", ["lazy", "own backward", "full batch", "published"])
+@pytest.mark.long(quick=1)
 def test_torch_compile_equals_eager(kind, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "inductor"))
     torch.compiler.reset()

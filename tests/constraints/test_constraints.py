@@ -34,6 +34,7 @@ def run(kind, make, steps=25, shape=(2, 3)):
         (A[::-1], B[::-1]),
     ],
 )
+@pytest.mark.long(quick=6)
 def test_every_form_of_a_matrix_gives_the_same_run(kind, matrix, rhs):
     clean = run(kind, lambda x: [LinearEquality(x, A, B)])
     same(run(kind, lambda x: [LinearEquality(x, matrix, rhs)]), clean, 1e-9)
@@ -90,6 +91,7 @@ def test_rows_stay_on_the_simplex_where_entropy_is_evaluated(kind, lower):
 
 @pytest.mark.parametrize("kind", FEASIBLE)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long(quick=2)
 def test_all_kinds_together_reach_the_answer_of_cvxpy(kind, seed):
     rng = np.random.default_rng(seed)
     target, rows, inside = (

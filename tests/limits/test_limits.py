@@ -139,6 +139,7 @@ def test_a_value_may_fall_by_orders_of_magnitude():
 
 
 @pytest.mark.parametrize("groups", [4, 1000, 1004])
+@pytest.mark.long(quick=1)
 def test_groups_have_their_own_sides_and_scales_and_may_be_absent(groups):
     scales = 10 ** torch.linspace(-4, 4, groups)
     sides = torch.tensor([0.5, 3.0, 1.0, -1.0]).repeat(groups // 4)
@@ -247,6 +248,7 @@ def test_parts_that_go_to_backward_add_up_and_the_user_is_told_once():
 @both_optimizers
 @pytest.mark.parametrize("extra_passes", [True, False])
 @pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.long(quick=2)
 def test_an_active_limit_leaves_the_preference_as_it_is(kind, extra_passes, groups):
     """The tasks disagree about x[0] alone, and the limit holds back the rest."""
 

@@ -45,6 +45,7 @@ def test_a_miss_rate_holds_on_new_data_though_the_model_overfits(kind):
 
 @both_optimizers
 @pytest.mark.parametrize("unit", [1e-2, 1.0, 1e2])
+@pytest.mark.long(quick=2)
 def test_an_episodes_cost_holds_whatever_the_units_of_the_entry(kind, unit):
     """The entry starts again from 0 with each rollout, as a policy gradient's surrogate does."""
     start = [0.0]
@@ -100,6 +101,7 @@ def test_one_wild_observation_is_soon_forgotten():
 
 @pytest.mark.parametrize("position", [0, 1, 2, 8])
 @pytest.mark.parametrize("factor", [0.0, 10.0, 1e9])
+@pytest.mark.long(quick=3)
 def test_one_odd_observation_neither_wrecks_the_run_nor_ends_the_limit(position, factor):
     factors = iter([1] * position + [factor] + [1] * 20)
     fit = Fit(on_the_sum, Limit("c", upper=1.0))

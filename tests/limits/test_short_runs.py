@@ -106,6 +106,7 @@ def test_a_tightened_side_is_reached_within_twenty_steps_at_any_rate(kind, lr):
 
 @both_optimizers
 @pytest.mark.parametrize(("unit", "accuracy"), [(1e-3, 0.24), (1.0, 0.26), (1e3, 0.22)])
+@pytest.mark.long(quick=2)
 def test_a_count_with_a_stand_in_in_any_units_leaves_the_task_its_accuracy(kind, unit, accuracy):
     """Pressed to eight terms at once, this retriever gets a top-1 of 0.15."""
     net = nn.Sequential(nn.Linear(24, 48), nn.GELU(), nn.Linear(48, 200))

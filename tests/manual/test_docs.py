@@ -22,6 +22,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
+@pytest.mark.long(quick=2)
 def test_the_readmes_model_approves_both_groups_alike(kind, seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (block,), names = python_blocks(PAGES[0]), {}

@@ -17,6 +17,7 @@ def numbers_after(label, output):
     return [list(map(float, re.findall(r"-?\d[\d.]*(?:e[-+]\d+)?", line))) for line in lines]
 
 
+@pytest.mark.long
 def test_digits_are_learned_feasibly_at_either_scale(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(sys, "argv", ["example", "--steps", "60", "--log-dir", str(tmp_path)])
     multitask_digits.main()
@@ -34,6 +35,7 @@ def test_digits_are_learned_feasibly_at_either_scale(monkeypatch, capsys, tmp_pa
         assert violation <= 1e-4
 
 
+@pytest.mark.long
 def test_the_balancer_meets_the_boundary_that_soap_alone_neglects(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(helmholtz, "WAVES", helmholtz.WAVES.new_tensor([1, 2]) * math.pi)
     monkeypatch.setattr(sys, "argv", ["example", "--steps", "300", "--out", f"{tmp_path}/u.png"])
@@ -58,6 +60,7 @@ def test_only_the_constrained_network_is_monotone(monkeypatch, capsys):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 @pytest.mark.parametrize("flags", [[], ["--fsdp"]], ids=["ddp", "fsdp"])
+@pytest.mark.long
 def test_two_ranks_learn_the_same_feasible_network(flags):
     if flags and not hasattr(pytest.importorskip("torch.distributed.fsdp"), "fully_shard"):
         pytest.skip("fully_shard needs torch 2.6")

@@ -149,8 +149,8 @@ def test_reformer_gets_the_gradient_of_the_reported_factors():
 def test_trainer_evaluates_and_resumes_exactly(page, lora, tmp_path):
     model, resumed = (new_model(page, lora, torch.float32) for _ in range(2))
     options = {"lr_scheduler_type": "linear", "warmup_steps": 4, "max_steps": STEPS + 4}
-    saving = {"save_strategy": "steps", "save_steps": STEPS, "eval_strategy": "epoch"}
-    trainer_for(page, model, tmp_path, **options, **saving).train()
+    options |= {"save_strategy": "steps", "save_steps": STEPS, "eval_strategy": "epoch"}
+    trainer_for(page, model, tmp_path, **options).train()
     trainer = trainer_for(page, resumed, tmp_path, **options)
     own = losses(page, resumed)
     assert trainer.evaluate()["eval_loss"] == pytest.approx(
@@ -205,6 +205,7 @@ def train_in_parts(page, directory, batch_size):
     return flat(model), trainer.args.world_size
 
 
+@pytest.mark.long
 def test_trainer_on_two_processes_equals_one(page, tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     options = ["--local-addr", "127.0.0.1", "--nproc-per-node", "2"]

@@ -74,6 +74,7 @@ def test_lr_is_the_steady_step_of_each_entry_as_in_adam(beta):
 @both_paths
 @pytest.mark.parametrize("scale", [1e-9, 1e3, 1e9])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
+@pytest.mark.long(quick=4)
 def test_the_scale_of_a_loss_has_no_effect(kind, scale, dtype, tolerance):
     scaled = train(*build(kind, dtype), edit=lambda losses, _: losses | {"b": scale * losses["b"]})
     same(scaled, train(*build(kind, dtype)), tolerance)

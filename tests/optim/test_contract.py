@@ -36,6 +36,7 @@ def test_training_lowers_every_loss(kind):
 
 
 @pytest.mark.parametrize("form", [list, tuple, torch.stack])
+@pytest.mark.long(quick=4)
 def test_lists_and_tensors_equal_dicts(kind, form):
     listed = train(*build(kind), edit=lambda losses, _: form(list(losses.values())))
     same(listed, train(*build(kind)), 1e-10)
@@ -76,6 +77,7 @@ def test_add_param_group(kind):
 
 
 @pytest.mark.parametrize("absent", [None, 0.0, torch.tensor(2.0)])
+@pytest.mark.long(quick=4)
 def test_a_constant_loss_equals_a_missing_key(kind, absent):
     missing = train(*build(kind), edit=lambda losses, i: losses if i % 3 else {"a": losses["a"]})
     same(

@@ -15,6 +15,7 @@ def footprint():
 
 
 @pytest.mark.parametrize("kind", ["lazy", "full batch", "published"])
+@pytest.mark.long(quick=1)
 def test_a_long_float32_run_neither_underflows_nor_drifts_nor_grows(kind, request):
     steps = {"lazy": 8_000, "full batch": 500, "published": 3_000}[kind]
     steps = 100_000 if request.config.getoption("--long") else steps

@@ -91,6 +91,7 @@ def test_float32_reaches_its_precision():
         (lambda x: 1 - x @ x, {"A_eq": [1, 1], "b_eq": 5}),
     ],
 )
+@pytest.mark.long(quick=3)
 def test_a_constraint_that_cannot_be_met_is_named(fun, keywords, size):
     rules = [
         {"type": "ineq", "fun": lambda x: 100 - x[0]},

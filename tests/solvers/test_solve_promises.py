@@ -31,6 +31,7 @@ def recorded(function):
 
 @seeds
 @pytest.mark.parametrize("pole", [0.0, 1.0, -250.0])
+@pytest.mark.long(quick=4)
 def test_a_normals_deviation_is_found_beside_a_pole_on_its_bound(seed, pole):
     torch.manual_seed(seed)
     data = 3 * randn() + log_uniform(-2.5, 0.5) * randn(50)
@@ -179,6 +180,7 @@ def test_a_kinked_constraint_that_was_met_is_never_called_impossible(seed):
     assert found.values.item() < 1.1 * least
 
 
+@pytest.mark.long
 def test_a_fall_that_a_tiny_violation_buys_at_a_cusp_is_not_the_best_point():
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}  # With the bound, it leaves only (0, 1).
     found = solve(

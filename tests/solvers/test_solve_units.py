@@ -34,6 +34,7 @@ def factors(rng, count, digits):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["free", "box", "rows", "ball"])
 @pytest.mark.parametrize("scaled", ["variables", "rows and objective", "all"])
+@pytest.mark.long(quick=7)
 def test_rescaling_changes_no_answer(scaled, kind, seed):
     (P, f, best), rng = program(seed, kind), np.random.default_rng(seed)
     units = factors(rng, N, 8 * (scaled != "rows and objective"))
@@ -114,6 +115,7 @@ def test_a_front_is_the_same_in_mixed_units(side):
 
 @pytest.mark.parametrize("kink", [torch.abs, torch.relu, lambda r: r.topk(5).values])
 @pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.long(quick=2)
 def test_a_kink_stalls_soon(kink, m):
     R = torch.randn(m, 60, 8, dtype=torch.float64)
     rules = {"A_eq": np.ones(8), "b_eq": 1, "bounds": (0, 1)}

@@ -60,6 +60,7 @@ def factors(fit):
 
 @both_optimizers
 @pytest.mark.parametrize("observations", [5, 25, 500])
+@pytest.mark.long(quick=2)
 def test_a_task_that_gets_worse_on_new_data_is_held(kind, observations):
     fit, statuses = scripted(kind, overfitting, observations=observations, noise=0.005)
     assert {status["small"] for status in statuses[: len(statuses) // 3]} == {"training"}
@@ -70,6 +71,7 @@ def test_a_task_that_gets_worse_on_new_data_is_held(kind, observations):
 
 @both_optimizers
 @pytest.mark.parametrize("observations", [5, 25, 500])
+@pytest.mark.long(quick=2)
 def test_a_task_that_is_not_learning_keeps_a_fiftieth_of_its_weight(kind, observations):
     fit, statuses = scripted(kind, useless, observations=observations, noise=0.002, pull=math.inf)
     assert statuses[-1] == {"good": "training", "flat": "turned down"}
@@ -79,6 +81,7 @@ def test_a_task_that_is_not_learning_keeps_a_fiftieth_of_its_weight(kind, observ
 
 @both_optimizers
 @pytest.mark.parametrize(("observations", "noise"), [(5, 0.01), (25, 0.02), (500, 0.1)])
+@pytest.mark.long(quick=2)
 def test_observing_changes_nothing_where_there_is_nothing_to_find(kind, observations, noise):
     fit, _ = scripted(kind, improving, observations=observations, noise=noise)
     same(fit.x, scripted(kind, lambda t: {})[0].x)
@@ -86,6 +89,7 @@ def test_observing_changes_nothing_where_there_is_nothing_to_find(kind, observat
 
 @pytest.mark.parametrize("odd", [0.0, 1e-6, 1e6, math.inf, math.nan])
 @pytest.mark.parametrize("when", [0.04, 0.4])
+@pytest.mark.long(quick=2)
 def test_one_odd_value_gives_no_verdict(odd, when):
     def curves(t):
         return improving(t) | ({"small": odd} if t == when else {})
@@ -125,6 +129,7 @@ def verdicts(t):
 
 @both_optimizers
 @pytest.mark.parametrize("stop", [40, 300])
+@pytest.mark.long(quick=2)
 def test_the_evidence_goes_through_a_checkpoint(kind, stop):
     first, _ = scripted(kind, verdicts, stop)
     second = Fit(descending, size=3, kind=kind)

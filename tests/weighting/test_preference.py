@@ -93,6 +93,7 @@ def between_corners(kind, preference, steps=200, extra=lambda step: {}):
 
 @both_optimizers
 @pytest.mark.parametrize("preference", [{"a": 3}, {"b": 0}, {"a": 5, "c": 2}, {}])
+@pytest.mark.long(quick=2)
 def test_a_task_that_it_leaves_out_counts_as_one(kind, preference):
     whole = dict.fromkeys(CORNERS, 1) | preference
     end = between_corners(kind, preference)

@@ -53,6 +53,7 @@ def beside_a_small_data_set(kind, scale=1.0):
 
 @both_optimizers
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.long(quick=2)
 def test_a_memorised_task_fades(kind, scale):
     large, small, records = beside_a_small_data_set(kind, scale)
     plain_large, plain_small, _ = beside_a_small_data_set("sum")
@@ -69,6 +70,7 @@ def mean_share(records, name):
 
 @both_optimizers
 @pytest.mark.parametrize("shared_noise", [0.0, 3.0], ids=["independent", "opposed by chance"])
+@pytest.mark.long(quick=2)
 def test_a_task_that_was_steep_at_the_start_keeps_its_share(kind, shared_noise):
     """As a detector's class loss is. Where one direction has most noise, cosines are near ±1."""
     torch.manual_seed(0)
@@ -184,6 +186,7 @@ def test_the_shares_count_the_limits(kind):
     assert mean_share(records, "size") == pytest.approx(0.5, abs=0.1)  # At rest the two cancel.
 
 
+@pytest.mark.long
 def test_a_physics_informed_network_learns_its_boundary_and_its_equation():
     outcome = train(Run("helmholtz", steps=1500, batch=128, method="ampd", lr=0.03, seed=1))
     assert outcome.test[0] < 1.7  # In per cent.

@@ -165,7 +165,7 @@ class Engine:
             max(move.rates),
         )
         # Lone passes' measurements count together, in the first step that has no such pass.
-        lone = any(batch.applied is not None for batch in reading.batches)
+        lone = sum([batch.applied is not None for batch in reading.batches])
         held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
         repeated = core.measured_again(probes) if probes.tasks or probes.limits else 0
         lone_passes, core.accumulation.held = core.accumulation.held.count, held

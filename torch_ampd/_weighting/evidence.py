@@ -52,7 +52,7 @@ class Evidence(Columns):
 
     @property
     def observed(self) -> Mask:
-        return self.periods > 0
+        return self.periods + self.pooled > 0
 
     def statuses(self) -> list[str]:
         return np.select([self.held > 0, self.idle > 0], [HELD, TURNED_DOWN], TRAINING).tolist()
@@ -75,19 +75,19 @@ class Evidence(Columns):
         value, level = np.array([self.value_sum, self.level_sum]) / np.maximum(self.pooled, 1)
         # A value that has doubled or halved says nothing of a trend, and may be an outlier.
         larger = np.maximum(np.abs(value), np.abs(self.last))
-        broken = ~self.observed | (2 * np.abs(value - self.last) > larger)
+        broken = (self.periods == 0) | (2 * np.abs(value - self.last) > larger)
         self._close_period(due, broken, value, clock)
         self._judge_overfitting(due, broken, value, level, losses.noise)
         self._judge_learning(losses)
 
     def _close_period(self, due: Mask, broken: Mask, value: Vector, clock: int) -> None:
-        self.first = np.where(due & ~self.observed, value, self.first)
+        self.first = np.where(due & (self.periods == 0), value, self.first)
         change = np.where(due, (value - self.last) * ~broken, self.change)
         # A curve that falls and then rises turns once, and a noisy one turns again and again.
         turn = np.minimum(np.abs(change), np.abs(self.change)) * (change * self.change < 0)
         # The first period counts as broken, but its scatter is all that is known of the noise.
         standard_error = self.scatter_sum / np.maximum(self.pooled, 1) ** 1.5
-        turn = np.maximum(turn, standard_error * ~(broken & self.observed))
+        turn = np.maximum(turn, standard_error * ~(broken & (self.periods > 0)))
         self.periods = self.periods + due
         self.noise = self.noise + due * (turn - self.noise) / np.minimum(self.periods + 1, _MEMORY)
         self.last, self.change = np.where(due, value, self.last), change

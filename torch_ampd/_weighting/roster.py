@@ -43,7 +43,7 @@ class Roster:
     def merged(known: Sequence[str], rosters: Sequence["Roster"]) -> "Roster":
         """The roster of a step's batches, which begins with the `known` names."""
         last = rosters[-1]
-        if all(roster is last for roster in rosters) and last.names[: len(known)] == known:
+        if rosters.count(last) == len(rosters) and last.names[: len(known)] == known:
             return last
         preference = dict.fromkeys(known, 1.0)
         for roster in rosters:

@@ -153,6 +153,7 @@ def test_missing_labels_are_all_alike(kind):
 
 
 @every_optimizer
+@pytest.mark.long(quick=2)
 def test_a_limit_is_met(kind):
     run = Run(kind, constraints=lambda _: [Limit("size", upper=0.1)])
     run.train(range(150 if kind == "lbfgs" else 400), far_apart, decay=kind != "lbfgs")
@@ -164,6 +165,7 @@ def test_a_limit_is_met(kind):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long(quick=1)
 def test_a_gap_is_held_under_sgd_with_momentum_at_a_constant_rate(seed):
     torch.manual_seed(seed)
     net = nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 1))

@@ -54,6 +54,7 @@ MAKE = {
         *((kind, "equalities", 0.0) for kind in ("rmsprop", "soap", "muon")),
     ],
 )
+@pytest.mark.long(quick=6)
 def test_a_convex_problem_ends_at_the_answer_of_cvxpy(kind, name, noise):
     """The columns' sizes differ, so a projection in the wrong metric ends far from it."""
     rng, steps = np.random.default_rng(0), 750

@@ -5,7 +5,7 @@ import reprlib
 import sys
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -116,13 +116,15 @@ class Held:
         owners = self._group_owners()
         return [block for block in layout.blocks if owners[block.group] is optimizer]
 
-    def owners(self, blocks: Iterable[ParameterBlock]) -> set[Optimizer]:
+    def owners(self, blocks: Collection[ParameterBlock]) -> set[Optimizer]:
+        if len(self.optimizers) == 1 and blocks:
+            return set(self.optimizers)
         owners = self._group_owners()
         return {owners[block.group] for block in blocks}
 
     def scaler_may_skip(self, optimizer: Optimizer, reading: Reading) -> bool:
         """Whether an overflow is a fused optimizer's to skip, or lies with another optimizer."""
-        spoilt = self.owners(b for b, norm in reading.norms.items() if not math.isfinite(norm))
+        spoilt = self.owners([b for b, norm in reading.norms.items() if not math.isfinite(norm)])
         return hasattr(optimizer, "found_inf") or optimizer not in spoilt
 
     def _group_owners(self) -> list[Optimizer]:
