@@ -81,25 +81,18 @@ def _shortened(rows: list[_Row]) -> list[_Row]:
 
 def _limit_row(name: str, limit: LimitReport) -> _Row:
     value = f"{limit.value:.4g} ± {limit.error:.2g}" if math.isfinite(limit.value) else "-"
-    sides = tuple(side for side in (limit.lower, limit.upper) if math.isfinite(side))
-    if len(sides) == 2:
-        rule = (
-            f"{limit.lower:.4g} to {limit.upper:.4g}"
-            if limit.lower < limit.upper
-            else f"{limit.lower:.4g}"
-        )
-    else:
-        rule = (
-            f"at {'most' if math.isfinite(limit.upper) else 'least'} {sides[0]:.4g}"
-            if sides
-            else "-"
-        )
     value += f" ({limit.subject})" if limit.subject else ""
-    return _Row(
-        [_name(name), limit.verdict, value, rule, limit.basis, _number(limit.share, ".0%")],
-        limit.curve,
-        sides,
-    )
+    share = _number(limit.share, ".0%")
+    cells = [_name(name), limit.verdict, value, _rule(limit.lower, limit.upper), limit.basis, share]
+    return _Row(cells, limit.curve, tuple(filter(math.isfinite, (limit.lower, limit.upper))))
+
+
+def _rule(lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"{lower:.4g}"
+    if math.isinf(lower):
+        return "-" if math.isinf(upper) else f"at most {upper:.4g}"
+    return f"at least {lower:.4g}" if math.isinf(upper) else f"{lower:.4g} to {upper:.4g}"
 
 
 def _task_row(name: str, task: TaskReport) -> _Row:
@@ -128,28 +121,29 @@ def _remarks(report: Findings) -> list[str]:
         f"{_name(name)} {weight:.3g}" if isinstance(weight, float) else f"{_name(name)} by group"
         for name, weight in report.weights.items()
     ]
+    if not conflicts and len(report.tasks) > 1:
+        conflicts = ["none beyond noise"]
     lists = {
         "From observations": verdicts,
         "What the limits cost": prices,
-        "Tasks that pull against each other": conflicts
-        or ["none beyond noise"] * (len(report.tasks) > 1),
+        "Tasks that pull against each other": conflicts,
         "Weights for a rerun on a plain sum": weights,
     }
-    return [f"{title}: {_listed(items)}." for title, items in lists.items() if items] + [
-        _measuring(report)
-    ]
+    sentences = [f"{title}: {_listed(items)}." for title, items in lists.items() if items]
+    return [*sentences, _measuring(report)]
 
 
 def _measuring(report: Findings) -> str:
-    costs = [_count(report.side_passes, "extra backward pass", "es")]
+    costs = []
+    if report.side_passes or not report.lone_passes:
+        costs.append(_count(report.side_passes, "extra backward pass", "es"))
     if report.lone_passes:
         why = f", because {report.lone_pass_reason}" if report.lone_pass_reason else ""
-        costs = [
-            *costs[: report.side_passes],
-            f"{_count(report.lone_passes, 'batch', 'es')} for one loss alone{why}",
-        ]
-    skipped = f" {_count(report.skipped, 'gradient')} went unused, as in skipped steps."
-    return f"Measuring the gradients took {' and '.join(costs)}.{skipped * bool(report.skipped)}"
+        costs.append(f"{_count(report.lone_passes, 'batch', 'es')} for one loss alone{why}")
+    sentence = f"Measuring the gradients took {' and '.join(costs)}."
+    if report.skipped:
+        sentence += f" {_count(report.skipped, 'gradient')} went unused, as in skipped steps."
+    return sentence
 
 
 def _loosening(limit: LimitReport) -> float:
