@@ -51,17 +51,22 @@ def behind(roots: list[Any], past: Callable[[Any], bool] | None = None) -> list[
     return list(seen)[1:]
 
 
+def leaf_nodes(roots: list[Any]) -> dict[Tensor, Any]:
+    """The leaves behind some nodes, each with the node that would write its `.grad`."""
+    return {node.variable: node for node in behind(roots) if hasattr(node, "variable")}
+
+
 def leaves(losses: Sequence[Tensor]) -> list[Tensor]:
     """The tensors that `backward` on the losses would give a `.grad`."""
     own = [loss for loss in losses if loss.is_leaf and loss.requires_grad]
-    return own + [node.variable for node in nodes(losses) if hasattr(node, "variable")]
+    return [*own, *leaf_nodes([loss.grad_fn for loss in losses])]
 
 
 def reaches_no_parameter(root: Any, params: Collection[Tensor]) -> bool:
     """Whether the running pass through a node is for other tensors alone, such as the inputs."""
     if torch_private.is_full_pass():
         return False
-    ends = {node.variable: node for node in behind([root]) if hasattr(node, "variable")}
+    ends = leaf_nodes([root])
     # FSDP puts other tensors into the graph.
     own = (ends.keys() & set(params)) or {p for p in ends if isinstance(p, nn.Parameter)}
     return bool(own) and not any(torch_private.will_run(ends[p]) for p in own)

@@ -91,8 +91,8 @@ def gives_way(node: Any, params: Sequence[Tensor]) -> bool:
     for other, touched in list(_WAITING.items()) if _WAITING else ():
         if other is node:
             break
-        if torch_private.will_run(other):
-            reached = [own.variable for own in graph.behind([node]) if hasattr(own, "variable")]
-            if not touched.isdisjoint([*params, *reached]):
-                return True
+        if not torch_private.will_run(other):
+            continue
+        if not touched.isdisjoint([*params, *graph.leaf_nodes([node])]):
+            return True
     return False

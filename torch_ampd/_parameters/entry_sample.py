@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torch_ampd._constraints.projectors.base import widened
 from torch_ampd._core.host import on_device
 from torch_ampd._parameters.blocks import entry_count
 from torch_ampd._parameters.layout import Layout
@@ -50,8 +51,7 @@ class EntrySample:
         entries = self._reader(tensors)
         if self._scattered:
             entries = [on_device(part, self.weights.device) for part in entries]
-        joined = torch.cat(entries)
-        return joined if joined.element_size() >= 4 else joined.float()
+        return widened(torch.cat(entries))
 
     def read(self, tensors: Mapping[Tensor, Tensor | None]) -> Tensor:
         """A new vector, in at least float32, with the sampled entries of some tensors.

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_ampd._constraints.projectors.base import widened
+
 # A model is cut into this many runs, or that many in half precision, whose scratch is in float32.
 _RUNS, _HALF_RUNS = 4, 16
 # Scratch for this many entries is too little to matter.
@@ -52,8 +54,7 @@ def in_memory_order(tensor: Tensor, like: Tensor) -> Tensor:
 def joined(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
     """A run's entries as one vector, in at least float32. It may share one tensor's memory."""
     flat = list(map(in_memory_order, tensors, like))
-    vector = torch.cat(flat) if len(flat) > 1 else flat[0]
-    return vector if vector.element_size() >= 4 else vector.float()
+    return widened(torch.cat(flat) if len(flat) > 1 else flat[0])
 
 
 def parts(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._constraints.projectors.base import Projector, Terms
+from torch_ampd._constraints.projectors.base import Projector, Terms, widened
 from torch_ampd._constraints.projectors.choose import projector_for
 from torch_ampd._constraints.region import Box
 from torch_ampd._constraints.region.sum_axes import SumAxes
@@ -33,10 +33,7 @@ class StackedProjector:
 
     def split(self, gradients: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         """For each gradient, what `Projector.split` gives. There must be a sum."""
-        stack = torch.stack(list(gradients))
-        (along,), normal = self._projector.split(
-            [stack if stack.element_size() >= 4 else stack.float()]
-        )
+        (along,), normal = self._projector.split([widened(torch.stack(list(gradients)))])
         assert normal is not None
         return list(zip(along, normal, strict=True))
 
