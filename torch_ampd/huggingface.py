@@ -13,10 +13,10 @@ from torch_ampd._balancing.entries import plain_sum
 from torch_ampd._balancing.validation_means import ValidationMeans
 from torch_ampd._compat.traits import unwrapped
 from torch_ampd._constraints.protocol import limits_of, read_constraints
-from torch_ampd._core.checks import MOST_TASKS
-from torch_ampd._core.extras import require
-from torch_ampd._core.notices import warn
 from torch_ampd._optim import AMPD, Balancer
+from torch_ampd._utils.checks import MOST_TASKS
+from torch_ampd._utils.extras import require
+from torch_ampd._utils.notices import warn
 
 __all__ = ["BalancedTrainer"]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch_ampd._advice.report import Report
 from torch_ampd._compat.traits import unwrapped
-from torch_ampd._core.extras import require
 from torch_ampd._optim import AMPD, Balancer
 from torch_ampd._optim.balancer.attachment import listener_of
+from torch_ampd._utils.extras import require
 
 __all__ = ["BalancerCallback"]
 

@@ -21,7 +21,7 @@ from benchmarks.cutest._solvers import OURS, SOLVERS
 WORKERS = 2
 SECONDS_PER_RUN = 30.0
 # The parts of the package that `solve` runs through. A change in them outdates its results.
-_PACKAGES = "_core", "_constraints", "_method", "_solvers"
+_PACKAGES = "_utils", "_constraints", "_method", "_solvers"
 
 Record = dict[str, Any]
 

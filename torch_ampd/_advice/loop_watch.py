@@ -3,10 +3,10 @@
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Model, Reading
 from torch_ampd._compat.torch_private import local_shard
-from torch_ampd._core.host import floats
-from torch_ampd._core.notices import warn
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._parameters.flat_parameters import can_move
+from torch_ampd._utils.host import floats
+from torch_ampd._utils.notices import warn
 
 # Loading or swapping weights moves them once or twice. An optimizer does so this often in a row.
 _STRIKES = 3

@@ -11,8 +11,8 @@ from torch_ampd._advice.findings import Conflict, Curve, Findings, LimitReport, 
 from torch_ampd._advice.run_record import LimitSums, RunRecord
 from torch_ampd._autograd.group_values import is_indexed
 from torch_ampd._balancing.core import Core
-from torch_ampd._core.columns import Vector
 from torch_ampd._limits.series import SIGNIFICANT
+from torch_ampd._utils.columns import Vector
 from torch_ampd._weighting.evidence import HELD, TURNED_DOWN
 from torch_ampd._weighting.task_table import CHANCE
 

@@ -9,9 +9,9 @@ import torch
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Weights
 from torch_ampd._constraints.limit import DENSE_GROUPS
-from torch_ampd._core.columns import Columns, Vector
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
+from torch_ampd._utils.columns import Columns, Vector
 from torch_ampd._weighting.factors import presence
 from torch_ampd._weighting.task_factors import TaskFactors
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_ampd._constraints.limit import DENSE_GROUPS, MOST_GROUPS, Limit
 from torch_ampd._constraints.region import Box
-from torch_ampd._core.host import on_device
+from torch_ampd._utils.host import on_device
 
 
 class GroupValues(NamedTuple):

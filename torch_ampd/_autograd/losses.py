@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, is_pair, read_pair, read_vector
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import MOST_OBJECTIVES, MOST_TASKS, require_few
-from torch_ampd._core.notices import warn
+from torch_ampd._utils.checks import MOST_OBJECTIVES, MOST_TASKS, require_few
+from torch_ampd._utils.notices import warn
 
 Losses = Tensor | Sequence[Any] | Mapping[Any, Any]
 

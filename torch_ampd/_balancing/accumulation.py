@@ -23,7 +23,7 @@ class Accumulation:
 
     Attributes:
         batches: In order, as the keys of a dict.
-        held: The measurements of lone passes, which wait until a refresh has all of its own.
+        lone_probes: The measurements of lone passes, which wait until a refresh has all of its own.
         overflows: How many of those in a row have not been finite.
         lost: How many times since the last step the batches have been dropped.
         skipped: How many times in the whole run.
@@ -33,7 +33,7 @@ class Accumulation:
     def __init__(self) -> None:
         self.batches: dict[Batch, None] = {}
         self._probes: dict[int, Probes] = {}  # Theirs together, by the step that each was made for.
-        self.held, self.overflows = Probes(), 0
+        self.lone_probes, self.overflows = Probes(), 0
         self.lost, self.skipped, self.scaler_acted = 0, 0, False
         self._pass = -1
         self._first_gradient: Stamps = {}  # As it was before the latest pass.
@@ -59,14 +59,18 @@ class Accumulation:
 
     def probes(self, clock: int) -> Probes:
         """All that has been measured for the step at `clock`."""
-        first = self.held.merged(Probes(refresh=True)) if self.lost >= _LOST_STEPS else self.held
+        first = (
+            self.lone_probes.merged(Probes(refresh=True))
+            if self.lost >= _LOST_STEPS
+            else self.lone_probes
+        )
         return first.merged(self._probes[clock]) if clock in self._probes else first
 
-    def hold(self, probes: Probes) -> None:
+    def keep_lone_probe(self, probes: Probes) -> None:
         """Keep a lone pass's measurement, if it is finite."""
         self.overflows = self.overflows + 1 if probes.not_finite else 0
         if not probes.not_finite:
-            self.held = self.held.merged(probes.compact())
+            self.lone_probes = self.lone_probes.merged(probes.compact())
 
     def drop(self) -> None:
         """Forget batches that no step has used."""
@@ -83,10 +87,10 @@ class Accumulation:
         """A checkpoint has no gradient, so any batches that are waiting count as lost."""
         waiting = bool(self.batches)
         counts = {"lost": self.lost + waiting, "skipped": self.skipped + waiting}
-        return counts | {"held": self.held.saved(), "overflows": self.overflows}
+        return counts | {"held": self.lone_probes.saved(), "overflows": self.overflows}
 
     def load(self, saved: Mapping[str, Any]) -> None:
-        self.held = Probes.loaded(saved["held"]) if "held" in saved else Probes()
+        self.lone_probes = Probes.loaded(saved["held"]) if "held" in saved else Probes()
         counts = (int(saved.get(key, 0)) for key in ("lost", "skipped", "overflows"))
         self.lost, self.skipped, self.overflows = counts
 

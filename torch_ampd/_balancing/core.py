@@ -9,11 +9,11 @@ from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.accumulation import Accumulation
 from torch_ampd._balancing.records import Averaging, Reading, Weights
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import integer
 from torch_ampd._limits.limit_set import LimitSet
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.schedule import RefreshSchedule
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.checks import integer
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.task_factors import TaskFactors
@@ -85,7 +85,7 @@ class Core:
         self, reading: Reading, probes: Probes, rate: float, steady: float, new: Collection[str]
     ) -> dict[str, GroupValues]:
         """Have the limits learn from a step, as in `LimitSet.commit`. Returns the values to log."""
-        limits, pending = self.limits, self.accumulation.held.limits
+        limits, pending = self.limits, self.accumulation.lone_probes.limits
         found = {name: pair for name in limits.by_name if (pair := reading.limited(name))}
         means = {name: mean for name, (mean, _) in found.items()}
         limits.commit(

@@ -13,9 +13,9 @@ from torch_ampd._autograd.group_values import is_indexed, spread
 from torch_ampd._autograd.losses import Named, numbered
 from torch_ampd._balancing.records import Weights
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import exact_device
-from torch_ampd._core.host import on_device
 from torch_ampd._parameters.ranks import Entry, Ranks, local_entries
+from torch_ampd._utils.checks import exact_device
+from torch_ampd._utils.host import on_device
 
 
 class Entries(NamedTuple):

@@ -73,7 +73,7 @@ class LonePass:
             if seed := gradient.item() * self._factor * mean:
                 count = self._wanted.task_count
                 found = meter.measure(directions, request.value, request.private, count, seed)
-                self._core.accumulation.hold(self._wanted.answered([found], meter))
+                self._core.accumulation.keep_lone_probe(self._wanted.answered([found], meter))
 
         ArrivingGradient(meter.layout, ranks, self._spared, record)
 

@@ -14,8 +14,8 @@ from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.entries import agreed_entries
 from torch_ampd._balancing.records import Averaging
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import exact, real_tensor
-from torch_ampd._core.names import alike
+from torch_ampd._utils.checks import exact, real_tensor
+from torch_ampd._utils.names import alike
 
 
 class Observation(NamedTuple):

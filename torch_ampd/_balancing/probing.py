@@ -73,7 +73,7 @@ def probe(
         return Probes(refresh), None
     if model.extra_passes is False or (model.obstacle and not model.extra_passes):
         core.lone_pass_reason = model.obstacle or "extra_passes is False"
-    elif not core.accumulation.held.count:
+    elif not core.accumulation.lone_probes.count:
         passes = _side_passes(meter := model.meter(), entries, model)
         try:
             found = passes.probe(wanted.requests(), wanted.task_count)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, merged
-from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._parameters.blocks import Groups, Norms
 from torch_ampd._parameters.parameter_set import ParameterSet
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._utils.columns import Mask, Vector
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.task_factors import TaskFactors
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from torch_ampd._balancing.entries import Entries, joined
-from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import Probes, Request
+from torch_ampd._utils.host import floats
 from torch_ampd._weighting.history import PATIENCE, History
 from torch_ampd._weighting.roster import Roster
 

@@ -9,7 +9,7 @@ from torch_ampd._autograd.group_values import GroupValues, is_indexed, worst_val
 from torch_ampd._autograd.losses import Named
 from torch_ampd._balancing.observing import within
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.checks import exact
+from torch_ampd._utils.checks import exact
 
 
 class ValidationMeans:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_ampd._utils.tensor_kinds import by_kind
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # In a node's metadata: the function through which it gets its saved tensors, or `None`.
@@ -57,14 +59,11 @@ def has_hooks(tensor: Tensor) -> bool:
 
 def norms(tensors: Sequence[Tensor], order: int = 2) -> Sequence[Tensor]:
     """The tensors' norms in at least float32, by one call for each device and dtype."""
-    places: dict[tuple[torch.device, torch.dtype], list[int]] = {}
-    for place, tensor in enumerate(tensors):
-        places.setdefault((tensor.device, tensor.dtype), []).append(place)
     found: dict[int, Tensor] = {}
-    for (_, dtype), alike in places.items():
-        wider = {"dtype": torch.float32} if dtype.itemsize < 4 else {}
-        lengths = torch._foreach_norm([tensors[place] for place in alike], order, **wider)
-        found.update(zip(alike, lengths, strict=True))
+    for places in by_kind(range(len(tensors)), tensors):
+        wider = {"dtype": torch.float32} if tensors[places[0]].element_size() < 4 else {}
+        lengths = torch._foreach_norm([tensors[place] for place in places], order, **wider)
+        found.update(zip(places, lengths, strict=True))
     return [found[place] for place in range(len(tensors))]
 
 

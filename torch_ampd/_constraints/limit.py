@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._constraints.region import Box
-from torch_ampd._core.checks import ArrayLike, exact, integer, real_tensor
+from torch_ampd._utils.checks import ArrayLike, exact, integer, real_tensor
 
 MOST_GROUPS = 10_000_000
 # Up to this many, a step attends to every group. Beyond, it attends to those of its batch.

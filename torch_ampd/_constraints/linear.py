@@ -15,7 +15,7 @@ from torch_ampd._constraints.region import (
     read_sums,
     read_system,
 )
-from torch_ampd._core.checks import ArrayLike, MatrixLike
+from torch_ampd._utils.checks import ArrayLike, MatrixLike
 
 
 class RowConstraint(Constraint):

@@ -168,7 +168,7 @@ class Engine:
         lone = sum([batch.applied is not None for batch in reading.batches])
         held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
         repeated = core.measured_again(probes) if probes.tasks or probes.limits else 0
-        lone_passes, core.accumulation.held = core.accumulation.held.count, held
+        lone_passes, core.accumulation.lone_probes = core.accumulation.lone_probes.count, held
 
         roster = Roster.merged(known, [batch.weights.roster for batch in reading.batches])
         (losses, logged), weights = reading.losses(roster), reading.weights(roster)

@@ -6,9 +6,9 @@ kills the units that they would have used. So the sides start where the value is
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector, clip
 from torch_ampd._limits.controller import Standing
 from torch_ampd._limits.pace import Pace
+from torch_ampd._utils.columns import Vector, clip
 
 # In a step the sides close by this many of the controller's units. That is about a third of what
 # the step could do, so the tasks keep most of it.

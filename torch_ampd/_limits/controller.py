@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import LAG, RATE, SIGNIFICANT, TOLERANCE, Series
+from torch_ampd._utils.columns import TINY, Mask, Vector, clip
 
 # A gap is to be closed in this many steps.
 HORIZON = 5.0
@@ -57,13 +57,13 @@ class Controller:
     def empty(groups: int) -> "Controller":
         return Controller(Series.empty(groups), np.zeros(groups), np.ones(groups))
 
-    def held(self, entry: Vector) -> Vector:
+    def controlled(self, entry: Vector) -> Vector:
         """The value that is to be held, given its entry. Observations may say otherwise."""
         return entry if self.observed is None else self.observed.predicted(entry)
 
     @property
     def value(self) -> Vector:
-        return self.held(self.entries.smooth)
+        return self.controlled(self.entries.smooth)
 
     def length(self, xi: Vector) -> float:
         """The usual norm of the gradient that these multipliers give, over the whole limit."""
@@ -72,7 +72,7 @@ class Controller:
     def standing(self, sides: Vector, scales: Vector, moment: Moment) -> Standing:
         """`sides` are `(2, groups)`, and `scales` are the norms of the groups' gradients."""
         aims, reach = self._aims(sides), moment.reach(scales)
-        coming = self.held(self.entries.coming()) if moment.momentum else self.value
+        coming = self.controlled(self.entries.coming()) if moment.momentum else self.value
         excess = OUTWARD * (coming - aims) * (self.entries.count > 0)
         return Standing(aims, excess, self._unit(self.entries.leverage(reach)), reach)
 
@@ -128,7 +128,7 @@ class Controller:
         gives it no bias. `upper` says which side each group is at.
         """
         gap = standing.excess.max(0) / standing.unit
-        error = self.held(self.entries.last) - standing.aim(upper)
+        error = self.controlled(self.entries.last) - standing.aim(upper)
         change = error / standing.unit / np.maximum(np.abs(gap) / _MOST_PUSH, 1)
         # A group with no weight cannot have had less.
         least = np.where(upper, np.maximum(change, -level), np.minimum(change, -level))

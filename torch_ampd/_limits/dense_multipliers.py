@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.columns import Vector
 from torch_ampd._limits import approach
 from torch_ampd._limits.controller import OUTWARD, Controller, Standing
 from torch_ampd._limits.group_scales import GroupScales
@@ -20,6 +19,7 @@ from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import SIGNIFICANT, Series
 from torch_ampd._limits.sides import outside
+from torch_ampd._utils.columns import Vector
 
 
 class DenseMultipliers:

@@ -67,7 +67,7 @@ class Gauge:
             return None
         if self._sample is None or self._sample.layout is not layout:
             self._sample = EntrySample(layout)
-        return self._sample.read({p: p for p in layout.held}) * self._sample.weights
+        return self._sample.read({p: p for p in layout.parameter_of}) * self._sample.weights
 
     def commit(
         self, points: Tensor | None, profiles: Mapping[str, Profile], rate: float, steady: float

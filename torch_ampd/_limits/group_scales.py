@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._limits.series import RATE
+from torch_ampd._utils.columns import Mask, Vector
 from torch_ampd._weighting.history import PATIENCE
 from torch_ampd._weighting.scales import JUMP, RunningScale
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ampd._core.columns import Indices, Vector
+from torch_ampd._utils.columns import Indices, Vector
 
 _LARGEST = float(np.finfo(np.float32).max)
 

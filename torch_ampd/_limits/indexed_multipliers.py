@@ -11,8 +11,6 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, worst_value
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.columns import Indices, Vector, clip
-from torch_ampd._core.host import cpu_vector
 from torch_ampd._limits.controller import Controller, Standing
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.group_table import GroupTable
@@ -22,6 +20,8 @@ from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Moment
 from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE, Series
 from torch_ampd._limits.sides import outside
+from torch_ampd._utils.columns import Indices, Vector, clip
+from torch_ampd._utils.host import cpu_vector
 from torch_ampd._weighting.scales import SPIKE
 
 # Groups whose values move alike share a scale. These are the amounts, half a decade apart. The

@@ -10,10 +10,6 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
-from torch_ampd._core.checks import exact
-from torch_ampd._core.columns import Vector
-from torch_ampd._core.names import OVERDUE, alike
-from torch_ampd._core.notices import warn
 from torch_ampd._limits import messages, older_limits
 from torch_ampd._limits.dense_multipliers import DenseMultipliers
 from torch_ampd._limits.gauge import Gauge
@@ -25,6 +21,10 @@ from torch_ampd._limits.pace import RUNNING_OUT, Moment, Pace
 from torch_ampd._measuring.measurement import Probes, Request
 from torch_ampd._measuring.schedule import WARM_UP, RefreshSchedule
 from torch_ampd._parameters.ranks import Entry
+from torch_ampd._utils.checks import exact
+from torch_ampd._utils.columns import Vector
+from torch_ampd._utils.names import OVERDUE, alike
+from torch_ampd._utils.notices import warn
 
 
 class Band(NamedTuple):

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.columns import TINY, Columns, Mask, Vector, clip
-from torch_ampd._core.notices import warn
 from torch_ampd._limits import messages
 from torch_ampd._limits.controller import HORIZON, OUTWARD, Controller
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.pace import RUNNING_OUT, Moment
 from torch_ampd._limits.series import MEMORY, SIGNIFICANT, TOLERANCE
 from torch_ampd._limits.sides import nearer_side, outside
+from torch_ampd._utils.columns import TINY, Columns, Mask, Vector, clip
+from torch_ampd._utils.notices import warn
 
 # Fewer values than this tell too little about their own noise.
 FEWEST_STEPS = 10
@@ -122,7 +122,7 @@ class LimitWatch:
 
     def estimate(self, own: Controller, sides: Vector) -> Estimate:
         record, observed = self._record, own.observed
-        value, error, travel = own.held(record.level), np.sqrt(record.variance), record.travel
+        value, error, travel = own.controlled(record.level), np.sqrt(record.variance), record.travel
         if observed is not None:
             error = np.hypot(observed.ratio * error, observed.noise)
             travel = np.where(observed.count > 0, np.inf, travel)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.columns import TINY, Mask, Vector, clip
 from torch_ampd._limits.group_scales import GroupScales
 from torch_ampd._limits.limit_watch import Outcome
 from torch_ampd._limits.pace import Moment
+from torch_ampd._utils.columns import TINY, Mask, Vector, clip
 from torch_ampd._weighting.scales import SPIKE
 
 # A group counts as coming at least once in this many steps, which bounds the factor on its value.

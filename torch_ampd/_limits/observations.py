@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_ampd._core.columns import Columns, Mask, Vector, clip
 from torch_ampd._limits.series import SIGNIFICANT, TOLERANCE
 from torch_ampd._limits.sides import nearer_side
+from torch_ampd._utils.columns import Columns, Mask, Vector, clip
 from torch_ampd._weighting.scales import OUTLIER
 
 

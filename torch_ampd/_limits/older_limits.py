@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_ampd._core.columns import TINY, Vector, clip
 from torch_ampd._limits.controller import HORIZON, OUTWARD
 from torch_ampd._limits.gauge import Gauge
 from torch_ampd._limits.limit_watch import Record
@@ -19,6 +18,7 @@ from torch_ampd._limits.multipliers import finite
 from torch_ampd._limits.observations import Observations
 from torch_ampd._limits.pace import Pace
 from torch_ampd._limits.series import Series
+from torch_ampd._utils.columns import TINY, Vector, clip
 
 # The columns of format 3's two tables.
 _TABLE = ("integral", "gap", "count", "last", "change", "noise", "unit", "smooth", "mean")

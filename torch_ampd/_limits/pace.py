@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torch_ampd._core.columns import Vector
+from torch_ampd._utils.columns import Vector
 
 # The learning rate is running out below this share of its peak.
 RUNNING_OUT = 0.25

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_ampd._core.columns import TINY, Columns, Mask, Vector, clip
+from torch_ampd._utils.columns import TINY, Columns, Mask, Vector, clip
 from torch_ampd._weighting.scales import OUTLIER
 
 # A difference of this many standard errors is taken to be real.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_ampd._core.columns import TINY, Vector, clip
+from torch_ampd._utils.columns import TINY, Vector, clip
 
 
 def outside(values: Vector, sides: Vector) -> Vector:

@@ -43,11 +43,11 @@ class FsdpSidePasses(SidePasses):
                 factor = request.mix * entry.share * seed * ranks.count
                 roots.append(entry.loss)
                 seeds.append(passes.seeds_like(entry.loss, factor))
-        sharded = [p for p in self._params if layout.held[p] is not p]
-        whole = [p for p in self._params if layout.held[p] is p]
+        sharded = [p for p in self._params if layout.parameter_of[p] is not p]
+        whole = [p for p in self._params if layout.parameter_of[p] is p]
         found: dict[Tensor, Tensor | None] = {}
         if sharded:
-            with fsdp_private.fsdp_side_pass([layout.held[p] for p in sharded]) as leaves:
+            with fsdp_private.fsdp_side_pass([layout.parameter_of[p] for p in sharded]) as leaves:
                 torch.autograd.backward(roots, seeds, retain_graph=True, inputs=leaves)
                 found |= {p: layout.gradient(p) for p in sharded}
         if whole:  # In a pass of their own, since DDP may be watching their `.grad`.

@@ -6,12 +6,13 @@ from collections.abc import Container, Iterable
 import torch
 from torch import Tensor
 
-from torch_ampd._core.host import cpu_vector
 from torch_ampd._measuring.measurement import BlockMetric, Measurement
 from torch_ampd._measuring.sketch import sketch, sketch_width
 from torch_ampd._parameters import runs
 from torch_ampd._parameters.blocks import Directions
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.host import cpu_vector
+from torch_ampd._utils.tensor_kinds import by_kind
 
 
 class Meter:
@@ -77,9 +78,11 @@ class Meter:
         factors, products = [], []
         for group, gradients in by_group.items():
             factor, velocities = self.momentum(group, gradients)
-            for run in (run for alike in runs.alike(list(velocities)) for run in runs.runs(alike)):
+            for run in (
+                run for alike in by_kind(velocities, velocities) for run in runs.runs(alike)
+            ):
                 like = [velocities[p] for p in run]
-                gradient = runs.joined([gradients[p] for p in run], like)
-                products.append(gradient @ runs.joined(like, like).to(gradient.dtype))
+                gradient = runs.flattened([gradients[p] for p in run], like)
+                products.append(gradient @ runs.flattened(like, like).to(gradient.dtype))
                 factors.append(factor)
         return factors, products

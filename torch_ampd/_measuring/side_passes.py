@@ -39,7 +39,7 @@ class SidePasses:
     def __init__(self, meter: Meter, ranks: Ranks | None, trusted: bool, distributed: bool) -> None:
         self._meter, self._ranks = meter, ranks
         self._trusted, self._distributed = trusted, distributed
-        self._params = [p for p in meter.layout.held if p.requires_grad]
+        self._params = [p for p in meter.layout.parameter_of if p.requires_grad]
 
     def probe(self, requests: Sequence[Request], count: int) -> list[Measurement]:
         """Measure the requests, of `count` losses in all, or raise `NoSidePasses` on every rank."""

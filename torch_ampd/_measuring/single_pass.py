@@ -35,9 +35,9 @@ class ArrivingGradient:
         on_end: Callable[[Directions], None],
     ) -> None:
         self._layout, self._ranks, self._spared, self._on_end = layout, ranks, set(spared), on_end
-        trained = [p for p in layout.held if p.requires_grad]
-        self._whole = [p for p in trained if layout.held[p] is p]
-        self._sharded = [p for p in trained if layout.held[p] is not p]
+        trained = [p for p in layout.parameter_of if p.requires_grad]
+        self._whole = [p for p in trained if layout.parameter_of[p] is p]
+        self._sharded = [p for p in trained if layout.parameter_of[p] is not p]
         self._found: dict[Tensor, Tensor | None] = dict.fromkeys(self._whole)
         self._undo = contextlib.ExitStack()
         # First of all, so that an interrupt below cannot leave a hook that still acts.
@@ -68,7 +68,7 @@ class ArrivingGradient:
     def _end(self) -> None:
         layout, ranks = self._layout, self._ranks
         reduced, spared = {p: p.grad for p in self._reduced}, bool(self._spared)
-        with self._undo, graph.without_autocast(layout.held):
+        with self._undo, graph.without_autocast(layout.parameter_of):
             whole = [passes.dense(g) for g in self._found.values()]
             if ranks is not None:
                 sums = ranks.total(whole, self._whole)

@@ -7,12 +7,13 @@ the vector is stored. A sketch as wide as its vector gives exact products.
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_ampd._parameters.runs import run_length
+from torch_ampd._utils.tensor_kinds import by_kind
 
 # The error of a cosine is about one over the root of the width: 0.016.
 _LEAST_WIDTH = 2**12
@@ -31,16 +32,13 @@ def sketch_width(size: int, count: int) -> int:
     return whole if whole <= min(_BUDGET // max(count, 1), _CHUNK) else min(whole, _LEAST_WIDTH)
 
 
-def sketch(parts: Iterable[tuple[int, Tensor]], width: int) -> Tensor:
+def sketch(parts: Sequence[tuple[int, Tensor]], width: int) -> Tensor:
     """The sketch `(width,)`, in float64 on the CPU, of a vector that is zero outside its parts.
 
     Each part is a position in the vector, and a vector whose entries begin there.
     """
-    kinds: dict[tuple[torch.device, torch.dtype], list[tuple[int, Tensor]]] = {}
-    for start, part in parts:
-        kinds.setdefault((part.device, part.dtype), []).append((start, part))
     total = torch.zeros(width, dtype=torch.float64, device="cpu")
-    for alike in kinds.values():
+    for alike in by_kind(parts, [part for _, part in parts]):
         total += narrowed(_folded(alike), width).cpu()
     return total
 

@@ -7,7 +7,6 @@ lies in the region. docs/adaptive-method.md has the rules.
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose
 from torch_ampd._method import curvature, line_search, metric, singular_bounds
 from torch_ampd._method.kkt import Residual, full_residual
 from torch_ampd._method.learning import learn
@@ -16,6 +15,7 @@ from torch_ampd._method.model import no_step
 from torch_ampd._method.problem import Oracle, Problem, Sample
 from torch_ampd._method.propose import penalties, propose
 from torch_ampd._method.state import State, model_of
+from torch_ampd._utils.batch import choose
 
 # No trial lies farther from its point than this many times the point's length.
 _FARTHEST = 100.0

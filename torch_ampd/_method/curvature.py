@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
-from torch_ampd._core.hull import combine
 from torch_ampd._method.metric import RANGE, Pair
 from torch_ampd._method.model import Model, Step
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._utils.batch import dot
+from torch_ampd._utils.hull import combine
 
 # The first step is this share of the start's length.
 _FIRST_STEP = 0.1

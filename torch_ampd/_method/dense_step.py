@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
-from torch_ampd._core.hull import combine
 from torch_ampd._method.dual_qp import ROUNDING, DualQP, solve_dual
 from torch_ampd._method.model import Model, Step
 from torch_ampd._method.problem import Problem
+from torch_ampd._utils.batch import dot
+from torch_ampd._utils.hull import combine
 
 # A step that misses a linear row by this share of the row's terms has not been found.
 _MISS = 1e-11

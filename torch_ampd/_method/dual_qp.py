@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
-from torch_ampd._core.hull import combine
-from torch_ampd._core.simplex import solve_simplex_qp
+from torch_ampd._utils.batch import dot
+from torch_ampd._utils.hull import combine
+from torch_ampd._utils.simplex import solve_simplex_qp
 
 #: The relative rounding of a row's value.
 ROUNDING = 16 * torch.finfo(torch.float64).eps

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import ActiveSet, Region
-from torch_ampd._core.batch import choose, dot
-from torch_ampd._core.hull import combine
 from torch_ampd._method import metric
 from torch_ampd._method.dual_qp import DualQP, solve_dual
 from torch_ampd._method.implicit import Subproblem, solve_subproblem
 from torch_ampd._method.model import Model, Step
+from torch_ampd._utils.batch import choose, dot
+from torch_ampd._utils.hull import combine
 
 # With rows, the projection resolves a diagonal whose entries span this much.
 _SPAN = 1e8

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import Projection, Region
-from torch_ampd._core.batch import choose, dot
-from torch_ampd._core.hull import combine
 from torch_ampd._method.dual_qp import DualQP, solve_dual
+from torch_ampd._utils.batch import choose, dot
+from torch_ampd._utils.hull import combine
 
 # Relative rounding of a projected point, and so of the models evaluated at it.
 _ROUNDING = 16 * torch.finfo(torch.float64).eps

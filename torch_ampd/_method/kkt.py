@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import Region
-from torch_ampd._core.hull import combine, hull_weights
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._utils.hull import combine, hull_weights
 
 
 class Residual(NamedTuple):

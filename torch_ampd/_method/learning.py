@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot
 from torch_ampd._method import curvature, metric, singular_bounds
 from torch_ampd._method.line_search import Merit
 from torch_ampd._method.model import no_step
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State, model_of
+from torch_ampd._utils.batch import choose, dot
 
 
 def learn(

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
 from torch_ampd._method.problem import Problem, Sample, Sides
+from torch_ampd._utils.batch import dot
 
 # Units of rounding allowed in a value, for the sums inside it.
 _ROUNDING = 16

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot
+from torch_ampd._utils.batch import choose, dot
 
 # Pairs kept: a few for each variable, which is as good as full BFGS, while a batch's fit in this
 # many numbers, and otherwise within this range.

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_ampd._constraints.region import Region
 from torch_ampd._constraints.region.scaling import WIDE_SPAN
-from torch_ampd._core.batch import dot
 from torch_ampd._method.linear_rows import LinearRows, dense_rows, implied_units
+from torch_ampd._utils.batch import dot
 
 #: Maps points `(B, n)` to values `(B, m + k)` and gradients `(B, m + k, n)`, all in float64: those
 #: of m objectives, and then those of k nonlinear rows, as `Sides.append` lays them out.

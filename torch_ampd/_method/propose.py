@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot, put, select
 from torch_ampd._method import metric, singular_bounds
 from torch_ampd._method.curvature import divided
 from torch_ampd._method.dense_step import dense_step
@@ -12,6 +11,7 @@ from torch_ampd._method.line_search import Merit
 from torch_ampd._method.metric import Metric
 from torch_ampd._method.model import Model, Step, no_step
 from torch_ampd._method.problem import Problem, Sample
+from torch_ampd._utils.batch import choose, dot, put, select
 
 # The exact step is taken while rows² × n, over the batch, is at most this many operations.
 _DENSE_WORK = 2e8

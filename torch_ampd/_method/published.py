@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import Region
-from torch_ampd._core.batch import select
-from torch_ampd._core.hull import hull_weights
 from torch_ampd._method.kkt import Residual, kkt_residual
 from torch_ampd._method.step import Iterate, average, explicit_alpha, explicit_step
+from torch_ampd._utils.batch import select
+from torch_ampd._utils.hull import hull_weights
 
 #: Maps points `(B, n)` to gradients `(B, m, n)` in float64, for any number B of points.
 Jacobian = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_ampd._constraints.region import Region
-from torch_ampd._core.hull import combine, hull_weights
+from torch_ampd._utils.hull import combine, hull_weights
 
 # Where θ stops falling. The implicit dual update is then a projection, to rounding.
 THETA_FLOOR = 1e-30

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_ampd._autograd.group_values import worst_value
-from torch_ampd._core.host import cpu_vector
+from torch_ampd._utils.host import cpu_vector
 from torch_ampd._weighting.evidence import HELD, TURNED_DOWN
 
 # Up to these numbers, each pair of tasks and each group of a limit has a curve of its own.

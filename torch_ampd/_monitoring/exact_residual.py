@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import ActiveSet
-from torch_ampd._core.checks import number
-from torch_ampd._core.hull import combine, hull_weights
 from torch_ampd._method.kkt import kkt_residual
 from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._utils.checks import number
+from torch_ampd._utils.hull import combine, hull_weights
 
 # Gradients of unit length that leave less than this count as partly converged from the start.
 _LEAST_LEVEL = 0.1

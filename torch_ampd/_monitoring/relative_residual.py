@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues
 from torch_ampd._balancing.records import Weights
-from torch_ampd._core.host import floats
 from torch_ampd._limits.limit_set import LimitSet
+from torch_ampd._utils.host import floats
 
 # The steps between samples grow by one in every `_SLOWING`, up to a limit.
 _SLOWING, _LONGEST_INTERVAL = 10, 30

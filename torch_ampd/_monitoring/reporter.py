@@ -11,9 +11,6 @@ from torch import Tensor
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.observing import Observation
 from torch_ampd._balancing.records import Step, Weights
-from torch_ampd._core.checks import MOST_OBJECTIVES
-from torch_ampd._core.columns import Vector
-from torch_ampd._core.host import cpu_vector, floats
 from torch_ampd._limits.limit_set import LimitSet
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
@@ -22,6 +19,9 @@ from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._monitoring.relative_residual import RelativeResidual, gradient_unit
 from torch_ampd._parameters.blocks import Norms, ParameterBlock
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.checks import MOST_OBJECTIVES
+from torch_ampd._utils.columns import Vector
+from torch_ampd._utils.host import cpu_vector, floats
 from torch_ampd._weighting.history import SHARED, History
 
 
@@ -85,7 +85,7 @@ class Reporter:
 
         # One loss's gradient says nothing of how well the losses cancel.
         self._stationarity = own_stationarity if applied is None else self._stationarity
-        held = core.accumulation.held
+        held = core.accumulation.lone_probes
         stationarity = self._stationarity or functools.partial(_longest, held)
 
         def report() -> Diagnostics:

@@ -7,9 +7,9 @@ import textwrap
 from typing import Any
 
 from torch_ampd._constraints.protocol import limits_of
-from torch_ampd._core.checks import integer
 from torch_ampd._monitoring.charts import charts
 from torch_ampd._monitoring.monitored import Monitored
+from torch_ampd._utils.checks import integer
 
 # How long a curve may lag behind the run, in seconds.
 _FLUSH_SECONDS = 10

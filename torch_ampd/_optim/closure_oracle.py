@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_ampd._autograd.running_statistics import SavedStatistics, unrecorded
 from torch_ampd._constraints.limit import Limit
-from torch_ampd._core.host import cpu_vector
-from torch_ampd._core.refusals import is_refusal
 from torch_ampd._method.problem import Problem, Sample, Sides
 from torch_ampd._optim.evaluation import Closure, Evaluation, evaluate
 from torch_ampd._parameters.flat_parameters import FlatParameters
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._utils.host import cpu_vector
+from torch_ampd._utils.refusals import is_refusal
 from torch_ampd._weighting.preference import Preference, by_task
 
 # Training may be stopped at any step, so its points stay nearer to the limits than `solve`'s.

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch_ampd._autograd import graph, passes
 from torch_ampd._autograd.losses import Losses, read_losses
 from torch_ampd._constraints.limit import DENSE_GROUPS, Limit
-from torch_ampd._core.checks import exact
 from torch_ampd._parameters.flat_parameters import FlatParameters
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._utils.checks import exact
 
 Closure = Callable[[], Losses]
 

@@ -14,10 +14,10 @@ from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.projectors.base import condensed
 from torch_ampd._constraints.projectors.stacked import StackedProjector, stacking_key
 from torch_ampd._constraints.protocol import ActingOn, Constraint
-from torch_ampd._core.checks import exact
-from torch_ampd._core.host import floats
 from torch_ampd._parameters.flat_parameters import linked, signature
 from torch_ampd._parameters.general_projector import make_projector
+from torch_ampd._utils.checks import exact
+from torch_ampd._utils.host import floats
 
 # The roundings in a gradient and in its projection.
 _ROUNDINGS = 8
@@ -146,7 +146,8 @@ def make_blocks(
 def whole_stacks(blocks: Collection[ParameterBlock]) -> list[Stack]:
     """The stacks all of whose blocks are among these."""
     stacks = [block.stack for block in blocks if block.stack and block is block.stack.blocks[0]]
-    return [stack for stack in stacks if set(blocks).issuperset(stack.blocks)]
+    present = set(blocks)
+    return [stack for stack in stacks if present.issuperset(stack.blocks)]
 
 
 def project_(

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.projectors.base import widened
-from torch_ampd._core.host import on_device
 from torch_ampd._parameters.blocks import entry_count
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.host import on_device
 
 # About this many entries are read, whatever the model's size, and at least so many of a tensor.
 _ENTRIES, _LEAST = 4096, 16
@@ -27,7 +27,7 @@ class EntrySample:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        sizes = {p: entry_count(whole) for p, whole in layout.held.items()}
+        sizes = {p: entry_count(whole) for p, whole in layout.parameter_of.items()}
         total = sum(sizes.values())
         most = total if total <= _ENTRIES else max(_ENTRIES // len(sizes), _LEAST)
         self.counts = {p: min(size, most) for p, size in sizes.items()}

@@ -19,7 +19,7 @@ from torch_ampd._constraints.region import (
     round_inward,
     with_box,
 )
-from torch_ampd._core.checks import exact, exact_device, require_finite
+from torch_ampd._utils.checks import exact, exact_device, require_finite
 
 # A point whose distance from the region is this many roundings of its own size is feasible.
 _FEASIBLE_ROUNDINGS = 2.0

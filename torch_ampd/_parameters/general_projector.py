@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_ampd._constraints.projectors import Projected, Projector, RowProjector, choose_projector
 from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._constraints.region import ActiveSet
-from torch_ampd._core.notices import warn
 from torch_ampd._method.step import THETA_FLOOR
 from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._utils.notices import warn
 
 
 def make_projector(params: Sequence[Tensor], constraints: Sequence[Constraint]) -> Projector:

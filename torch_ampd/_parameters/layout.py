@@ -35,7 +35,7 @@ class Layout:
 
     Attributes:
         blocks: The blocks that can move.
-        held: For each of the blocks' tensors, the parameter that the optimizer holds.
+        parameter_of: For each of the blocks' tensors, the parameter that the optimizer holds.
         starts: For each, the position of its first entry among all the whole parameters' entries.
         size: The number of those entries.
         copies: The indices of the blocks whose values an earlier rank holds too.
@@ -47,12 +47,12 @@ class Layout:
 
     def __init__(self, blocks: list[ParameterBlock]) -> None:
         self.blocks = blocks
-        self.held = {p: p for block in blocks for p in block.params}
+        self.parameter_of = {p: p for block in blocks for p in block.params}
         self.starts: dict[Tensor, int] = {}
         self.size = 0
         self.copies: set[int] = set()
         self.gradient: Callable[[Tensor], Tensor | None] = operator.attrgetter("grad")
-        for p in self.held:
+        for p in self.parameter_of:
             self.starts[p], self.size = self.size, self.size + entry_count(p)
 
     def follow(self) -> None:

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_ampd._autograd.passes import Gradients, join
-from torch_ampd._core.host import cpu_vector, on_device
+from torch_ampd._utils.host import cpu_vector, on_device
 
 
 class Entry(NamedTuple):

@@ -23,14 +23,6 @@ def run_length(entries: int, like: Tensor) -> int:
     return 0 if like.is_cpu else max(entries // parts, _SHORTEST)
 
 
-def alike(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
-    """The tensors by device and dtype."""
-    kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
-    for tensor in tensors:
-        kinds.setdefault((tensor.device, tensor.dtype), []).append(tensor)
-    return list(kinds.values())
-
-
 def runs(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
     """Cut tensors of one device and dtype into runs. None is split, however long."""
     most, found, room = run_length(sum(t.numel() for t in tensors), tensors[0]), [], 0
@@ -51,13 +43,13 @@ def in_memory_order(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.reshape(-1)
 
 
-def joined(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
+def flattened(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
     """A run's entries as one vector, in at least float32. It may share one tensor's memory."""
     flat = list(map(in_memory_order, tensors, like))
     return widened(torch.cat(flat) if len(flat) > 1 else flat[0])
 
 
 def parts(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    """The inverse of `joined`, as views, for tensors `like` whose memory has no gaps."""
+    """The inverse of `flattened`, as views, for tensors `like` whose memory has no gaps."""
     pairs = zip(vector.split([t.numel() for t in like]), like, strict=True)
     return [part.as_strided(t.shape, t.stride()) for part, t in pairs]

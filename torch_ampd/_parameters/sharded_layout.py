@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._constraints.projectors import Projector
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._core.host import cpu_vector, floats
 from torch_ampd._parameters.blocks import (
     Cache,
     Directions,
@@ -27,6 +26,7 @@ from torch_ampd._parameters.layout import EntryReader, Layout, State
 from torch_ampd._parameters.ranks import Ranks
 from torch_ampd._parameters.sharded_projectors import ShardProjector, shard_projector
 from torch_ampd._parameters.shards import Shard, is_sharded
+from torch_ampd._utils.host import cpu_vector, floats
 
 
 class ShardedLayout(Layout):
@@ -45,14 +45,17 @@ class ShardedLayout(Layout):
         }
         self.follow()
         super().__init__(make_blocks(groups, constraints, cached, self._projector))
-        starts, self.held, self.starts = self.starts, {}, {}
+        starts, self.parameter_of, self.starts = self.starts, {}, {}
         for block in self.blocks:
             whole, shards = block.params, [self._shards.get(p) for p in block.params]
             block.params = [s.local if s else p for p, s in zip(whole, shards, strict=True)]
             if not (shards[0].counted if shards[0] else ranks.first):
                 self.copies.add(block.index)
             for local, p, shard in zip(block.params, whole, shards, strict=True):
-                self.held[local], self.starts[local] = p, starts[p] + (shard.offset if shard else 0)
+                self.parameter_of[local], self.starts[local] = (
+                    p,
+                    starts[p] + (shard.offset if shard else 0),
+                )
         self.gradient = self._local_gradient
         self._copied = {p for b in self.blocks if b.index in self.copies for p in b.params}
 
@@ -61,12 +64,12 @@ class ShardedLayout(Layout):
             shard.follow()
 
     def _local_gradient(self, tensor: Tensor) -> Tensor | None:
-        gradient = self.held[tensor].grad
+        gradient = self.parameter_of[tensor].grad
         return None if gradient is None else local_shard(gradient)
 
     def state(self, state: State) -> State:
         """A view, in which each tensor has the very dict that its parameter has in `state`."""
-        return _StateView(state, self.held)
+        return _StateView(state, self.parameter_of)
 
     def read_norms(
         self, directions: Directions, extra: Sequence[Tensor] = ()
@@ -102,10 +105,10 @@ class ShardedLayout(Layout):
 
     def _reader(self, tensor: Tensor, places: range) -> Callable[[Tensor | None], Tensor]:
         """The entries that one process would read. This rank fills in its own, among zeros."""
-        shape, count = self.held[tensor].shape, len(places)
+        shape, count = self.parameter_of[tensor].shape, len(places)
         positions = torch.arange(places.start, places.stop, places.step, device="cpu")
         mine = torch.full((count,), tensor not in self._copied, device="cpu")
-        if (shard := self._shards.get(self.held[tensor])) is not None:
+        if (shard := self._shards.get(self.parameter_of[tensor])) is not None:
             stride, length = math.prod(shape[shard.dim + 1 :]), tensor.shape[shard.dim]
             outer, rest = positions // (shape[shard.dim] * stride), positions % stride
             along = positions // stride % shape[shard.dim] - shard.start

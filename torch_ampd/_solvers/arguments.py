@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, real_tensor, require_finite
+from torch_ampd._utils.checks import exact, real_tensor, require_finite
 
 
 def read_starts(x0: Any) -> Tensor:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot
 from torch_ampd._method import line_search
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State
+from torch_ampd._utils.batch import choose, dot
 
 
 class Best(NamedTuple):

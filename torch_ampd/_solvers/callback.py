@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import put, select
 from torch_ampd._method.state import State
+from torch_ampd._utils.batch import put, select
 
 
 class Intermediate(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from torch_ampd._constraints.region import Region, read_two_sided, region_from_arrays
-from torch_ampd._core.checks import exact
 from torch_ampd._solvers.arguments import read_starts
 from torch_ampd._solvers.nonlinear_rows import NonlinearRows, read_nonlinear
+from torch_ampd._utils.checks import exact
 
 __all__ = ["NonlinearRows", "read_problem"]
 

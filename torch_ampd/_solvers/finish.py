@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, put, select
 from torch_ampd._method import adaptive, line_search, singular_bounds
 from torch_ampd._method.problem import Sample
 from torch_ampd._method.state import State
@@ -13,6 +12,7 @@ from torch_ampd._solvers import best_point, kinks, stopping
 from torch_ampd._solvers.best_point import Best
 from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.stopping import Status, Watch
+from torch_ampd._utils.batch import choose, put, select
 
 
 class Finish(NamedTuple):

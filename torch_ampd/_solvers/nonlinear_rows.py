@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_ampd._constraints.region import read_sides
-from torch_ampd._core.checks import exact_device, warn
+from torch_ampd._utils.checks import exact_device, warn
 
 _USE_TORCH = (
     "Its gradient comes from autograd, so write it with torch operations: torch.sin for np.sin or "

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, exact_device, require_few
-from torch_ampd._core.notices import add_note
-from torch_ampd._core.refusals import is_refusal
 from torch_ampd._method.problem import Sides
 from torch_ampd._solvers.nonlinear_rows import NonlinearRows
+from torch_ampd._utils.checks import exact, exact_device, require_few
+from torch_ampd._utils.notices import add_note
+from torch_ampd._utils.refusals import is_refusal
 
 Objectives = Callable[[Tensor], Any]
 _Answer = Callable[[Objectives, Tensor], tuple[Tensor, Tensor]]

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, join, select
 from torch_ampd._method import adaptive, line_search
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State
@@ -13,6 +12,7 @@ from torch_ampd._solvers import best_point, stopping
 from torch_ampd._solvers.finish import Finish, Members, finish
 from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import choose, join, select
 
 # A run has lost ground if it has given back this share of its fall.
 _RELAPSE = 1e-3

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import Region
-from torch_ampd._core.batch import select
-from torch_ampd._core.checks import exact, integer, number, require_mu_within
 from torch_ampd._method.problem import Problem
 from torch_ampd._method.published import run_published
 from torch_ampd._method.step import Iterate
@@ -22,6 +20,8 @@ from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import SolveResult, describe, result_fields
 from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import select
+from torch_ampd._utils.checks import exact, integer, number, require_mu_within
 
 _METHODS = "adaptive", "ampd-qp"
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot
-from torch_ampd._core.hull import combine
 from torch_ampd._method.problem import Problem
 from torch_ampd._method.state import State
+from torch_ampd._utils.batch import dot
+from torch_ampd._utils.hull import combine
 
 # A point this many times longer than its start is running away.
 _RUNAWAY = 1e13

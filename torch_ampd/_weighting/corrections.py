@@ -9,10 +9,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import MOST_OBJECTIVES, exact, real_tensor
-from torch_ampd._core.host import cpu_vector
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.sketch import cosines
+from torch_ampd._utils.checks import MOST_OBJECTIVES, exact, real_tensor
+from torch_ampd._utils.host import cpu_vector
 from torch_ampd._weighting import qp
 from torch_ampd._weighting.history import SHARED, History
 from torch_ampd._weighting.roster import Roster

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_ampd._core.columns import Columns, Mask, Vector
+from torch_ampd._utils.columns import Columns, Mask, Vector
 from torch_ampd._weighting.loss_statistics import LossStatistics
 
 TRAINING, HELD, TURNED_DOWN = "training", "held", "turned down"

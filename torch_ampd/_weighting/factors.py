@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector, clip
+from torch_ampd._utils.columns import Vector, clip
 from torch_ampd._weighting.task_table import TaskTable, opposition
 
 # A task that is in a smaller share of the steps than this counts as leaving, and not as rare.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector, clip
+from torch_ampd._utils.columns import Vector, clip
 from torch_ampd._weighting.factors import MOST_AMPLIFIED, presence
 from torch_ampd._weighting.history import GradientHistory
 from torch_ampd._weighting.scales import SETTLED, geometric_mean

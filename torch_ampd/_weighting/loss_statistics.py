@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_ampd._core.columns import Columns, Mask, Vector, clip
+from torch_ampd._utils.columns import Columns, Mask, Vector, clip
 from torch_ampd._weighting.scales import JUMP, OUTLIER, SETTLED
 
 # The weight of a step in the share of steps that have a task.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector
+from torch_ampd._utils.columns import Vector
 from torch_ampd._weighting.loss_statistics import LossLog, LossStatistics
 from torch_ampd._weighting.scales import OUTLIER
 from torch_ampd._weighting.starvation import Starvation

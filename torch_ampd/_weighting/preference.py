@@ -4,9 +4,9 @@ import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from torch_ampd._core.checks import number
-from torch_ampd._core.names import OVERDUE, alike
-from torch_ampd._core.notices import warn
+from torch_ampd._utils.checks import number
+from torch_ampd._utils.names import OVERDUE, alike
+from torch_ampd._utils.notices import warn
 
 Preference = dict[str, float] | list[float] | None
 

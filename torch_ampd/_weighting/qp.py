@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torch_ampd._core.host import cpu_vector
-from torch_ampd._core.simplex import solve_simplex_qp
 from torch_ampd._measuring.measurement import BlockMetric, Measurement
 from torch_ampd._measuring.sketch import cosines
+from torch_ampd._utils.host import cpu_vector
+from torch_ampd._utils.simplex import solve_simplex_qp
 
 
 def qp_weights(gramian: Tensor, push: Tensor, pull: float) -> Tensor:

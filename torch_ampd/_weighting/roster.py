@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from torch_ampd._core.columns import Indices, Vector
+from torch_ampd._utils.columns import Indices, Vector
 
 
 class Roster:

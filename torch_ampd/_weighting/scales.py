@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector
+from torch_ampd._utils.columns import Vector
 
 # A gradient counts as at most this many times its scale, so that one outlier mutes no task. One
 # that is as far above or below the scale is a surprise.

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_ampd._core.columns import Columns, Vector
-from torch_ampd._core.notices import warn
 from torch_ampd._measuring.sketch import cosines
+from torch_ampd._utils.columns import Columns, Vector
+from torch_ampd._utils.notices import warn
 from torch_ampd._weighting.history import History
 from torch_ampd._weighting.loss_statistics import carried_forward
 from torch_ampd._weighting.roster import Roster

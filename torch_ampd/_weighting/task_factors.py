@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import Vector
+from torch_ampd._utils.columns import Vector
 from torch_ampd._weighting.factors import LEAST_SHARE, normalised_factors
 from torch_ampd._weighting.gradient_size import GradientSize, within_band
 from torch_ampd._weighting.history import History

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_ampd._core.checks import flag, number
+from torch_ampd._utils.checks import flag, number
 from torch_ampd._weighting.preference import Preference, read_preference
 
 Weighting = Callable[[Tensor], Any]

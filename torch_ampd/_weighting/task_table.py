@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import Indices, Vector, clip
+from torch_ampd._utils.columns import Indices, Vector, clip
 from torch_ampd._weighting.history import History, LossNews
 from torch_ampd._weighting.loss_statistics import LossStatistics
 from torch_ampd._weighting.roster import Roster

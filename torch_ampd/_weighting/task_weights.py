@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ampd._core.columns import Mask, Vector
 from torch_ampd._measuring.measurement import Probes
+from torch_ampd._utils.columns import Mask, Vector
 from torch_ampd._weighting import older_tasks, task_table
 from torch_ampd._weighting.corrections import corrections
 from torch_ampd._weighting.evidence import Evidence

@@ -1,6 +1,6 @@
 """The validation suite: the problems and experiments of arXiv 2511.02751, and a runner for more."""
 
-from torch_ampd._core import pickling
+from torch_ampd._utils import pickling
 from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.flow import Trajectory, integrate_flow
 from torch_ampd.suite._methods.gap import objective_gap

@@ -342,7 +342,7 @@ def test_master_copies_that_were_not_named_are_reported(make):
     model = Net()
     masters = [p.detach().clone().requires_grad_() for p in model.parameters()]
     balancer = make(masters)
-    optimizer = balancer if make is AMPD else balancer._held.optimizers[0]
+    optimizer = balancer if make is AMPD else balancer._followed.optimizers[0]
     with pytest.warns(RuntimeWarning, match=r"Balancer\(optimizer, params=") as caught:
         for x in torch.randn(3, 8, 4):
             balancer.combine(model(x)).backward()

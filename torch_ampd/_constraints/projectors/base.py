@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ampd._constraints.region import Box
 from torch_ampd._constraints.region.sum_axes import SumAxes
-from torch_ampd._core.checks import require_finite
+from torch_ampd._utils.checks import require_finite
 
 # A point whose distance from the set is this many roundings of its own size is feasible: those of
 # storing it, or those of the projection's arithmetic.

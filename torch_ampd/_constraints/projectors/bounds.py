@@ -15,7 +15,7 @@ from torch_ampd._constraints.projectors.base import (
     widened,
 )
 from torch_ampd._constraints.region import Box, round_inward
-from torch_ampd._core.checks import exact, require_finite
+from torch_ampd._utils.checks import exact, require_finite
 
 Side = float | Tensor
 

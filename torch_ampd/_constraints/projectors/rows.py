@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_ampd._constraints.projectors.base import Projected, Projector, joint_norm, working_dtype
 from torch_ampd._constraints.region import Block
 from torch_ampd._constraints.region.matrices import DenseMatrix
-from torch_ampd._core.checks import exact
+from torch_ampd._utils.checks import exact
 
 # A CPU adds a product's terms in turn, which in float32 loses four digits over a million of them.
 # So it takes this many at a time, which is also faster.

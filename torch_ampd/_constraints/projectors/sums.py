@@ -14,7 +14,7 @@ from torch_ampd._constraints.projectors.base import (
     working_dtype,
 )
 from torch_ampd._constraints.region.sum_axes import SumAxes
-from torch_ampd._core.checks import exact
+from torch_ampd._utils.checks import exact
 
 
 class SumProjector(Projector):

@@ -11,7 +11,7 @@ from torch_ampd._constraints.region.build import make_block, round_inward
 from torch_ampd._constraints.region.input import System, read_system
 from torch_ampd._constraints.region.labels import labels_of, warn_of_disorder
 from torch_ampd._constraints.region.product import Part, Region
-from torch_ampd._core.checks import exact_device
+from torch_ampd._utils.checks import exact_device
 
 
 def region_from_arrays(

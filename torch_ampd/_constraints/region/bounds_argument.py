@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torch_ampd._constraints.region.box import Box, read_side
-from torch_ampd._core.checks import warn
+from torch_ampd._utils.checks import warn
 
 Sides = tuple[Any, Any]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region.labels import labels_of, warn_of_disorder
-from torch_ampd._core.checks import exact, real_tensor
+from torch_ampd._utils.checks import exact, real_tensor
 
 
 class Box(NamedTuple):

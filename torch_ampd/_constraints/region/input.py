@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_ampd._constraints.region.box import broadcasts
 from torch_ampd._constraints.region.labels import labels_of, warn_of_disorder
 from torch_ampd._constraints.region.sum_axes import SumAxes
-from torch_ampd._core.checks import exact, real_tensor, require_finite
+from torch_ampd._utils.checks import exact, real_tensor, require_finite
 
 # A dense matrix is factored in float64: these keep that near 1 GiB a copy and a minute.
 DENSE_ROWS = 4096

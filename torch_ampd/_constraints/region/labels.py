@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch_ampd._core.checks import warn
+from torch_ampd._utils.checks import warn
 
 Labels = list[Any] | None
 

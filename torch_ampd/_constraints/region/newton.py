@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region.matrices import ConstraintMatrix
-from torch_ampd._core.batch import choose, select
+from torch_ampd._utils.batch import choose, select
 
 # The error to aim for, and the one to accept where degenerate rows amplify rounding. Both are
 # relative to the size of the data.

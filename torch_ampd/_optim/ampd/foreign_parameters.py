@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_ampd._autograd import graph
 from torch_ampd._compat.torch_private import version
-from torch_ampd._core.notices import warn
+from torch_ampd._utils.notices import warn
 
 # Another optimizer's parameters have had time to move after this many steps.
 _GRACE = 10

@@ -21,7 +21,6 @@ from torch_ampd._balancing.records import Averaging, Batch, Model, Reading
 from torch_ampd._compat import torch_private
 from torch_ampd._compat.traits import learning_rates
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
-from torch_ampd._core.notices import warn
 from torch_ampd._engine.balanced import Balanced
 from torch_ampd._engine.engine import Engine
 from torch_ampd._method.step import THETA_FLOOR
@@ -37,6 +36,7 @@ from torch_ampd._optim.integrity import Expected
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
 from torch_ampd._parameters.blocks import Directions, ParameterBlock
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.notices import warn
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import read_preference
 from torch_ampd._weighting.task_settings import Settings, Weighting
@@ -332,7 +332,9 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
     def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
         layout = self._parameter_set.layout(self.param_groups)
-        found = ((layout.held[p], p, block) for block in layout.blocks for p in block.params)
+        found = (
+            (layout.parameter_of[p], p, block) for block in layout.blocks for p in block.params
+        )
         return {key: update.fresh_state(p, b) for key, p, b in found if not self.state.get(key)}
 
     def _saved_state(self) -> dict[str, Any]:
@@ -346,7 +348,9 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
     def _expected_state(self) -> Callable[[Tensor, tuple[int, ...]], dict[str, Expected]]:
         layout = self._parameter_set.layout(self.param_groups)
-        has_rows = {layout.held[p]: block.has_rows for block in layout.blocks for p in block.params}
+        has_rows = {
+            layout.parameter_of[p]: block.has_rows for block in layout.blocks for p in block.params
+        }
         return lambda param, shape: update.expected_state(shape, has_rows.get(param))
 
     def _check_saved_group(self, group: dict[str, Any]) -> None:

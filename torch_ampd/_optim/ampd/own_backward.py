@@ -10,13 +10,13 @@ from torch_ampd._autograd.losses import Losses, Named, read_batch
 from torch_ampd._autograd.repeatable import opaque
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging, Batch, Reading
-from torch_ampd._core.checks import exact_device
-from torch_ampd._core.host import cpu_vector
-from torch_ampd._core.notices import warn
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._optim.ampd.foreign_parameters import ForeignParameters
 from torch_ampd._parameters.flat_parameters import can_move
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._utils.checks import exact_device
+from torch_ampd._utils.host import cpu_vector
+from torch_ampd._utils.notices import warn
 
 
 class OwnBackward:

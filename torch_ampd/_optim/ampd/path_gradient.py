@@ -46,14 +46,14 @@ class PathGradient:
         if self._sample is None or self._sample.layout is not layout:
             self._sample = EntrySample(layout)
         sample = self._sample
-        everywhere = sample.read({p: p for p in layout.held})
+        everywhere = sample.read({p: p for p in layout.parameter_of})
         points = [everywhere[place] for place in sample.groups.values()]
         if self.points is not None and [len(own) for own in points] != [
             len(own) for own in self.points
         ]:
             self.points = points
             residual.restart()
-        states = {p: state.get(p, {}) for p in layout.held}
+        states = {p: state.get(p, {}) for p in layout.parameter_of}
         moving = [p for block in layout.blocks if block in moved for p in block.params]
         velocities = sample.read({p: states[p].get("velocity") for p in moving})
         squares = sample.read({p: own.get("second_moment") for p, own in states.items()})

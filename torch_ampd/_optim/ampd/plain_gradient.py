@@ -6,10 +6,10 @@ import torch
 
 from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.records import Averaging, Batch
-from torch_ampd._core.notices import warn
 from torch_ampd._measuring.measurement import Probes
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._parameters.blocks import Directions
+from torch_ampd._utils.notices import warn
 
 _TASK = "loss"
 _REMEDY = "Call optimizer.backward(losses), or take the loss from optimizer.combine(losses)."

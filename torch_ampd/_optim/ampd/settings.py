@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_ampd._core.checks import flag, number
+from torch_ampd._utils.checks import flag, number
 from torch_ampd._weighting.task_settings import Settings
 
 _OF_THE_WHOLE = ("constraints", "refresh_every", "extra_passes", *Settings._fields)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_ampd._compat.torch_private import norms
 from torch_ampd._compat.traits import learning_rates
-from torch_ampd._core.host import floats
 from torch_ampd._measuring.measurement import BlockMetric
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._parameters.blocks import Groups
 from torch_ampd._parameters.layout import Layout, State
+from torch_ampd._utils.host import floats
 
 
 class StepMeter(Meter):

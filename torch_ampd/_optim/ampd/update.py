@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from torch_ampd._compat.torch_private import fused_adamw_
-from torch_ampd._core.host import cpu_vector, on_device
 from torch_ampd._optim.integrity import Expected
 from torch_ampd._parameters import runs
 from torch_ampd._parameters.blocks import Directions, ParameterBlock, project_, state_dtype
 from torch_ampd._parameters.layout import Layout, State
+from torch_ampd._utils.host import cpu_vector, on_device
+from torch_ampd._utils.tensor_kinds import by_kind
 
 Group = dict[str, Any]
 
@@ -110,7 +111,7 @@ def _move(layout: Layout, directions: Directions, state: State, group: Group) ->
         norms = layout.norms({block: own for block, own in directions.items() if block.has_rows})
         typical = {p: max(x / math.sqrt(b.size), _TINY) for b, x in norms.items() for p in b.params}
     for gradients in filter(None, (separate, coupled)):
-        for alike in runs.alike(list(gradients)):
+        for alike in by_kind(gradients, gradients):
             # Half precision is stepped on float32 copies, of a part of the model at a time.
             for run in runs.runs(alike) if alike[0].element_size() < 4 else [alike]:
                 sizes = [typical[p] for p in run] if gradients is coupled else []
@@ -129,9 +130,9 @@ def _move_run(
     t, rate = _look_ahead(beta), beta - 1 if group["maximize"] else 1 - beta
     velocities, positions = [own["velocity"] for own in states], params
     if half := params[0].element_size() < 4:
-        widened = runs.joined(params, velocities)
+        widened = runs.flattened(params, velocities)
         positions = runs.parts(widened, velocities)
-        gradients = runs.parts(runs.joined(gradients, velocities), velocities)
+        gradients = runs.parts(runs.flattened(gradients, velocities), velocities)
     else:  # A fused kernel reads memory in order.
         pairs = zip(gradients, velocities, strict=True)
         gradients = [g if g.stride() == u.stride() else _laid_out(g, u) for g, u in pairs]

@@ -15,15 +15,14 @@ from torch_ampd._balancing.probing import read_extra_passes
 from torch_ampd._balancing.records import Averaging, Model
 from torch_ampd._compat import torch_private, traits
 from torch_ampd._constraints.protocol import Constraint, limits_of, read_constraints
-from torch_ampd._core.checks import flag
 from torch_ampd._engine.balanced import Balanced
 from torch_ampd._engine.engine import Engine
 from torch_ampd._measuring.meter import Meter
 from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._optim import checkpoint, integrity
 from torch_ampd._optim.balancer.attachment import Attachment, Closure
+from torch_ampd._optim.balancer.followed import NAME, Followed
 from torch_ampd._optim.balancer.following import Follower
-from torch_ampd._optim.balancer.held import NAME, Held
 from torch_ampd._optim.balancer.repeated_closure import (
     Evaluations,
     weighted_value,
@@ -31,6 +30,7 @@ from torch_ampd._optim.balancer.repeated_closure import (
 )
 from torch_ampd._parameters.blocks import params_of
 from torch_ampd._parameters.ranks import Ranks
+from torch_ampd._utils.checks import flag
 from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import read_preference
 from torch_ampd._weighting.task_settings import Settings, Weighting
@@ -92,18 +92,18 @@ class Balancer(Balanced):
         process_group: Any = None,
     ) -> None:
         self._extra_passes = read_extra_passes(extra_passes)
-        held = Held(optimizer, params, read_constraints(constraints), Ranks(process_group))
-        self._hold(held, adaptive)
+        followed = Followed(optimizer, params, read_constraints(constraints), Ranks(process_group))
+        self._follow(followed, adaptive)
         self._given = Settings(
             read_preference(preference), pull, normalize, max_reweight, weighting
         )
         self._begin(Engine(Core.start(self._limits, self._size, self._given, refresh_every)))
-        for group in held.groups():
+        for group in followed.groups():
             self._core.limits.require_minimising(group)
         # The optimizer may have loaded a checkpoint already.
-        header = self._open(held.savers[0].param_groups[0].get(checkpoint.KEY))
-        held.layout().move_onto_constraints()
-        self._attachment = Attachment(held.optimizers, held.savers, self)
+        header = self._open(followed.savers[0].param_groups[0].get(checkpoint.KEY))
+        followed.layout().move_onto_constraints()
+        self._attachment = Attachment(followed.optimizers, followed.savers, self)
         if header is not None:
             self._load(header)
 
@@ -128,8 +128,10 @@ class Balancer(Balanced):
                 a task. A task sits this step out if its key is missing, or its loss is `None`,
                 constant, a mean over no labels, or has a zero gradient.
         """
-        held, evaluations, limits = self._held, self._evaluations, self._engine.core.limits.given
-        named, (parameters, groups) = read_batch(losses, limits), held.measured()
+        followed, evaluations = self._followed, self._evaluations
+        limits = self._engine.core.limits.given
+        named = read_batch(losses, limits)
+        parameters, groups = followed.measured()
         first, params = evaluations.repeated() if evaluations else None, params_of(groups)
         if not torch.is_grad_enabled():
             if evaluations and evaluations.weighted and first:
@@ -143,10 +145,10 @@ class Balancer(Balanced):
             )
         if first is None:
             self._follower.finish()
-        watched = () if held.copies() else params  # Their `.grad` may be freed before a step.
+        watched = () if followed.copies() else params  # Their `.grad` may be freed before a step.
         averaging, meter = Averaging.of(parameters, groups), self._meter
         model = Model(
-            parameters, params, watched, averaging, meter, self._extra_passes, held.obstacle
+            parameters, params, watched, averaging, meter, self._extra_passes, followed.obstacle
         )
         searching = evaluations is not None and evaluations.weighted
         value_of = functools.partial(weighted_value, first=first) if searching else None
@@ -159,35 +161,36 @@ class Balancer(Balanced):
     def observe(self, values: Mapping[Any, Any]) -> bool:
         """Give limits and tasks their values as measured elsewhere, as `AMPD.observe` does."""
         self._follower.finish()
-        parameters, groups = self._held.measured()
+        parameters, groups = self._followed.measured()
         averaging = Averaging.of(parameters, groups)
         return self._engine.observe(values, averaging, params_of(groups)[0], self._log)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"held": self._held, "extra_passes": self._extra_passes, "given": self._given}
+        own = {"followed": self._followed, "extra_passes": self._extra_passes, "given": self._given}
         return own | {"saved": self._save(), "latest": self.diagnostics, "adaptive": self.adaptive}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._extra_passes, self._given = state["extra_passes"], state.get("given", Settings())
-        self._hold(state["held"], state["adaptive"])
+        self._follow(state["followed"], state["adaptive"])
         self._load(self._open(state["saved"]))
         self._log.resume(self._log.steps, state["latest"])
-        self._attachment = Attachment(self._held.optimizers, self._held.savers, self)
+        self._attachment = Attachment(self._followed.optimizers, self._followed.savers, self)
 
-    def _hold(self, held: Held, adaptive: bool | None) -> None:
-        self._held, self._parameter_set, self._log = held, held.stepped, StepLog()
-        self._limits = limits_of(held.stepped.constraints)
+    def _follow(self, followed: Followed, adaptive: bool | None) -> None:
+        self._followed, self._parameter_set, self._log = followed, followed.stepped, StepLog()
+        self._limits = limits_of(followed.stepped.constraints)
         if adaptive is None:
-            adaptive = all(map(traits.is_adaptive, held.optimizers))
-        line_search = any(map(traits.searches_a_line, held.optimizers))
+            adaptive = all(map(traits.is_adaptive, followed.optimizers))
+        line_search = any(map(traits.searches_a_line, followed.optimizers))
         self._size = GradientSize(False, flag("adaptive", adaptive), line_search)
         self._evaluations: Evaluations | None = None  # While a step's closure is running.
 
     def _begin(self, engine: Engine, saved: Mapping[str, Any] | None = None) -> None:
-        self._engine, self._follower = engine, Follower(self._held, engine, self._log, saved or {})
+        self._engine = engine
+        self._follower = Follower(self._followed, engine, self._log, saved or {})
 
     def _meter(self) -> Meter:
-        self._core.follow(layout := self._held.measured_layout())
+        self._core.follow(layout := self._followed.measured_layout())
         return Meter(layout)
 
     def _before_step(self, optimizer: Optimizer, closure: Closure | None) -> Closure | None:
@@ -209,12 +212,12 @@ class Balancer(Balanced):
     ) -> Any:
         self._evaluations, accumulation = evaluations, self._core.accumulation
         try:
-            measured, result = accumulation.held.count, closure(*args, **kwargs)
+            measured, result = accumulation.lone_probes.count, closure(*args, **kwargs)
             # A line search must not follow one loss, so the lone passes all run before it begins.
-            while evaluations.weighted and accumulation.held.count > measured:
+            while evaluations.weighted and accumulation.lone_probes.count > measured:
                 accumulation.close(stepped=True)
                 evaluations.restart()
-                measured, result = accumulation.held.count, closure(*args, **kwargs)
+                measured, result = accumulation.lone_probes.count, closure(*args, **kwargs)
         finally:
             self._evaluations = None
         if evaluations.count:
@@ -228,9 +231,9 @@ class Balancer(Balanced):
         self._follower.after_step(optimizer)
 
     def _header(self) -> checkpoint.Header:
-        held = self._held
-        shapes = checkpoint.describe(NAME, held.saved_groups(), ())["shapes"]
-        own = checkpoint.describe(NAME, held.groups(), held.stepped.constraints)
+        followed = self._followed
+        shapes = checkpoint.describe(NAME, followed.saved_groups(), ())["shapes"]
+        own = checkpoint.describe(NAME, followed.groups(), followed.stepped.constraints)
         return own | {"shapes": shapes}
 
     def _save(self) -> checkpoint.Encoded:

@@ -15,12 +15,11 @@ from torch_ampd._autograd import graph
 from torch_ampd._autograd.losses import warn_no_gradient
 from torch_ampd._balancing.records import Batch, Reading
 from torch_ampd._compat import traits
-from torch_ampd._core.notices import warn
 from torch_ampd._engine.engine import Engine
 from torch_ampd._monitoring.monitored import StepLog
 from torch_ampd._monitoring.reporter import Move
+from torch_ampd._optim.balancer.followed import Followed
 from torch_ampd._optim.balancer.gradient_mean import GradientMean
-from torch_ampd._optim.balancer.held import Held
 from torch_ampd._optim.balancer.projection import Projection
 from torch_ampd._parameters.blocks import (
     Directions,
@@ -31,6 +30,7 @@ from torch_ampd._parameters.blocks import (
 )
 from torch_ampd._parameters.entry_sample import EntrySample
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.notices import warn
 
 
 @dataclass
@@ -70,10 +70,12 @@ class _Turn(NamedTuple):
 class Follower:
     """Has the engine read `.grad` before the optimizers' steps, and learn after them."""
 
-    def __init__(self, held: Held, engine: Engine, log: StepLog, saved: Mapping[str, Any]) -> None:
+    def __init__(
+        self, followed: Followed, engine: Engine, log: StepLog, saved: Mapping[str, Any]
+    ) -> None:
         """Start from what `saved` returned, or afresh from an empty dict."""
-        self._held, self._engine, self._log = held, engine, log
-        self._projection = Projection(held.stepped.constraints, dict(saved.get("duals", ())))
+        self._followed, self._engine, self._log = followed, engine, log
+        self._projection = Projection(followed.stepped.constraints, dict(saved.get("duals", ())))
         self._mean = GradientMean(saved.get("gradient", {}))
         self._sample: EntrySample | None = None
         self._open: _OpenStep | None = None
@@ -82,16 +84,16 @@ class Follower:
     @torch.no_grad()
     def before_step(self, optimizer: Optimizer) -> None:
         """Call once `.grad` is what the optimizer will step on."""
-        held, begins = self._held, bool(self._engine.core.accumulation.batches)
+        followed, begins = self._followed, bool(self._engine.core.accumulation.batches)
         self._turns.pop(optimizer, None)
         # Distributed checkpoints take a step at a rate of 0, only to make the optimizer's state.
-        if not begins and not self._open and not any(traits.learning_rates(held.groups())):
+        if not begins and not self._open and not any(traits.learning_rates(followed.groups())):
             return
         if begins and self._open:
             self.finish()
-        layout = held.layout()
-        blocks = held.blocks_of(optimizer, layout)
-        with graph.without_autocast(layout.held):
+        layout = followed.layout()
+        blocks = followed.blocks_of(optimizer, layout)
+        with graph.without_autocast(layout.parameter_of):
             read = layout.blocks if begins else blocks
             directions = directions_of(read, layout.gradient, keep_sparse=True)
             if begins:
@@ -122,7 +124,7 @@ class Follower:
         """Call after each further backward pass within the optimizer's step."""
         if (turn := self._turns.get(optimizer)) is not None:
             layout = turn.layout
-            with graph.without_autocast(layout.held):
+            with graph.without_autocast(layout.parameter_of):
                 directions = directions_of([b for b in turn.blocks if b.has_rows], layout.gradient)
                 self._projection.before_step(layout, directions, layout.norms(directions))
 
@@ -131,9 +133,9 @@ class Follower:
             return
         allowed = {}
         if turn.blocks:
-            with torch.no_grad(), graph.without_autocast(turn.layout.held):
+            with torch.no_grad(), graph.without_autocast(turn.layout.parameter_of):
                 allowed = self._projection.after_step(
-                    turn.layout, turn.blocks, turn.copies, optimizer, self._held.groups()
+                    turn.layout, turn.blocks, turn.copies, optimizer, self._followed.groups()
                 )
         for p, gradient in turn.hidden.items():
             p.grad = gradient if p.grad is None else p.grad
@@ -153,11 +155,11 @@ class Follower:
         step, self._open = self._open, None
         if step is None or not step.taken or step.entries is None:
             return
-        held, layout, reading = self._held, step.sample.layout, step.reading
-        gain = traits.steady_gain(held.optimizers) if reading.probes.limits else 0.0
+        followed, layout, reading = self._followed, step.sample.layout, step.reading
+        gain = traits.steady_gain(followed.optimizers) if reading.probes.limits else 0.0
         observe = functools.partial(self._mean.observe, step.sample)
-        move = Move(layout, traits.learning_rates(held.groups()), step.allowed, observe, gain)
-        with torch.no_grad(), graph.without_autocast(layout.held):
+        move = Move(layout, traits.learning_rates(followed.groups()), step.allowed, observe, gain)
+        with torch.no_grad(), graph.without_autocast(layout.parameter_of):
             self._mean.add(layout.sum(step.entries))
             self._engine.finish(reading._replace(norms=step.norms), move, self._log)
 
@@ -172,7 +174,8 @@ class Follower:
 
     def _begin(self, layout: Layout, directions: Directions, optimizer: Optimizer) -> Norms:
         """Open a step for the waiting batches, unless it is not finite."""
-        core, held, measured = self._engine.core, self._held, self._held.measured_layout(layout)
+        core, followed = self._engine.core, self._followed
+        measured = followed.measured_layout(layout)
         reading = self._engine.read(layout, directions, measured)
         overflowed = not math.isfinite(reading.norm)
         if measured is not layout and not overflowed and (later := _after_skipped(reading)):
@@ -181,7 +184,7 @@ class Follower:
                 core.accumulation.add(batch, ())
             reading = self._engine.read(layout, directions, measured)
         finite = not overflowed and not any(map(math.isinf, reading.numbers))
-        skipped = overflowed and held.scaler_may_skip(optimizer, reading)
+        skipped = overflowed and followed.scaler_may_skip(optimizer, reading)
         core.accumulation.close(stepped=not skipped)
         if finite and reading.empty:
             warn_no_gradient()
@@ -189,7 +192,7 @@ class Follower:
             if self._sample is None or self._sample.layout is not layout:
                 self._sample = EntrySample(layout)
             core.follow(measured)
-            self._open = _OpenStep(reading, self._sample, held.owners(reading.norms))
+            self._open = _OpenStep(reading, self._sample, followed.owners(reading.norms))
         elif not skipped:
             names = " or ".join(map(repr, reading.suspects(core.tasks.history.owners)))
             warn(
@@ -200,14 +203,14 @@ class Follower:
 
     def _report_plain_gradient(self, norms: Norms) -> None:
         """Warn of a step that `combine` had no part in, unless there is nothing to balance."""
-        core, held = self._engine.core, self._held
+        core, followed = self._engine.core, self._followed
         if self._open or core.accumulation.lost or not any(norms.values()):
             return
         tasks = core.tasks
         balances = core.limits.by_name or tasks.settings.preference or len(tasks.names) > 1
         # DeepSpeed steps once for each group of master copies.
-        further_group = core.schedule.clock and held.copies()
-        if (balances or not held.stepped.constraints) and not further_group:
+        further_group = core.schedule.clock and followed.copies()
+        if (balances or not followed.stepped.constraints) and not further_group:
             self._engine.watch.after_plain_gradient()
 
 

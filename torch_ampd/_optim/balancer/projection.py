@@ -19,9 +19,7 @@ from torch.optim import Optimizer
 
 from torch_ampd._compat.torch_private import local_shard
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._core.host import on_device
 from torch_ampd._optim.balancer import reachable
-from torch_ampd._parameters import runs
 from torch_ampd._parameters.blocks import (
     Directions,
     Groups,
@@ -31,6 +29,8 @@ from torch_ampd._parameters.blocks import (
     whole_stacks,
 )
 from torch_ampd._parameters.layout import Layout
+from torch_ampd._utils.host import on_device
+from torch_ampd._utils.tensor_kinds import by_kind
 
 
 class Projection:
@@ -55,16 +55,17 @@ class Projection:
             return {}
         # What is left of a forbidden gradient is rounding, which Adam would blow up.
         stores = {
-            _dense_gradient(layout.held[p]): vector if norms[block] else vector.zero_()
+            _dense_gradient(layout.parameter_of[p]): vector if norms[block] else vector.zero_()
             for block, own in usable.items()
             for p, vector in zip(block.params, own, strict=True)
             if block.has_rows and p.requires_grad
         }
-        for gradients in runs.alike(list(stores)):
+        for gradients in by_kind(stores, stores):
             torch._foreach_copy_(gradients, [stores[g] for g in gradients])
         bounded = {block: own for block, own in usable.items() if self._is_bounded(layout, block)}
         copies: dict[Tensor, Tensor] = {}
-        for vectors in runs.alike([vector for own in bounded.values() for vector in own]):
+        every_vector = [vector for of_block in bounded.values() for vector in of_block]
+        for vectors in by_kind(every_vector, every_vector):
             copies.update(zip(vectors, torch._foreach_mul(vectors, 1), strict=True))
         return {block: [copies[vector] for vector in own] for block, own in bounded.items()}
 
@@ -85,7 +86,7 @@ class Projection:
                 groups[b.group], optimizer, self._is_bounded(layout, b)
             )
         )
-        stepped = [b for b in uneven if layout.held[b.params[0]].grad is not None]
+        stepped = [b for b in uneven if layout.parameter_of[b.params[0]].grad is not None]
         stacks = [stack.blocks for stack in whole_stacks(stepped)]
         stacked = {block for members in stacks for block in members}
         for alike in stacks + [[block] for block in uneven if block not in stacked]:
@@ -95,7 +96,7 @@ class Projection:
         return allowed
 
     def _is_bounded(self, layout: Layout, block: ParameterBlock) -> bool:
-        return any(layout.held[p] in self._bounded for p in block.params)
+        return any(layout.parameter_of[p] in self._bounded for p in block.params)
 
 
 def _dense_gradient(param: Tensor) -> Tensor:
@@ -113,11 +114,13 @@ def _use_one_step_length(
     """
     first, (beta, square_decay) = blocks[0], (float(x) for x in group["betas"])
     columns = zip(*(block.params for block in blocks), strict=True)
-    if not (stepped := [list(own) for own in columns if layout.held[own[0]].grad is not None]):
+    if not (
+        stepped := [list(own) for own in columns if layout.parameter_of[own[0]].grad is not None]
+    ):
         return
 
     def state(params: list[Tensor], key: str) -> Tensor:
-        found = [local_shard(adam.state[layout.held[p]][key]) for p in params]
+        found = [local_shard(adam.state[layout.parameter_of[p]][key]) for p in params]
         return torch.stack(found) if len(found) > 1 else found[0][None]
 
     def for_each(numbers: Tensor, params: list[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_ampd._autograd.losses import Named
 from torch_ampd._balancing.records import Batch
-from torch_ampd._core.host import on_device
+from torch_ampd._utils.host import on_device
 
 
 class Evaluations:

@@ -9,12 +9,12 @@ from torch.optim.optimizer import ParamsT
 
 from torch_ampd._autograd.running_statistics import SavedStatistics
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._core.checks import exact, number, real_tensor, require_finite, require_mu_within
 from torch_ampd._method.kkt import Residual, kkt_residual
 from torch_ampd._method.step import THETA_FLOOR, Iterate, average, explicit_alpha, explicit_step
 from torch_ampd._optim.closure.closure_optimizer import ClosureOptimizer
 from torch_ampd._optim.evaluation import Closure, evaluate
 from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._utils.checks import exact, number, real_tensor, require_finite, require_mu_within
 
 
 class AMPDQP(ClosureOptimizer):

@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from torch_ampd._autograd.losses import warn_no_gradient, warn_not_finite
-from torch_ampd._core.checks import number
 from torch_ampd._method.kkt import Residual
 from torch_ampd._method.step import Iterate
 from torch_ampd._monitoring import exact_residual
@@ -18,6 +17,7 @@ from torch_ampd._optim.evaluation import Evaluation
 from torch_ampd._optim.multi_task_optimizer import MultiTaskOptimizer
 from torch_ampd._parameters.blocks import state_dtype
 from torch_ampd._parameters.flat_parameters import FlatParameters
+from torch_ampd._utils.checks import number
 
 
 class ClosureOptimizer(MultiTaskOptimizer):

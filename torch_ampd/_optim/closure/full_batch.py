@@ -12,9 +12,6 @@ from torch.optim.optimizer import ParamsT
 
 from torch_ampd._autograd.losses import warn_not_finite
 from torch_ampd._constraints.protocol import Constraint
-from torch_ampd._core.checks import number
-from torch_ampd._core.names import OVERDUE
-from torch_ampd._core.notices import warn
 from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.state import State
@@ -24,6 +21,9 @@ from torch_ampd._optim.closure import lone_minimum, saved_search
 from torch_ampd._optim.closure.closure_optimizer import ClosureOptimizer
 from torch_ampd._optim.closure_oracle import ClosureOracle, ProblemChanged
 from torch_ampd._optim.evaluation import Closure
+from torch_ampd._utils.checks import number
+from torch_ampd._utils.names import OVERDUE
+from torch_ampd._utils.notices import warn
 from torch_ampd._weighting.preference import Preference, read_preference, report_unknown
 
 # Rejected trial points in one step. Each is nearer, and the next step goes on from there.

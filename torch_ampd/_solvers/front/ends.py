@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import choose, dot, select
 from torch_ampd._method.problem import Sample
 from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import normalised
 from torch_ampd._solvers.front.search import RUGGED_ITERATIONS, Scale, Search
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import choose, dot, select
 
 FAILURES = Status.UNBOUNDED, Status.NOT_FINITE, Status.BAD_START, Status.INFEASIBLE
 

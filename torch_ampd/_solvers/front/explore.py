@@ -7,13 +7,13 @@ the archive's points with each other, which carries what one has found to the re
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import dot, join
 from torch_ampd._method.problem import Sample
 from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import normalised
 from torch_ampd._solvers.front.scan import scan
 from torch_ampd._solvers.front.search import RUGGED_ITERATIONS, Search
 from torch_ampd._solvers.goal import Goal
+from torch_ampd._utils.batch import dot, join
 
 # Random points that test for convexity, and the share of the terms by which a tangent must fail.
 _WITNESSES, _ROUNDING = 10, 1e3

@@ -7,8 +7,6 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_ampd._core.batch import select
-from torch_ampd._core.checks import exact, flag, integer, number
 from torch_ampd._method.problem import Problem
 from torch_ampd._solvers.arguments import read_starts
 from torch_ampd._solvers.callback import Callback
@@ -24,6 +22,8 @@ from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.oracle import AutogradOracle, Objectives
 from torch_ampd._solvers.result import describe, result_fields
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import select
+from torch_ampd._utils.checks import exact, flag, integer, number
 
 # Spreading the points takes time that grows as the square of their number.
 _MOST_POINTS = 10_000

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, real_tensor, require_finite
 from torch_ampd._solvers import SolveResult
 from torch_ampd._solvers.front.plot import plot_front
+from torch_ampd._utils.checks import exact, real_tensor, require_finite
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

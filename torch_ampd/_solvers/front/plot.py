@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ampd._core.extras import require
+from torch_ampd._utils.extras import require
 
 _COLOURS = "viridis"
 _UNCONVERGED = "tab:red"

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region.scaling import WIDE_SPAN
-from torch_ampd._core.batch import choose, put, select
-from torch_ampd._core.hull import combine
 from torch_ampd._method import singular_bounds
 from torch_ampd._method.kkt import full_residual
 from torch_ampd._method.problem import Problem, Sample
@@ -19,6 +17,8 @@ from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.oracle import AutogradOracle
 from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import choose, put, select
+from torch_ampd._utils.hull import combine
 
 # For steep objectives the tolerance is tightened so that it holds in their own units too, but
 # by no more than this factor, as rounding may not allow more.

@@ -9,7 +9,6 @@ more points than needed are found, each round aiming at the widest holes, and th
 import torch
 from torch import Tensor
 
-from torch_ampd._core.batch import join, select
 from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import spread_out
 from torch_ampd._solvers.front.front_result import nondominated
@@ -17,6 +16,7 @@ from torch_ampd._solvers.front.search import Scale, Search
 from torch_ampd._solvers.front.spacing import farthest
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import join, select
 
 # Beyond two objectives, one that is not the largest would be left to chance. Adding this share
 # of their sum to each keeps the points from being only weakly optimal.

@@ -3,13 +3,13 @@
 import torch
 from tqdm import tqdm
 
-from torch_ampd._core.batch import select
 from torch_ampd._solvers.callback import Callback, Intermediate
 from torch_ampd._solvers.finish import Finish
 from torch_ampd._solvers.front.archive import spread_out
 from torch_ampd._solvers.front.search import Search
 from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.batch import select
 
 # Unasked, a terminal shows the bar after this many seconds.
 _DELAY = 2.0

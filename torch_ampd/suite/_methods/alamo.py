@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import number
-from torch_ampd._core.hull import combine, hull_weights
 from torch_ampd._method.kkt import kkt_residual
+from torch_ampd._utils.checks import number
+from torch_ampd._utils.hull import combine, hull_weights
 from torch_ampd.suite._methods.trial import Outcome, Trial
 from torch_ampd.suite._problems.definition import Problem
 

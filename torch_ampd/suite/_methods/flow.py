@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, number, real_tensor, require_finite
 from torch_ampd._method.step import Iterate, average, explicit_alpha, explicit_step
+from torch_ampd._utils.checks import exact, number, real_tensor, require_finite
 from torch_ampd.suite._problems.definition import MAX_ENTRIES, Problem, check_problem
 
 #: About a quarter of an hour of steps.

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import number, real_tensor
 from torch_ampd._method import problem as inner
 from torch_ampd._solvers.goal import Goal, Pursuit
 from torch_ampd._solvers.run import run
 from torch_ampd._solvers.stopping import Status
+from torch_ampd._utils.checks import number, real_tensor
 from torch_ampd.suite._problems.definition import Problem, check_problem
 
 _MAX_ITERATIONS = 20_000

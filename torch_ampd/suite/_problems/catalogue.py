@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ampd._core.extras import require
+from torch_ampd._utils.extras import require
 from torch_ampd.suite._names import choose
 from torch_ampd.suite._problems.definition import Problem, check_seed
 from torch_ampd.suite._problems.objectives import (

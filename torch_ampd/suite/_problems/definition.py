@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_ampd._constraints.region import region_from_arrays
-from torch_ampd._core.checks import (
+from torch_ampd._solvers.oracle import AutogradOracle
+from torch_ampd._utils.checks import (
     exact,
     flag,
     integer,
@@ -20,7 +21,6 @@ from torch_ampd._core.checks import (
     require_finite,
     require_mu_within,
 )
-from torch_ampd._solvers.oracle import AutogradOracle
 from torch_ampd.suite._names import check_name
 from torch_ampd.suite._problems.objectives import Analytic
 from torch_ampd.suite._problems.random import Stream, uniform

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from torch_ampd._core.extras import require
+from torch_ampd._utils.extras import require
 from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.results import Result
 

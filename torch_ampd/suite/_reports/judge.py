@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, real_tensor
 from torch_ampd._method import problem as inner
 from torch_ampd._method.adaptive import certify
 from torch_ampd._method.implicit import best_multipliers
 from torch_ampd._method.kkt import Residual, kkt_residual
+from torch_ampd._utils.checks import exact, real_tensor
 from torch_ampd.suite._methods.trial import Outcome, Trial
 from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.results import (

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from torch_ampd._core.checks import integer, number
+from torch_ampd._utils.checks import integer, number
 from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.builtin import METHODS, ampd_qp
 from torch_ampd.suite._methods.trial import Method, Trial

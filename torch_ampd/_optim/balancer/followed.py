@@ -24,7 +24,7 @@ from torch_ampd._parameters.ranks import Ranks
 NAME = "Balancer"
 
 
-class Held:
+class Followed:
     """Checks the user's arguments, and changes nothing.
 
     Attributes:

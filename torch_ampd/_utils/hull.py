@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ampd._core.checks import exact, exact_device, real_tensor, require_few, require_finite
-from torch_ampd._core.extras import require
-from torch_ampd._core.simplex import solve_simplex_qp
+from torch_ampd._utils.checks import exact, exact_device, real_tensor, require_few, require_finite
+from torch_ampd._utils.extras import require
+from torch_ampd._utils.simplex import solve_simplex_qp
 
 # The cone solver's default of 1e-4 would leave the two backends visibly apart.
 _CONE_SOLVER = {"eps": 1e-12, "max_iters": 100_000}

@@ -14,16 +14,14 @@ def floats(*groups: Sequence[Tensor]) -> list[float]:
     """
     devices = [t.device for group in groups for t in group if not t.is_cpu]
     device = devices[0] if devices else None
-    parts = []
+    parts: list[Tensor] = []
     for group in filter(None, groups):
         if device is not None:
             group = [t if t.device == device else on_device(t, device) for t in group]
-        parts.append(_joined(group) if group[0].ndim else torch.stack(list(group)))
-    return _joined(parts).tolist() if parts else []
-
-
-def _joined(vectors: Sequence[Tensor]) -> Tensor:
-    return vectors[0] if len(vectors) == 1 else torch.cat(list(vectors))
+        parts += group if group[0].ndim else [torch.stack(list(group))]
+    if not parts:
+        return []
+    return (torch.cat(parts) if len(parts) > 1 else parts[0]).tolist()
 
 
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_ampd import project_onto_hull
-from torch_ampd._core.simplex import solve_simplex_qp
+from torch_ampd._utils.simplex import solve_simplex_qp
 
 KINDS = ["generic", "equal", "parallel", "zero", "low rank", "mixed scales", "integer"]
 
