@@ -10,9 +10,13 @@ import torch_ampd
 import torch_ampd.suite
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A page that downloads a model has a long test of its own.
+OFFLINE_PAGES = [
+    page for page in PAGES if python_blocks(page) and "from_pretrained(" not in page.read_text()
+]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", OFFLINE_PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
