@@ -1,6 +1,6 @@
 """The tasks' weights from their gradients' inner products: by the paper's QP, or the user's rule.
 
-A *correction* is a weight as a multiple of an equal one.
+A *correction* is a weight as a multiple of an equal weight: m λ, for m tasks.
 """
 
 import reprlib
@@ -27,7 +27,10 @@ def corrections(
     roster: Roster,
     settings: Settings,
 ) -> dict[str, float]:
-    """Those of the tasks that the `probes` found a gradient for, which have these `scales`."""
+    """By name, the corrections that one step's probes give. A task left out keeps its earlier one.
+
+    `scales` has the scale of each task for which the `probes` found a gradient.
+    """
     if settings.weighting is not None:
         if not probes.refresh or len(scales) < 2:
             return {}
@@ -41,7 +44,11 @@ def corrections(
     ]
     if not 2 <= len(names) <= MOST_OBJECTIVES:
         return {}
-    shared = {b: own for b, own in probes.metric.items() if history.owners.get(b, "") is SHARED}
+    shared = {
+        block: metric
+        for block, metric in probes.metric.items()
+        if history.owners.get(block, "") is SHARED
+    }
     divisors = [scales[name] if settings.normalize else 1.0 for name in names]
     terms = qp.qp_terms([probes.tasks[name] for name in names], divisors, shared)
     weights = qp.qp_weights(*terms, settings.pull)
@@ -56,7 +63,10 @@ def _by_rule(
     roster: Roster,
     normalize: bool,
 ) -> dict[str, float]:
-    """The rule sees every task. One that this batch lacks is orthogonal to the others."""
+    """The corrections by the user's `rule`, whose Gramian has a row for every task that trains.
+
+    A task that this batch lacks is given a gradient of its usual length, orthogonal to the others.
+    """
     names = [name for name in roster.names if name in roster.trained or name in scales]
     norms = {name: history.shared_norm(probes.tasks[name]) for name in scales}
     if normalize:
@@ -64,17 +74,20 @@ def _by_rule(
     else:
         usual = {name: task.scale.value for name, task in history.gradients.items()}
         lengths = [norms.get(name) or usual.get(name) or max(scales.values()) for name in names]
-    nothing = torch.zeros_like(probes.tasks[next(iter(scales))].sketch)
-    angles = cosines([probes.tasks[name].sketch if norms.get(name) else nothing for name in names])
+    zero_sketch = torch.zeros_like(probes.tasks[next(iter(scales))].sketch)
+    angles = cosines(
+        [probes.tasks[name].sketch if norms.get(name) else zero_sketch for name in names]
+    )
     weights = _read_weights(rule(angles * cpu_vector(lengths).outer(cpu_vector(lengths))), names)
-    if not weights.any():  # Some rules answer so where the gradients cancel.
+    if not weights.any():  # Some rules return zeros where the gradients cancel.
         return {}
-    found = zip(names, (weights / weights.abs().mean()).tolist(), strict=True)
-    return {name: weight for name, weight in found if name in scales}
+    task_corrections = zip(names, (weights / weights.abs().mean()).tolist(), strict=True)
+    return {name: weight for name, weight in task_corrections if name in scales}
 
 
-def _read_weights(given: object, names: list[str]) -> Tensor:
-    weights = exact(real_tensor("The result of weighting", given)).cpu()
+def _read_weights(result: object, names: list[str]) -> Tensor:
+    """What the user's rule returned, checked, as a vector `(tasks,)` in float64 on the CPU."""
+    weights = exact(real_tensor("The result of weighting", result)).cpu()
     if weights.shape != (len(names),) or not weights.isfinite().all():
         raise ValueError(
             f"weighting must return a finite weight for each of the {len(names)} tasks "

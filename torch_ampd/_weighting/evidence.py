@@ -1,6 +1,11 @@
 """What validation data say of the tasks: that one overfits, or that it is not learning.
 
 Training gradients cannot tell a useless or memorised task from a hard one. Observed values can.
+They are averaged over *periods* of some steps, and each period's mean is compared with earlier
+ones.
+
+A task that overfits is *held* at its best: it has no weight while its training loss is below the
+level that it had then. A task that is not learning is *turned down* to a small weight.
 """
 
 from dataclasses import dataclass
@@ -12,66 +17,78 @@ from torch_ampd._weighting.loss_statistics import LossStatistics
 
 TRAINING, HELD, TURNED_DOWN = "training", "held", "turned down"
 
-# A task's observations are pooled for this share of the steps so far, and for this many at least,
-# so that five hundred of them give no more chances of a wrong verdict than fifty.
-_PERIOD, _SHORTEST = 0.05, 10
-# A difference between two periods is real beyond this many times their noise. That is measured by
-# their turns, which are about half a standard deviation, or by the scatter within them.
+# A period lasts for this share of the steps so far. Observing more often then gives no more chances
+# of a wrong verdict.
+_PERIOD = 0.05
+# The fewest steps in a period, since that share is next to nothing early in a run.
+_SHORTEST = 10
+# A difference between two periods is real beyond this many times their noise. The number is large
+# because the noise is measured by the curve's turns, which are about half a standard deviation.
 _SIGNIFICANT = 5.0
-# Their noise is a mean over this many.
+# The noise is a mean over about this many periods, so that it follows the run.
 _MEMORY = 10
-# A task is worse beyond this share of its best, and has changed beyond that of its first value.
-_WORSE, _CHANGED = 0.03, 0.01
-# Another must have changed by this many times as much, or one that is a step behind would be idle.
+# A task must be worse than its best by this share too, or a smooth curve would raise the alarm for
+# a trifle. A training loss must fall by the same share to count as improved.
+_WORSE = 0.03
+# For the same reason, an observed value must move by this share of its first to count as changed.
+_CHANGED = 0.01
+# A task is turned down only if another has improved by this many margins. Otherwise a task that is
+# merely a step behind would be.
 _CLEARLY = 3.0
-# A task that is not learning keeps this share of its weight, so that it still can.
+# A task that is turned down keeps this share of its weight, so that it can still begin to learn.
 _TURNED_DOWN = 0.02
 
 
 @dataclass
 class Evidence(Columns):
-    """A *value* is observed. The *level* that goes with it is the training loss's at that time."""
+    """What each task's observations have shown. The fields are vectors `(tasks,)`.
 
-    latest: Vector  # The latest value that was given.
-    pooled: Vector  # The number of values in the period that is open.
-    value_sum: Vector
-    level_sum: Vector
-    scatter_sum: Vector  # Of the changes from one of them to the next.
+    A *value* is what the user observed. The *level* that goes with it is the running mean of the
+    task's training loss at that time.
+    """
+
+    latest: Vector  # The latest value that was observed.
+    pooled: Vector  # The number of values in the open period.
+    value_sum: Vector  # The sum of the open period's values.
+    level_sum: Vector  # The sum of the open period's levels.
+    scatter_sum: Vector  # The sum of the absolute changes between the open period's values.
     closed_at: Vector  # The step at which the last period ended.
-    periods: Vector
-    first: Vector  # The first period's value.
-    last: Vector  # The last one's.
-    change: Vector  # From the one before that.
-    noise: Vector
-    best: Vector
-    best_level: Vector
-    held: Vector  # 1 for a task that has no weight while its training loss is below that level.
-    alarm: Vector  # The value that it was held for.
-    alarm_level: Vector
+    periods: Vector  # The number of periods that have ended.
+    first: Vector  # The first period's mean value.
+    last: Vector  # The last period's mean value.
+    change: Vector  # The last period's mean value, less that of the period before.
+    noise: Vector  # How much a period's mean value varies by chance.
+    best: Vector  # The lowest mean value of a period.
+    best_level: Vector  # A held task has no weight while its training loss is below this level.
+    held: Vector  # 1 for a task that is held.
+    alarm: Vector  # The mean value that caused the task to be held.
+    alarm_level: Vector  # The level that went with `alarm`.
     idle: Vector  # 1 for a task that is turned down.
 
     @property
     def observed(self) -> Mask:
+        """Which tasks have had any observation."""
         return self.periods + self.pooled > 0
 
     def statuses(self) -> list[str]:
+        """For each task, `TRAINING`, `HELD` or `TURNED_DOWN`."""
         return np.select([self.held > 0, self.idle > 0], [HELD, TURNED_DOWN], TRAINING).tolist()
 
     def multipliers(self, losses: LossStatistics) -> Vector:
-        """What to multiply each task's factor by. It is exactly 1 where nothing was found."""
+        """What to multiply each task's factor by. It is exactly 1 for a task that is training."""
         resting = (self.held > 0) & (losses.level < self.best_level)
         return np.where(resting, 0, np.where(self.idle > 0, _TURNED_DOWN, 1))
 
     def observe(self, values: Vector, losses: LossStatistics, clock: int) -> None:
-        """Take in a value for each task, with NaN for those that were not measured."""
-        given = np.isfinite(values) & (losses.count > 0)
-        change = np.where(given & (self.pooled > 0), values - self.latest, 0)
+        """Take in observed values `(tasks,)`, with NaN for the tasks that were not measured."""
+        measured = np.isfinite(values) & (losses.count > 0)
+        change = np.where(measured & (self.pooled > 0), values - self.latest, 0)
         self.scatter_sum = self.scatter_sum + np.abs(change)
-        self.latest = np.where(given, values, self.latest)
-        self.pooled = self.pooled + given
-        self.value_sum = self.value_sum + np.where(given, values, 0)
-        self.level_sum = self.level_sum + given * losses.level
-        due = given & (clock - self.closed_at >= max(_PERIOD * clock, _SHORTEST))
+        self.latest = np.where(measured, values, self.latest)
+        self.pooled = self.pooled + measured
+        self.value_sum = self.value_sum + np.where(measured, values, 0)
+        self.level_sum = self.level_sum + measured * losses.level
+        due = measured & (clock - self.closed_at >= max(_PERIOD * clock, _SHORTEST))
         value, level = np.array([self.value_sum, self.level_sum]) / np.maximum(self.pooled, 1)
         # A value that has doubled or halved says nothing of a trend, and may be an outlier.
         larger = np.maximum(np.abs(value), np.abs(self.last))
@@ -81,6 +98,10 @@ class Evidence(Columns):
         self._judge_learning(losses)
 
     def _close_period(self, due: Mask, broken: Mask, value: Vector, clock: int) -> None:
+        """End the open period, whose mean is `value`, of the tasks that are `due`.
+
+        `broken` marks the periods that cannot be compared with the one before.
+        """
         self.first = np.where(due & (self.periods == 0), value, self.first)
         change = np.where(due, (value - self.last) * ~broken, self.change)
         # A curve that falls and then rises turns once, and a noisy one turns again and again.
@@ -98,9 +119,10 @@ class Evidence(Columns):
     def _judge_overfitting(
         self, due: Mask, broken: Mask, value: Vector, level: Vector, jitter: Vector
     ) -> None:
-        """Hold a task that has got worse while its training loss fell by more than its `jitter`.
+        """Hold a task that has got worse while its training loss fell by more than `jitter`.
 
-        It is let go at a new best, or if it does better with its training data fitted as closely.
+        A task is released at a new best, or if it does clearly better than at the alarm with its
+        training data fitted as closely, which shows that overfitting was not the cause.
         """
         margin = np.maximum(_WORSE * np.abs(self.best), _SIGNIFICANT * self.noise)
         held = self.held > 0
@@ -112,14 +134,15 @@ class Evidence(Columns):
         alarm = np.where(alarming, [value, level], [self.alarm, self.alarm_level])
         self.alarm, self.alarm_level = alarm
         self.held = np.where(held & ~afresh | alarming, 1.0, 0.0)
-        # Forgetting need not retrace the way. Where it only does more harm, the task stays put.
+        # A held task's training loss rises again, but that need not undo the overfitting. If the
+        # value only gets worse, the task is held at the alarm's level from then on.
         harmed = due & (self.held > 0) & (value > self.alarm)
         self.best_level = np.where(harmed, self.alarm_level, self.best_level)
 
     def _judge_learning(self, losses: LossStatistics) -> None:
-        """Turn down a task that has changed on neither data, while another has improved.
+        """Turn down a task that is flat in training and in validation, while another has improved.
 
-        One that gets worse without its weight has changed, and so gets it back.
+        A task that gets worse without its weight is no longer flat, and so gets its weight back.
         """
         margin = _CHANGED * np.abs(self.first) + _SIGNIFICANT * self.noise
         training_margin = _WORSE * np.abs(losses.first) + losses.noise

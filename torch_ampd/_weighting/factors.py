@@ -1,4 +1,8 @@
-"""From what is known of the tasks to the lengths of their gradients in the combined one."""
+"""From the tasks' shares to the factors on their losses, where the gradients are normalised.
+
+A factor is a share over a scale, with four adjustments: `_restored`, `_fading`, `_for_noise` and
+`_for_rarity`. Every vector has an entry for each task of a `TaskTable`.
+"""
 
 import math
 
@@ -7,23 +11,34 @@ import numpy as np
 from torch_ampd._utils.columns import Vector, clip
 from torch_ampd._weighting.task_table import TaskTable, opposition
 
-# A task that is in a smaller share of the steps than this counts as leaving, and not as rare.
+# A task that comes in a smaller share of the steps than this is taken to be leaving the run. Were
+# it taken to be rare, its factor would grow without bound.
 _RAREST = 0.02
-# A conflict keeps a task's share between these multiples of its own and of an equal one.
+# Restoring keeps a share above `_ASSURED` times the smaller of itself and an equal share, and below
+# `_ALLOWED` times the larger. That leaves room to undo a preference, and little more.
 _ASSURED, _ALLOWED = 0.9, 1.5
-# Dividing by the scale amplifies a task whose gradient has fallen, by at most this factor.
+# Dividing by the scale amplifies a task whose gradient has fallen. It may do so by at most this
+# factor, or a memorised task would keep its full say.
 MOST_AMPLIFIED = 4.0
-# One whose gradient has fallen by this factor has finished, and is not amplified at all.
+# A task whose gradient has fallen this many times further than another's has finished, and is not
+# amplified at all.
 _FINISHED = 50.0
-# A task is weighted by its noise to minus this power, and by at most this factor either way.
-_NOISE_POWER, _MOST_FOR_NOISE = 0.6, 1.5
-# A loss has moved once it is this many times its noise from its start, or this share of that.
+# A task's weight goes as its steepness over its noise, to this power.
+_NOISE_POWER = 0.6
+# Noise changes a weight by at most this factor either way, since it is only a hint of a task's use.
+_MOST_FOR_NOISE = 1.5
+# A loss has moved once it is `_MOVED_NOISES` times its noise from its first level. A very noisy
+# loss may never be, so a change by `_MOVED_SHARE` of that level counts too.
 _MOVED_NOISES, _MOVED_SHARE = 2.0, 0.05
-# One that has not keeps this share of its say, after so many values.
-_UNMOVED, _PATIENCE = 0.2, 100
-# Adam's metric undoes a small weight on a task's own parameters, but not a zero one.
+# A loss that has not moved keeps this share of its weight, so that it still can move.
+_UNMOVED = 0.2
+# That discount sets in over this many values of the loss, since no loss has moved at the start.
+_PATIENCE = 100
+# The least share of a task that has parameters of its own. Adam's metric makes up for a small
+# weight on those parameters, but not for a weight of zero.
 LEAST_SHARE = 1e-4
-_ROUNDING = 1e-9  # Of a ratio of two norms, in float64.
+# A ratio of two norms that is this near to 1 differs from it only by float64's rounding.
+_ROUNDING = 1e-9
 
 
 def normalised_factors(shares: Vector, tasks: TaskTable, adaptive: bool) -> Vector:
@@ -49,63 +64,81 @@ def presence(tasks: TaskTable) -> Vector:
 
 
 def _restored(shares: Vector, tasks: TaskTable, opposed: Vector) -> Vector:
-    """The shares, with the slope of the front given back to the tasks that are `opposed`.
+    """The shares, with the normalisation partly undone for the tasks that are `opposed`.
 
-    In a head-on conflict, the task that loses ground gets a steeper gradient. Normalising that
-    away would let the smallest tilt run to the end of the front. To stop there takes only that the
-    tilt be undone, and no more is allowed: a gradient also grows and falls for other reasons.
+    In a head-on conflict, the task that loses ground gets a steeper gradient, and that is what
+    stops it from losing more. Normalising the growth away would let the slightest preference run to
+    the end of the Pareto front. So a share follows its scale's growth since early in the run. It
+    does so only far enough to undo the preference, since gradients also change for other reasons.
     """
     if not opposed.any():
         return shares
-    moved = shares * _centred(np.log(tasks.scale / tasks.early), opposed, math.inf)
-    low, high = np.minimum(shares, 1 / len(shares)), np.maximum(shares, 1 / len(shares))
-    return clip(moved / (moved.sum() or 1.0), _ASSURED * low, _ALLOWED * high)
+    restored = shares * _centred(np.log(tasks.scale / tasks.early), opposed, math.inf)
+    low = np.minimum(shares, 1 / len(shares))
+    high = np.maximum(shares, 1 / len(shares))
+    return clip(restored / (restored.sum() or 1.0), _ASSURED * low, _ALLOWED * high)
 
 
 def _fading(tasks: TaskTable, counted: Vector) -> Vector:
-    """Factors below 1 for the tasks that have little left to teach.
+    """Multipliers below 1 for the tasks that have little left to teach.
 
-    Dividing by the scale amplifies a task by as much as its gradient has fallen, beside the
-    `counted` task that has fallen least. One whose labels are memorised would only grow ever surer
-    of them. So the amplification stops, and in the end goes back to a plain sum's fixed weight.
+    Dividing by the scale amplifies a task by as much as its gradient has fallen from its peak. A
+    task whose labels are memorised would then only grow ever surer of them. So the amplification is
+    capped, and in the end the task has a fixed weight, as in a plain sum.
+
+    Each fall is taken relative to the task that has fallen least. `counted`, from 0 to 1, says how
+    far each task counts in that comparison.
     """
     losses = tasks.losses
-    # A gradient that fell while the loss moves as before was only steep at the start.
-    moving = np.divide(losses.noise, losses.peak_noise, np.ones(len(counted)), where=losses.settled)
-    remaining = clip(tasks.scale / tasks.peak, moving, 1)
+    # If the loss changes from batch to batch as much as ever, the task has not finished: its
+    # gradient was only steep at the start.
+    remaining_noise = np.divide(
+        losses.noise, losses.peak_noise, np.ones(len(counted)), where=losses.settled
+    )
+    remaining = clip(tasks.scale / tasks.peak, remaining_noise, 1)
     remaining = remaining / ((remaining * counted).max() or 1.0)
     return np.minimum(clip(_FINISHED * remaining, 1, MOST_AMPLIFIED) * remaining, 1)
 
 
 def _for_noise(tasks: TaskTable, opposed: Vector) -> Vector:
-    """A task counts for more if steps buy it a gain that can be told from chance.
+    """Multipliers that favour the tasks whose progress can be told from chance.
 
-    That is so if its gradient is steep beside its loss's noise, unless the loss never moves, as
-    with random labels. Noise that has only shrunk along with the gradient earns nothing, or a
-    nearly finished task would starve the rest. All this holds for tasks with heads of their own.
-    Losses on one output, as in a physics-informed network, are terms of a single problem, and
-    favouring the easy ones leads to its trivial solution.
+    A task gains if its gradient is steep beside its loss's noise, and loses if its loss never
+    moves, as with random labels. Noise that has only shrunk along with the gradient earns nothing,
+    or a nearly finished task would starve the rest.
+
+    Only tasks with heads of their own are judged. Losses on one output, as in a physics-informed
+    network, are terms of a single problem, and favouring the easy ones leads to its trivial
+    solution.
     """
     losses = tasks.losses
-    if not (judged := losses.settled & (tasks.spread > 1 + _ROUNDING)).any():
+    judged = losses.settled & (tasks.spread > 1 + _ROUNDING)
+    if not judged.any():
         return np.ones(len(judged))
     noise = np.where(judged, losses.noise, 1)
     # A rare task is short of data, and must not lose weight for being noisy.
     strength = judged * (1 - opposed) * losses.presence
     steepness = np.log(np.minimum(tasks.scale / tasks.early, 1) * tasks.scale / noise)
-    steep = _centred(_NOISE_POWER * steepness, strength, math.log(_MOST_FOR_NOISE))
-    enough = np.minimum(_MOVED_NOISES * noise, _MOVED_SHARE * np.abs(losses.first))
-    moved = np.divide(losses.first - losses.level, enough, np.ones(len(noise)), where=enough > 0)
+    for_steepness = _centred(_NOISE_POWER * steepness, strength, math.log(_MOST_FOR_NOISE))
+    clear_change = np.minimum(_MOVED_NOISES * noise, _MOVED_SHARE * np.abs(losses.first))
+    fall = losses.first - losses.level
+    moved = np.divide(fall, clear_change, np.ones(len(noise)), where=clear_change > 0)
     sureness = strength * np.minimum(losses.count / _PATIENCE, 1)
-    return steep * clip(moved**2, _UNMOVED, 1) ** sureness
+    return for_steepness * clip(moved**2, _UNMOVED, 1) ** sureness
 
 
 def _for_rarity(tasks: TaskTable) -> Vector:
-    """Turns the scales into root mean squares over all steps, with those that lack the task."""
+    """Multipliers above 1 for the tasks that only some steps have.
+
+    They turn each scale into a root mean square over all steps, those without the task included.
+    """
     return 1 / np.sqrt(np.maximum(presence(tasks), _RAREST))
 
 
 def _centred(logs: Vector, weights: Vector, most: float) -> Vector:
-    """Factors from logarithms: each less their weighted mean, within ± `most`, times its weight."""
+    """Multipliers exp(weight · (log − mean)), for the weighted mean of the `logs`.
+
+    Each difference from the mean is clipped to ± `most`. A weight of 0 gives the multiplier 1.
+    """
     mean = weights @ logs / (weights.sum() or 1.0)
     return np.exp(weights * clip(logs - mean, -most, most))

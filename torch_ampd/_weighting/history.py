@@ -16,42 +16,47 @@ from torch_ampd._weighting.scales import SETTLED, RunningScale
 
 # The owner of a block that several tasks reach. No task's name is `None`.
 SHARED = None
-# The decay of the running means, for each step; and the least, for each measurement.
-_DECAY, _LEAST_DECAY = 0.95, 0.5
-# The width of the sketch that is kept between steps. A cosine's error is about 0.04.
+# The running means decay by this much for each step, so a probe after a long gap counts for more.
+_DECAY = 0.95
+# They keep at least this share at any probe, since one batch's measurement is noisy.
+_LEAST_DECAY = 0.5
+# The sketch that is kept between steps is short, to save memory. A cosine's error is about 0.04.
 _KEPT_WIDTH = 512
-# After this many probes that found no gradient, a loss waits for the next refresh.
+# After this many probes that found no gradient, a loss waits for the next refresh, to save passes.
 PATIENCE = 2
-# A head whose gradient is this many times the trunk's must not mute the other tasks.
+# A task's spread is capped, so that a head whose gradient dwarfs the trunk's mutes no other task.
 _MOST_SPREAD = 100.0
-# A loss within this many of its usual changes of 0 is near a minimum, and has bursts of gradient.
+# A loss within this many times its noise of 0 is near a minimum, where gradients come in bursts.
 _NEAR_ZERO = 3.0
+# A scale is no longer early after this many steps, however few probes it has had in them.
+_EARLY_STEPS = 2 * SETTLED
 
 
 class LossNews(NamedTuple):
     """What a task's losses say at the time of a probe."""
 
-    noise: float = 0.0  # Or 0 if that is not yet known.
-    drift: float = 1.0  # The factor by which the gradient is likely to have changed.
+    noise: float = 0.0  # The loss's mean change from batch to batch, or 0 if that is not yet known.
+    drift: float = 1.0  # The factor by which the gradient has likely changed since its last probe.
 
 
 @dataclass
 class GradientHistory:
     """Running statistics of one task's gradient. The fields' names are a checkpoint's keys."""
 
-    scale: RunningScale = field(default_factory=RunningScale)  # On the shared blocks, if any.
-    spread: float = 1.0  # Its whole norm, as a multiple of that.
-    correction: float = 1.0  # The QP's weight, as a multiple of an equal share.
-    conflict: float = 0.0  # How directly other tasks oppose it, from 0 to 1.
+    # The norm on the shared blocks, or the whole norm if the task shares none.
+    scale: RunningScale = field(default_factory=RunningScale)
+    spread: float = 1.0  # The whole norm, as a multiple of the scale.
+    correction: float = 1.0  # The QP's weight, as a multiple of an equal weight.
+    conflict: float = 0.0  # Minus a cosine with other tasks: 1 is head-on, and 0 or less is none.
     direction: Tensor | None = None  # A sketch of the latest gradient, of unit length.
-    first_norm: float = 0.0
+    first_norm: float = 0.0  # The whole norm at the first probe that found a gradient.
     began_at: int = 0  # The step of the first probe that found a gradient.
-    measured_at: int = -1  # The step of the latest.
-    loss_noise: float = 0.0  # The loss's noise at that step, or 0 if that was not yet known.
+    measured_at: int = -1  # The step of the latest probe that found a gradient.
+    loss_noise: float = 0.0  # The loss's noise at `measured_at`, or 0 if it was not yet known.
     first_level: float = 0.0  # The size of the loss's first value that came with no gradient.
     jumped: bool = False  # Whether the loss has jumped since the scale was last confirmed.
     idle_value: float | None = 0.0  # A value of the loss at which there is no gradient.
-    empty_probes: int = 0
+    empty_probes: int = 0  # The latest probes in a row that found no gradient where one was likely.
 
     def active(self, value: float) -> bool:
         """Whether a batch with this loss is likely to have a gradient."""
@@ -62,7 +67,7 @@ class GradientHistory:
         return self.scale.value * self.spread or self.first_level
 
     def rate(self, clock: int) -> float:
-        """The weight of a measurement at this step in the running means."""
+        """The weight, in the running means, of a measurement that is taken at step `clock`."""
         return 1 - max(_DECAY ** max(clock - self.measured_at, 1), _LEAST_DECAY)
 
     def saved(self) -> dict[str, Any]:
@@ -70,10 +75,10 @@ class GradientHistory:
 
     @staticmethod
     def loaded(saved: dict[str, Any]) -> "GradientHistory":
-        """Older formats have other keys too, and lack some of these."""
-        known = {own.name: saved[own.name] for own in fields(GradientHistory) if own.name in saved}
-        known["scale"] = RunningScale.loaded(saved["scale"])
-        return GradientHistory(**known)
+        """The inverse of `saved`. Older formats have extra keys, and lack some of today's."""
+        values = {key.name: saved[key.name] for key in fields(GradientHistory) if key.name in saved}
+        values["scale"] = RunningScale.loaded(saved["scale"])
+        return GradientHistory(**values)
 
 
 @dataclass
@@ -81,7 +86,9 @@ class History:
     """The gradients of the tasks that have been probed, and which task reaches each block.
 
     Attributes:
-        normals: For each active limit, a sketch of the direction that it blocks.
+        gradients: By task name, the statistics of its gradient.
+        owners: By block index, the one task whose gradient reaches the block, or `SHARED`.
+        normals: By name, a sketch of the direction that each active limit blocks.
     """
 
     gradients: dict[str, GradientHistory] = field(default_factory=dict)
@@ -89,7 +96,10 @@ class History:
     normals: dict[str, Tensor] = field(default_factory=dict)
 
     def private(self, name: str | None = None) -> set[int]:
-        """The blocks that this task, or any one, alone reaches, if there are shared ones too."""
+        """The blocks that only the task `name` reaches, or with no name, that only one task does.
+
+        The set is empty if no block is shared, since the tasks are then compared on all blocks.
+        """
         if SHARED not in self.owners.values():
             return set()
         owned = ((block, owner) for block, owner in self.owners.items() if owner is not SHARED)
@@ -102,23 +112,26 @@ class History:
 
     @functools.cached_property
     def _unsettled(self) -> set[str]:
-        """Those whose last norm was a surprise, or that lag behind another task's first probes."""
+        """The tasks whose last norm was a surprise, or that lag behind another's first probes."""
         scales = {name: task.scale for name, task in self.gradients.items()}
         enough = min(max((scale.samples for scale in scales.values()), default=0), SETTLED)
         return {name for name, scale in scales.items() if scale.samples < enough or scale.surprised}
 
     def with_normals(self, sketches: dict[str, Tensor]) -> "History":
-        """A new history that has taken in some limits' probes."""
-        found = self.normals | {name: _direction(sketch) for name, sketch in sketches.items()}
-        active = {name: normal for name, normal in found.items() if normal is not None}
+        """A new history that has taken in limits' sketches. An empty sketch marks a slack limit."""
+        normals = self.normals | {name: _direction(sketch) for name, sketch in sketches.items()}
+        active = {name: normal for name, normal in normals.items() if normal is not None}
         return History(self.gradients, self.owners, active)
 
     def active(self, name: str, value: float) -> bool:
         """Whether a task with this loss is likely to have a gradient."""
         return (self.gradients.get(name) or GradientHistory()).active(value)
 
-    def shared_norm(self, found: Measurement) -> float:
-        return math.hypot(*(n for b, n in found.norms.items() if self.owners[b] is SHARED))
+    def shared_norm(self, measurement: Measurement) -> float:
+        """The norm of a measured gradient on the blocks that several tasks reach."""
+        return math.hypot(
+            *(norm for block, norm in measurement.norms.items() if self.owners[block] is SHARED)
+        )
 
     def observe(
         self,
@@ -127,24 +140,27 @@ class History:
         clock: int,
         anchored: Callable[[GradientHistory], bool],
     ) -> "History":
-        """A new history that has taken in some measurements. This one is unchanged.
+        """A new history that has taken in the `measurements` of step `clock`.
 
-        The scale of a task that is `anchored` keeps its early level, and its peak cannot fall.
+        This one is unchanged.
+
+        Both mappings are by task name. The scale of a task for which `anchored` is true keeps its
+        early level, and its peak cannot fall.
         """
         new = History(dict(self.gradients), dict(self.owners), self.normals)
-        for name, found in measurements.items():
-            for block in found.norms:
+        for name, measurement in measurements.items():
+            for block in measurement.norms:
                 new.owners[block] = name if new.owners.get(block, name) == name else SHARED
         rates = {}
-        for name, found in measurements.items():
+        for name, measurement in measurements.items():
             task = new.gradients[name] = copy.copy(self.gradients.get(name) or GradientHistory())
-            if not found.norms:
-                _observe_no_gradient(task, found.value)
+            if not measurement.norms:
+                _observe_no_gradient(task, measurement.value)
                 continue
             rates[name] = max(task.rate(clock), 1 / (task.scale.samples + 1))
             before = task.scale if task.scale.samples and anchored(task) else None
-            _observe_loss(task, found.value, news.get(name, LossNews()))
-            _observe_gradient(task, found, new.shared_norm(found), rates[name], clock)
+            _observe_loss(task, measurement.value, news.get(name, LossNews()))
+            _observe_gradient(task, measurement, new.shared_norm(measurement), rates[name], clock)
             if before is not None:
                 peak = max(before.peak, task.scale.peak)
                 task.scale = task.scale._replace(early=before.early, peak=peak)
@@ -164,59 +180,73 @@ class History:
         return History(gradients, dict(saved["owners"]), dict(saved.get("normals", ())))
 
     def directions(self) -> dict[str, Tensor]:
-        """Those of the tasks that have had a gradient on the shared blocks."""
-        found = ((name, task.direction) for name, task in self.gradients.items())
-        return {name: direction for name, direction in found if direction is not None}
+        """By name, the latest unit sketch of each task that has a gradient on the shared blocks."""
+        latest = ((name, task.direction) for name, task in self.gradients.items())
+        return {name: direction for name, direction in latest if direction is not None}
 
     def _observe_conflicts(self, rates: dict[str, float]) -> None:
-        """A task's conflict is minus its cosine with one other task, or with all together.
+        """Update the conflict of each task in `rates`, which holds the new measurements' weights.
 
-        What a limit blocks is left out: tasks that agree on nothing else are head-on.
+        A conflict is minus the task's lowest cosine: with one other task, or with the sum of all
+        the others. The directions that limits block are left out first, since tasks that agree on
+        nothing else are head-on.
         """
-        if len(known := self.directions()) < 2:
+        directions = self.directions()
+        if len(directions) < 2:
             return
-        pairs = cosines(list(known.values()), list(self.normals.values()))
-        with_rest = pairs.sum(1) - 1
-        rest = (pairs.sum() - 2 * with_rest - 1).clamp(min=torch.finfo(pairs.dtype).eps).sqrt()
-        worst = torch.minimum(pairs.amin(1), with_rest / rest).clamp(min=-1)
-        for name, cosine in zip(known, worst.tolist(), strict=True):
+        pairs = cosines(list(directions.values()), list(self.normals.values()))
+        # The directions have unit length, so sums of cosines give each task's inner product with
+        # the sum of the others, and the norm of that sum.
+        with_others = pairs.sum(1) - 1
+        others_square = pairs.sum() - 2 * with_others - 1
+        others_norm = others_square.clamp(min=torch.finfo(pairs.dtype).eps).sqrt()
+        worst = torch.minimum(pairs.amin(1), with_others / others_norm).clamp(min=-1)
+        for name, cosine in zip(directions, worst.tolist(), strict=True):
             if name in rates:
                 task = self.gradients[name]
                 task.conflict += rates[name] * (-cosine - task.conflict)
 
 
 def _direction(sketch: Tensor) -> Tensor | None:
+    """The sketch, narrowed and of unit length, or `None` if it is zero or empty."""
     kept = narrowed(sketch, _KEPT_WIDTH)
     return (kept / kept.norm()).float() if kept.any() else None
 
 
 def _observe_no_gradient(task: GradientHistory, value: float) -> None:
+    """Remember the loss's value, so that a later batch with the same one is known to be idle."""
     if task.active(value):
-        task.idle_value, task.empty_probes = value, task.empty_probes + 1
+        task.idle_value = value
+        task.empty_probes += 1
         task.first_level = task.first_level or abs(value)
 
 
 def _observe_loss(task: GradientHistory, value: float, news: LossNews) -> None:
-    bursty = (
-        task.scale.bursty if task.scale.surprised else not abs(value) > _NEAR_ZERO * news.noise > 0
-    )
+    """Bring a task's scale up to date with its losses, before a probe's norm is taken in."""
+    if task.scale.surprised:  # What counts as a surprise must not change while one is checked.
+        bursty = task.scale.bursty
+    else:
+        clear_of_zero = abs(value) > _NEAR_ZERO * news.noise > 0
+        bursty = not clear_of_zero
     task.scale = task.scale._replace(value=task.scale.value * news.drift, bursty=bursty)
     task.loss_noise = news.noise
 
 
 def _observe_gradient(
-    task: GradientHistory, found: Measurement, shared: float, rate: float, clock: int
+    task: GradientHistory, measurement: Measurement, shared_norm: float, rate: float, clock: int
 ) -> None:
-    norm, before = shared or found.norm, task.scale
+    """Take in a probe that found a gradient. `rate` is its weight in the running means."""
+    norm = shared_norm or measurement.norm
+    before = task.scale
     if not before.samples:
-        task.first_norm, task.began_at = found.norm, clock
+        task.first_norm, task.began_at = measurement.norm, clock
     task.scale = before.observe(norm, rate, jumped=task.jumped)
-    # However few its probes have been, it is no longer early.
-    if clock - task.began_at > 2 * SETTLED and not task.jumped:
+    if clock - task.began_at > _EARLY_STEPS and not task.jumped:
         task.scale = task.scale._replace(early=before.early)
     task.jumped &= task.scale.unsure
-    task.spread *= (min(found.norm / norm, _MOST_SPREAD) / task.spread) ** rate
-    task.direction = _direction(found.sketch) if shared else None
-    task.measured_at, task.empty_probes = clock, 0
-    if found.value == task.idle_value:
+    task.spread *= (min(measurement.norm / norm, _MOST_SPREAD) / task.spread) ** rate
+    task.direction = _direction(measurement.sketch) if shared_norm else None
+    task.measured_at = clock
+    task.empty_probes = 0
+    if measurement.value == task.idle_value:
         task.idle_value = None

@@ -1,6 +1,6 @@
 """The tasks' state in checkpoints of formats 2 and 3, turned into today's.
 
-Those kept a record for each task, with its loss's noise as a multiple of its gradient's scale.
+Those formats kept a record for each task, with its loss's noise as a multiple of its scale.
 """
 
 from typing import Any
@@ -22,13 +22,15 @@ def from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
     def column(key: str, default: float = 0.0) -> Vector:
         return np.array([row.get(key, default) for row in rows], dtype=np.float64)
 
-    noise, latest = column("noise") * column("value"), column("latest")
+    noise = column("noise") * column("value")
+    latest = column("latest")
     losses = LossStatistics(
         age=column("age"),
         presence=column("presence", 1.0),
         count=column("changes") + (latest != 0),
         latest=latest,
-        first=latest + OUTLIER * noise,  # They did not keep it. No task is to count as unmoved.
+        # The first level was not saved. One far above the latest lets no task count as unmoved.
+        first=latest + OUTLIER * noise,
         level=latest,
         noise=noise,
         peak_noise=np.maximum(column("noise_at_peak") * column("peak"), noise),

@@ -12,7 +12,7 @@ Preference = dict[str, float] | list[float] | None
 
 
 def read_preference(preference: Any) -> Preference:
-    """Check a preference given by task name or in the tasks' order."""
+    """A checked copy of the user's preference: a dict by task name, a list, or `None`."""
     if preference is None:
         return None
     preference = preference.tolist() if hasattr(preference, "tolist") else preference
@@ -32,9 +32,10 @@ def read_preference(preference: Any) -> Preference:
 def by_task(
     preference: dict[str, float] | list[float], tasks: Sequence[str], trained: Collection[str]
 ) -> dict[str, float]:
-    """The preference for each of `tasks`, which are all that the run has had, in order.
+    """By name, the preference for each of `tasks`, which are all that the run has had, in order.
 
-    A dict may leave any out, and a list those that are not `trained`, such as a metric.
+    A dict may leave out any task, which then counts as 1. A list may leave out those that are not
+    `trained`, such as a metric among the losses.
     """
     if isinstance(preference, list):
         listed = tasks if len(preference) == len(tasks) else [n for n in tasks if n in trained]
@@ -44,10 +45,11 @@ def by_task(
                 "one for each task; a dict by task name also allows tasks to be missing."
             )
         preference = dict(zip(listed, preference, strict=True))
-    found = {name: preference.get(name, 1.0) for name in tasks}
-    if counted := [x for name, x in found.items() if name in trained]:
+    weights = {name: preference.get(name, 1.0) for name in tasks}
+    counted = [weight for name, weight in weights.items() if name in trained]
+    if counted:
         _require_positive([*counted, *preference.values()], preference)
-    return found
+    return weights
 
 
 def report_unknown(
@@ -56,14 +58,22 @@ def report_unknown(
     new: Sequence[str],
     awaited: dict[str, int],
 ) -> None:
-    """After a step, warn of a name that is no task's. `new` tasks first appeared in that step.
+    """After a step, warn once of each name in the preference that is no task's.
 
-    `awaited` counts the steps that each such name has waited for its task.
+    The warning comes at once if the name is like a task's, and otherwise when its task is overdue.
+
+    Args:
+        preference: The user's preference, by name.
+        tasks: Every task so far.
+        new: The tasks that first came in this step.
+        awaited: By name, the steps that it has waited for its task. This is updated in place.
     """
     for name in sorted(preference.keys() - set(tasks)):
         awaited[name] = awaited.get(name, 0) + 1
-        unnamed = [n for n in (tasks if awaited[name] == 1 else new) if n not in preference]
-        twins = [n for n in unnamed if alike(name, n)]
+        unnamed = [
+            task for task in (tasks if awaited[name] == 1 else new) if task not in preference
+        ]
+        twins = [task for task in unnamed if alike(name, task)]
         if awaited[name] <= OVERDUE and (twins or awaited[name] == OVERDUE):
             awaited[name] = OVERDUE
             hint = f"Did you mean {twins[0]!r}?" if twins else f"The tasks are {list(tasks)}."

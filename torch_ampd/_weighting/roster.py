@@ -8,12 +8,13 @@ from torch_ampd._utils.columns import Indices, Vector
 
 
 class Roster:
-    """It never changes. A run's later rosters begin with the same names.
+    """The tasks of a run, in order. A roster never changes, and later ones begin with its names.
 
     Attributes:
         names: Every task so far.
-        preference: The user's for each.
+        preference: The user's preference `(tasks,)`.
         trained: The names that may have a gradient, unlike a metric among the losses.
+        place: By name, each task's position.
     """
 
     def __init__(self, preference: Mapping[str, float], trained: Collection[str] = ()) -> None:
@@ -26,26 +27,31 @@ class Roster:
         return len(self.names)
 
     def by_name(self, values: Vector) -> dict[str, float]:
+        """A vector `(tasks,)` as a dict by task name."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def places(self, names: Collection[str]) -> Indices:
+        """The positions of these tasks."""
         if names == self.names:
             return self._everyone
         return np.fromiter(map(self.place.__getitem__, names), np.int64, len(names))
 
     def spread(self, names: Collection[str], values: Vector, missing: float = np.nan) -> Vector:
-        """The values of some tasks, as a new array over all."""
+        """A new vector `(tasks,)`: `values` for the tasks `names`, and `missing` for the others."""
         everyone = np.full(len(self.names), missing, dtype=np.float64)
         everyone[self.places(names)] = values
         return everyone
 
     @staticmethod
-    def merged(known: Sequence[str], rosters: Sequence["Roster"]) -> "Roster":
-        """The roster of a step's batches, which begins with the `known` names."""
+    def merged(earlier_names: Sequence[str], rosters: Sequence["Roster"]) -> "Roster":
+        """One roster for all the batches of a step. It begins with the `earlier_names`."""
         last = rosters[-1]
-        if rosters.count(last) == len(rosters) and last.names[: len(known)] == known:
+        if (
+            rosters.count(last) == len(rosters)
+            and last.names[: len(earlier_names)] == earlier_names
+        ):
             return last
-        preference = dict.fromkeys(known, 1.0)
+        preference = dict.fromkeys(earlier_names, 1.0)
         for roster in rosters:
             preference |= roster.by_name(roster.preference)
         return Roster(preference, {name for roster in rosters for name in roster.trained})

@@ -1,9 +1,13 @@
 """Noticing a regulariser that was passed as a task, and so has as much weight as the real one.
 
 Two tasks that oppose each other may simply trade off. A regulariser gives itself away in one of
-three ways. It begins at its minimum, as a distance from the start does. Or it hardly depends on the
-batch, as a penalty on the weights. Or it does much less than its rival and never improves, as a KL
-term or an entropy.
+three ways:
+
+- It begins at its minimum, as a distance from the starting point does.
+- It hardly depends on the batch, like a penalty on the weights.
+- It is steadier than its rival and never improves, like a KL term or an entropy.
+
+A suspect's *rival* is the task that it may be starving. Nothing here changes the training.
 """
 
 from dataclasses import dataclass
@@ -19,37 +23,45 @@ from torch_ampd._weighting.loss_statistics import carried_forward
 from torch_ampd._weighting.roster import Roster
 from torch_ampd._weighting.scales import SPIKE
 
-# A window is this many steps, or this share of those before it.
+# A window lasts `_SHORTEST` steps, or `_SHARE_OF_RUN` of the steps before it if that is more.
+# Progress slows as a run goes on, and takes longer to show.
 _SHORTEST, _SHARE_OF_RUN = 80, 0.25
-# A task is judged in a window that has this many of its values, and its start after half as many.
+# A window must have this many of a task's values to tell their noise. The start of the run is
+# judged from half as many steps until this many.
 _ENOUGH = 20
-# Each kind of regulariser: how many times steadier than its rival it is, and their least conflict.
-_ON_WEIGHTS, _BEGAN_AT_BEST = (20.0, 0.2), (2.5, 0.4)
-# A loss has improved if it fell by this share, and is still moving if a window changed it by that.
-_IMPROVED, _MOVING = 0.01, 0.15
+# For each kind of regulariser: how many times steadier than its rival it must be, and the least
+# conflict between them. A loss that never improves need not be as steady to be suspect.
+_ON_WEIGHTS = (20.0, 0.2)
+_BEGAN_AT_BEST = (2.5, 0.4)
+# A loss has improved if it has fallen by this share of its first value.
+_IMPROVED = 0.01
+# A rival whose mean changes by this share in a window is still moving, and so is not starved.
+_MOVING = 0.15
 # A difference of values is real beyond this many times one batch's noise.
 _REAL = 2.0
 # A number below this share of another may be rounding.
 _ROUNDING = 1e-4
-# The windows in a row before a warning. A task whose gradient is down to this share of its first
-# may be a boundary condition that is met, beside an equation that is about to leave a plateau.
-_STRIKES, _STRIKES_IF_FINISHED, _FINISHED = 2, 8, 0.1
+# A warning takes this many suspicious windows in a row, since one may be chance.
+_STRIKES = 2
+# A suspect whose gradient is down to `_FINISHED` of its first norm gets more windows. It may be a
+# boundary condition that is met, beside an equation that is about to leave a plateau.
+_STRIKES_IF_FINISHED, _FINISHED = 8, 0.1
 
 
 @dataclass
 class Courses(Columns):
-    """How each task's loss has gone."""
+    """How each task's loss has gone. The fields are vectors `(tasks,)`."""
 
-    seen: Vector  # 1 once it has had a value.
+    seen: Vector  # 1 once the task has had a value.
     began_at_zero: Vector  # 1 if the run's first batch gave exactly 0.
-    first: Vector
-    last: Vector
-    change: Vector
-    count: Vector  # Of this window's values.
-    total: Vector
-    roughness: Vector  # The sum of their absolute second differences.
-    before: Vector  # The mean of the window before.
-    strikes: Vector  # The windows in a row in which it has starved another task.
+    first: Vector  # The first value.
+    last: Vector  # The latest value.
+    change: Vector  # The latest value, less the one before.
+    count: Vector  # The number of values in this window.
+    total: Vector  # The sum of this window's values.
+    roughness: Vector  # The sum of the absolute second differences of this window's values.
+    before: Vector  # The mean of the previous window.
+    strikes: Vector  # The windows in a row in which the task has seemed to starve another.
 
     @property
     def mean(self) -> Vector:
@@ -90,9 +102,11 @@ class Starvation:
         return Starvation(Courses.empty(0))
 
     def widen(self, tasks: int) -> None:
+        """Make room for new tasks, up to this many in all."""
         self.courses = self.courses.widened(tasks)
 
     def note_start(self, losses: Vector) -> None:
+        """Take in the losses `(tasks,)` of the run's first step."""
         self.courses.began_at_zero = np.where(losses == 0, 1.0, 0.0)
 
     def observe(self, losses: Vector, history: History, roster: Roster) -> None:
@@ -118,24 +132,30 @@ class Starvation:
     def _judge_start(self, history: History, roster: Roster) -> None:
         """Warn of a loss that began with no gradient, has risen, and is being amplified."""
         courses, gradients = self.courses, history.gradients
-        # A task that had no labels in the first batch was 0 too, but is likely to be so again.
+        # A task with no labels in the first batch was 0 too, but it misses later batches as well.
         from_zero = (courses.began_at_zero > 0) & (courses.count >= self.steps - _ENOUGH / 4)
         risen = courses.mean > np.where(from_zero, 0, courses.first)
         names = [name for name in history.directions() if roster.place[name] < len(risen)]
         for name in names:
             place, task = roster.place[name], gradients[name]
-            if risen[place] and (
-                from_zero[place] or task.first_norm < _ROUNDING * task.scale.value
-            ):
+            began_flat = from_zero[place] or task.first_norm < _ROUNDING * task.scale.value
+            if risen[place] and began_flat:
                 rival = max(names, key=lambda other: gradients[other].scale.value)
                 amplified = gradients[rival].scale.value > SPIKE * task.scale.value
                 if amplified and _have_equal_say(name, rival, roster):
                     self._warn(name, rival, "began at its minimum, as a regulariser does")
 
     def _judge_window(self, history: History, roster: Roster) -> None:
-        courses, counts = self.courses, dict(zip(roster.names, self.courses.count, strict=False))
-        directions = {n: x for n, x in history.directions().items() if counts.get(n, 0) >= _ENOUGH}
-        names, strikes = list(directions), np.zeros_like(courses.strikes)
+        """Test each task against the one that opposes it most, and begin a new window."""
+        courses = self.courses
+        counts = dict(zip(roster.names, courses.count, strict=False))
+        directions = {
+            name: direction
+            for name, direction in history.directions().items()
+            if counts.get(name, 0) >= _ENOUGH
+        }
+        names = list(directions)
+        strikes = np.zeros_like(courses.strikes)
         opposed = cosines(list(directions.values())).argmin(1).tolist() if len(names) > 1 else []
         for name, rival in zip(names, (names[i] for i in opposed), strict=False):
             if _have_equal_say(name, rival, roster) and self._starves(name, rival, history, roster):
@@ -144,25 +164,26 @@ class Starvation:
                 finished = task.scale.value * task.spread < _FINISHED * task.first_norm
                 if strikes[place] >= (_STRIKES_IF_FINISHED if finished else _STRIKES):
                     self._warn(name, rival, "looks like a regulariser")
-        courses.strikes, courses.before = strikes, courses.mean
+        courses.strikes = strikes
+        courses.before = courses.mean
         courses.count, courses.total, courses.roughness = np.zeros((3, len(strikes)))
 
     def _starves(self, name: str, rival: str, history: History, roster: Roster) -> bool:
+        """Whether the rival has stalled in this window, opposed by a much steadier task `name`."""
         suspect, other = (self.courses.select(roster.places([n])) for n in (name, rival))
         gradients = history.gradients[name], history.gradients[rival]
         stalled = abs(other.mean - other.before) < _MOVING * abs(other.mean) + _REAL * other.noise
-        least = suspect.first - _IMPROVED * abs(suspect.first) + _REAL * suspect.noise
-        unimproved = suspect.mean > least or suspect.began_at_zero
+        improved_level = suspect.first - _IMPROVED * abs(suspect.first) + _REAL * suspect.noise
+        unimproved = suspect.mean > improved_level or suspect.began_at_zero
         # Noise over the gradient's norm is a distance, so it compares losses of any scale.
-        steady, noisy = (
-            suspect.noise / gradients[0].scale.value,
-            other.noise / gradients[1].scale.value,
-        )
+        suspect_noise = suspect.noise / gradients[0].scale.value
+        rival_noise = other.noise / gradients[1].scale.value
         conflict = min(task.conflict for task in gradients)
         kinds = [_ON_WEIGHTS, _BEGAN_AT_BEST] if unimproved else [_ON_WEIGHTS]
-        sampled = other.noise > _ROUNDING * abs(other.mean)
-        return bool(stalled & sampled) and any(
-            noisy > k * steady and conflict > c for k, c in kinds
+        has_batch_noise = other.noise > _ROUNDING * abs(other.mean)
+        return bool(stalled & has_batch_noise) and any(
+            rival_noise > times_steadier * suspect_noise and conflict > least_conflict
+            for times_steadier, least_conflict in kinds
         )
 
     def _warn(self, name: str, rival: str, reason: str) -> None:
@@ -177,6 +198,9 @@ class Starvation:
 
 
 def _have_equal_say(name: str, rival: str, roster: Roster) -> bool:
-    """A user who has set the two apart has chosen the regulariser's strength."""
+    """Whether both have the same preference.
+
+    If not, the user has chosen the regulariser's weight.
+    """
     first, second = roster.preference[roster.places([name, rival])]
     return first == second != 0

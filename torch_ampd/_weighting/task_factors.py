@@ -15,17 +15,24 @@ from torch_ampd._weighting.task_table import TaskTable
 
 
 class TaskFactors(NamedTuple):
-    """The tasks' part of a batch's gradient. The vectors are over the roster."""
+    """The tasks' part of a batch's gradient.
+
+    The vectors have an entry for each task of the roster.
+    """
 
     roster: Roster
-    shares: Vector  # The weights of the normalised gradients. NaN for a task with none so far.
-    factors: Vector  # On the losses.
-    length: float  # About the norm of the gradient that those give.
-    table: TaskTable | None = None  # What they were made from.
+    shares: Vector  # The normalised gradients' weights. NaN for a task with no gradient so far.
+    factors: Vector  # What each loss is multiplied by.
+    length: float  # About the norm of the combined gradient.
+    table: TaskTable | None = None  # The statistics that the factors were made from.
 
 
 def fixed_factors(roster: Roster, history: History, size: GradientSize) -> TaskFactors:
-    """The user's own weights. The history has their sum's gradient, if a limit needs its length."""
+    """The factors under `max_reweight=1`, which are the preference itself.
+
+    The history then holds just the gradient of the tasks' sum, and only if a limit needs its
+    length.
+    """
     lengths = [
         total.scale.value if size.adaptive else total.scale.peak
         for total in history.gradients.values()
@@ -42,12 +49,14 @@ def task_factors(
     size: GradientSize,
     crowded: bool,
 ) -> TaskFactors:
-    """Adapt the factors of the `tasks` whose gradients are known.
+    """The factors of all the roster's tasks, adapted for those in the table `tasks`.
 
-    The rest keep a plain weight, since they may have a gradient on another optimizer's tensors.
-    In a crowd they wait for their first value. `evidence` multiplies each task's factor.
+    The others keep a plain weight, since they may have a gradient on another optimizer's tensors.
+    If the run is `crowded`, they have none until their first value. `evidence` `(roster,)`
+    multiplies each task's factor.
     """
-    places, preference = tasks.places, roster.preference[tasks.places]
+    places = tasks.places
+    preference = roster.preference[places]
     shares = np.full(len(roster), np.nan)
     shares[places] = _shares(preference * tasks.correction)
     factors = _plain_factors(roster, preference, history, settings, size)
@@ -57,18 +66,19 @@ def task_factors(
     evidence = np.ones(len(places)) if evidence is None else evidence[places]
     plain = factors[places]
     if settings.max_reweight is not None:
-        found = _shares(tasks.correction)
-        found = normalised_factors(found, tasks, size.adaptive) if settings.normalize else found
+        adapted = _shares(tasks.correction)
+        if settings.normalize:
+            adapted = normalised_factors(adapted, tasks, size.adaptive)
         # The band is set before the evidence, so that a verdict on one task moves no other.
         lowest = settings.max_reweight**-0.5
-        found = plain * np.maximum(within_band(found, settings.max_reweight) * evidence, lowest)
-        length = size.length(found, tasks)
+        adapted = plain * np.maximum(within_band(adapted, settings.max_reweight) * evidence, lowest)
+        length = size.length(adapted, tasks)
     else:
-        found = _with_floor(shares[places], roster, tasks, history)
-        found, length = _adapted(found, plain, tasks, settings.normalize, size)
-        found = found * evidence
+        floored = _with_floor(shares[places], roster, tasks, history)
+        adapted, length = _adapted(floored, plain, tasks, settings.normalize, size)
+        adapted = adapted * evidence
     factors = factors * (not crowded)
-    factors[places] = found
+    factors[places] = adapted
     return TaskFactors(roster, shares, factors, length, tasks)
 
 
@@ -92,14 +102,15 @@ def _adapted(
 def _plain_factors(
     roster: Roster, measured: Vector, history: History, settings: Settings, size: GradientSize
 ) -> Vector:
-    """The weights of a plain sum, given the preference for the `measured` tasks."""
+    """The roster's weights in a plain sum. `measured` is the preference of the table's tasks."""
     preference = roster.preference
     if settings.max_reweight is not None:
         return preference
-    if not size.unit_norm:  # They are 1 for equal preferences.
+    if not size.unit_norm:  # Equal preferences must give weights of 1, as in the user's own sum.
         counted = measured if measured.any() else preference
         return preference / geometric_mean(counted, counted)
     factors = _shares(preference)
+    # Until a task's gradient is known, the size of its loss stands in for its scale.
     for name, task in history.gradients.items():
         if task.first_level and settings.normalize and name in roster.place:
             factors[roster.place[name]] /= task.first_level
@@ -107,13 +118,13 @@ def _plain_factors(
 
 
 def _shares(weights: Vector) -> Vector:
-    """The weights, with sizes that sum to 1."""
+    """The weights, scaled so that their absolute values sum to 1. All zeros give equal shares."""
     total = np.abs(weights).sum()
     return weights / total if total else np.ones_like(weights) / max(len(weights), 1)
 
 
 def _with_floor(shares: Vector, roster: Roster, tasks: TaskTable, history: History) -> Vector:
-    """Shares that leave no task with parameters of its own at zero, or below it."""
+    """The shares, raised to `LEAST_SHARE` for each task that has parameters of its own."""
     if shares.min() >= LEAST_SHARE:
         return shares
     owners = set(history.owners.values())

@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     weighting: Weighting | None = None
 
     def checked(self) -> "Settings":
+        """These settings in their plain types. Raises `TypeError` or `ValueError` for a bad one."""
         if self.weighting is not None and (
             isinstance(self.weighting, type) or not callable(self.weighting)
         ):
@@ -40,12 +41,12 @@ class Settings(NamedTuple):
         )
 
     def saved(self) -> dict[str, Any]:
-        """A checkpoint cannot hold a function."""
+        """All the settings but `weighting`, since a checkpoint cannot hold a function."""
         saved = self._asdict() | {"preference": read_preference(self.preference)}
         return {key: value for key, value in saved.items() if key != "weighting"}
 
     def loaded(self, saved: dict[str, Any]) -> "Settings":
-        """These settings, with those that a checkpoint has."""
+        """A checkpoint's settings, with these in place of any that it lacks."""
         band = saved.get("max_reweight", self.max_reweight)
         return Settings(
             saved["preference"], saved["pull"], saved["normalize"], band, self.weighting
