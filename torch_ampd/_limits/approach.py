@@ -1,7 +1,8 @@
 """Bringing in a value that starts far outside its sides.
 
 A rush does lasting harm: a sparsity target that is enforced before the tasks have learnt anything
-kills the units that they would have used. So the sides start where the value is, and close in.
+kills the units that they would have used. So the sides are at first widened to where the value is,
+and then close in. The amount by which they are widened is the *grace*.
 """
 
 import numpy as np
@@ -13,25 +14,29 @@ from torch_ampd._utils.columns import Vector, clip
 # In a step the sides close by this many of the controller's units. That is about a third of what
 # the step could do, so the tasks keep most of it.
 _UNITS = 0.06
-# They also close by this share of what is left, or a gap of thousands of steps would never close.
+# The sides also close by this share of the grace, or a very wide gap would take too long to close.
 _SHARE = 0.002
 
 
 def narrowed(grace: Vector, standing: Standing, pace: Pace, weight: float) -> Vector:
-    """By how much the sides are widened after a step, in which it was `grace`.
+    """The grace `(groups,)` after a step.
 
-    They close slowly while the limit's `weight` is over the tasks', since more would be no faster.
-    They close as the learning rate's square falls too, so that a short run is not kept waiting.
+    It shrinks slowly while the limit's `weight` is over 1, the tasks' weight, since more weight
+    would be no faster. It also shrinks with the square of the learning rate, so that a short run is
+    not kept waiting.
     """
     if not pace.rate or not grace.any():
         return grace
     step = _UNITS * standing.unit / max(weight**2, 1)
     planned = grace * (1 - _SHARE) * pace.kept**2 - step
-    # Ground that the value has gained by itself is kept.
+    # If the value has come in faster than planned, the sides follow it, to keep what was gained.
     gained = grace + standing.excess.max(0) + standing.unit
     return clip(np.minimum(planned, gained), 0, grace)
 
 
 def nudged(xi: Vector, values: Vector, sides: Vector) -> Vector:
-    """The multipliers, with a slight one for a value that is ahead of plan but still outside."""
+    """The multipliers ξ, with a slight one for a value that is ahead of plan but still outside.
+
+    `sides` `(2, groups)` are the user's, without any grace.
+    """
     return np.where(xi != 0, xi, _UNITS * np.sign(values - clip(values, *sides)))

@@ -20,49 +20,56 @@ from torch_ampd._parameters.layout import Layout
 
 # At least this share of a gradient's square counts as signal. Sketches cannot resolve much less.
 _LEAST_SIGNAL = 0.1
-# A step that noise has turned this way and that is shorter, by about this factor, than one on a
-# steady gradient.
+# The measured steps followed noisy gradients. A step on a steady one is about this much longer.
 _STEADY = 2.0
 
 
 @dataclass
 class _Findings:
-    """Of one limit. The means are over its probes."""
+    """What has been measured of one limit's gradient, and of the steps that followed its probes."""
 
     probes: int = 0
     latest: Profile | None = None
-    signal: float = 1.0  # The mean cosine between the gradients of two batches,
-    pairs: int = 0  # over this many pairs.
-    stride: float = 0.0  # The mean length of a step on the gradient's blocks, at a rate of 1,
-    steps: int = 0  # over this many steps.
+    signal: float = 1.0  # The mean cosine between two batches' gradients.
+    pairs: int = 0  # The number of cosines in `signal`.
+    stride: float = 0.0  # The mean length of a step on the gradient's blocks, at a rate of 1.
+    steps: int = 0  # The number of steps in `stride`.
     steady: float = 0.0  # The length of SGD's steady step, at a rate of 1.
 
 
 class Gauge:
-    """Looks at the parameters before two steps in a row, and not after the first.
+    """Measures the optimizer's step after each probe of a limit.
 
-    An optimizer that steps master copies has not written them back by then.
+    It reads the parameters before that step and before the next. Just after a step, an optimizer
+    that steps master copies has not written them back yet.
     """
 
     def __init__(self) -> None:
         self._findings: dict[str, _Findings] = {}
-        # Of the step that is being measured: where it began, its rate, and the limits it probed.
+        # The step that is being measured: where it began, its learning rate, and the limits it
+        # probed.
         self._start: Tensor | None = None
         self._rate = 0.0
         self._probed: list[str] = []
         self._sample: EntrySample | None = None
 
     def stride(self, name: str) -> float:
-        """The fall in a limit's value, for each unit of its gradient's norm and of the rate."""
-        found = self._findings.get(name) or _Findings()
-        return max(_STEADY * found.stride, found.steady) * max(found.signal, _LEAST_SIGNAL)
+        """How far a step on a limit's gradient moves its value, at a norm and a rate of 1."""
+        findings = self._findings.get(name) or _Findings()
+        return max(_STEADY * findings.stride, findings.steady) * max(findings.signal, _LEAST_SIGNAL)
 
     def seed(self, name: str) -> int:
-        """For the signs that mix a limit's groups. Two probes in a row share one."""
+        """The seed of the random signs that mix a limit's groups.
+
+        Two probes in a row share one, so that their gradients can be compared.
+        """
         return (self._findings.get(name) or _Findings()).probes // 2
 
     def read(self, layout: Layout, probed: bool) -> Tensor | None:
-        """The sampled entries before a step, if this one or the last has `probed` a limit."""
+        """A sample of the parameters' entries before a step, or `None` if none is needed.
+
+        One is needed if this step has `probed` a limit, or the previous one did.
+        """
         if not probed and self._start is None:
             return None
         if self._sample is None or self._sample.layout is not layout:
@@ -72,33 +79,42 @@ class Gauge:
     def commit(
         self, points: Tensor | None, profiles: Mapping[str, Profile], rate: float, steady: float
     ) -> None:
-        """Take in a step at this `rate`, which began at `points` and measured the `profiles`.
+        """Take in a step that has been taken.
 
-        SGD's step is short where the gradients cancel, and says little of what one of them could
-        do. So its `steady` step on one of them alone, which is known, counts too. Else that is 0.
+        Args:
+            points: What `read` returned before the step.
+            profiles: By name, the gradients of the limits that the step probed.
+            rate: The step's learning rate.
+            steady: Under SGD, the length of the steady step on a gradient as long as the tasks',
+                and otherwise 0. SGD's real step is short where the gradients cancel, and then says
+                little of what one of them could do.
         """
         if points is not None and self._start is not None and points.shape == self._start.shape:
             lengths = self._lengths((points - self._start.to(points)) / self._rate)
             for name in self._probed:
                 _add_step(self._findings[name], lengths)
         for name, profile in profiles.items():
-            _add_probe(found := self._findings.setdefault(name, _Findings()), profile)
-            found.steady = steady / rate if rate > 0 else found.steady
+            findings = self._findings.setdefault(name, _Findings())
+            _add_probe(findings, profile)
+            findings.steady = steady / rate if rate > 0 else findings.steady
         self._start = points if profiles and rate > 0 else None
-        self._rate, self._probed = rate, list(profiles)
+        self._rate = rate
+        self._probed = list(profiles)
 
     def saved(self) -> dict[str, Any]:
-        findings = [
-            [name, vars(own) | {"latest": own.latest and own.latest.saved()}]
-            for name, own in self._findings.items()
+        by_name = [
+            [name, vars(findings) | {"latest": findings.latest and findings.latest.saved()}]
+            for name, findings in self._findings.items()
         ]
         step = {"start": self._start, "rate": self._rate, "probed": self._probed}
-        return {"findings": findings} | step
+        return {"findings": by_name} | step
 
     def load(self, saved: dict[str, Any]) -> None:
         self._findings = {
-            name: _Findings(**own | {"latest": own["latest"] and Profile.loaded(own["latest"])})
-            for name, own in saved["findings"]
+            name: _Findings(
+                **fields | {"latest": fields["latest"] and Profile.loaded(fields["latest"])}
+            )
+            for name, fields in saved["findings"]
         }
         self._start, self._rate, self._probed = saved["start"], saved["rate"], saved["probed"]
 
@@ -113,18 +129,22 @@ class Gauge:
         return lengths
 
 
-def _add_probe(found: _Findings, profile: Profile) -> None:
-    before, found.latest, found.probes = found.latest, profile, found.probes + 1
+def _add_probe(findings: _Findings, profile: Profile) -> None:
+    """Keep a probe, and compare it with the one before if both mixed the groups alike."""
+    before = findings.latest
+    findings.latest = profile
+    findings.probes += 1
     if before and before.mix == profile.mix and before.sketch.any() and profile.sketch.any():
-        found.pairs += 1
+        findings.pairs += 1
         cosine = cosines([before.sketch, profile.sketch])[0, 1].item()
-        found.signal += (abs(cosine) - found.signal) * max(1 / found.pairs, RATE)
+        findings.signal += (abs(cosine) - findings.signal) * max(1 / findings.pairs, RATE)
 
 
-def _add_step(found: _Findings, lengths: Mapping[int, float]) -> None:
-    assert found.latest is not None
-    norms = found.latest.norms
+def _add_step(findings: _Findings, lengths: Mapping[int, float]) -> None:
+    """Take in a step's `lengths` by block, each weighted by the gradient's norm on that block."""
+    assert findings.latest is not None
+    norms = findings.latest.norms
     along = sum(norm * lengths.get(block, 0.0) for block, norm in norms.items())
     if 0 < along < math.inf:
-        found.steps += 1
-        found.stride += (along / math.hypot(*norms.values()) - found.stride) / found.steps
+        findings.steps += 1
+        findings.stride += (along / math.hypot(*norms.values()) - findings.stride) / findings.steps

@@ -24,15 +24,17 @@ from torch_ampd._utils.columns import Indices, Vector, clip
 from torch_ampd._utils.host import cpu_vector
 from torch_ampd._weighting.scales import SPIKE
 
-# Groups whose values move alike share a scale. These are the amounts, half a decade apart. The
-# first place is for groups that come too rarely for their movement to say anything.
+# Groups whose values move by like amounts share a scale. These are the amounts, half a decade
+# apart, and a group's *place* is its position among them. Place 0 is for groups that come too
+# rarely for their movement to say anything.
 _MOVEMENTS = np.append(0.0, 10 ** np.arange(-16, 16.5, 0.5))
 
 
 class IndexedMultipliers:
-    """`Multipliers` whose sums over all groups are estimated from the batches.
+    """`Multipliers` for very many groups. That protocol explains the methods.
 
-    A group may come only a few times in a run, so its weight looks at the batch's own value.
+    Sums over all the groups are estimated from the batches. A group may come only a few times in a
+    run, so its weight depends on its value in the batch at hand.
     """
 
     def __init__(self, limit: Limit, groups: int) -> None:
@@ -41,10 +43,10 @@ class IndexedMultipliers:
         self._table = GroupTable(groups, Series.width() + 1)  # The last column is the need.
         self._observations = GroupTable(groups, Observations.width())
         self._began = 0  # The step of the first value.
-        # Means over the steps, of the squared length of the multipliers, of a group's squared
-        # violation, and of the size of its nearer side.
+        # Three running means: of the multipliers' squared length, of a group's squared violation,
+        # and of the size of a group's nearer side.
         self._means = np.zeros(3)
-        self._worst: float | None = None  # Of the latest observation.
+        self._worst: float | None = None  # The worst value in the latest observation.
         # The watch follows one number: the groups' mean violation, beyond their noise.
         self._pooled = Controller.empty(1)
         self._watch = LimitWatch(limit, 1, pooled=True)
@@ -62,40 +64,43 @@ class IndexedMultipliers:
     ) -> tuple[Vector, float]:
         if batch is None:
             return np.zeros(0), self._usual_length
-        own = self._controller(_indices(batch), moment.clock)
-        _, xi, scales = self._plan(own, batch, moment)
-        found = factors(xi, own.spacing, scales, None if norms is None else norms[_places(own)])
-        return found, max(self._usual_length, own.length(xi) / SPIKE)
+        controller = self._controller(_indices(batch), moment.clock)
+        _, xi, scales = self._plan(controller, batch, moment)
+        group_norms = None if norms is None else norms[_places(controller)]
+        on_values = factors(xi, controller.spacing, scales, group_norms)
+        return on_values, max(self._usual_length, controller.length(xi) / SPIKE)
 
     def update(self, batch: GroupValues, norms: Vector | None, moment: Moment) -> None:
         if norms is not None:
             self.scales = self.scales.observe(norms, moment.clock)
         batch = _present(batch)
-        if not len(indices := _indices(batch)):
+        indices = _indices(batch)
+        if not len(indices):
             return
         self._began = self._began if self.has_values else moment.clock
-        own = self._controller(indices, moment.clock)
-        standing, xi, _ = self._plan(own, batch, moment)
-        own.update(batch.values.numpy(), standing, xi, moment)
-        self._table.write(indices, np.stack([*own.entries.columns(), own.need]))
-        if own.observed is not None:
-            self._observations.write(indices, np.stack(own.observed.columns()))
+        controller = self._controller(indices, moment.clock)
+        standing, xi, _ = self._plan(controller, batch, moment)
+        controller.update(batch.values.numpy(), standing, xi, moment)
+        self._table.write(indices, np.stack([*controller.entries.columns(), controller.need]))
+        if controller.observed is not None:
+            self._observations.write(indices, np.stack(controller.observed.columns()))
 
         sides = self._sides(batch)
-        violations = outside(own.value, sides)
-        side = np.mean(np.abs(clip(own.value, *sides)))
-        latest = [own.length(xi) ** 2, np.mean(violations**2), side]
+        violations = outside(controller.value, sides)
+        side = np.mean(np.abs(clip(controller.value, *sides)))
+        latest = [controller.length(xi) ** 2, np.mean(violations**2), side]
         rate = 1 / min(moment.clock + 1 - self._began, MEMORY)
         self._means = self._means + rate * (np.array(latest) - self._means)
-        violations = np.maximum(violations - SIGNIFICANT * own.entries.noise, 0)
+        violations = np.maximum(violations - SIGNIFICANT * controller.entries.noise, 0)
         self._follow(violations.mean(keepdims=True), moment)
 
-    def observe(self, found: GroupValues) -> None:
-        self._worst = worst_value(found.values, *found.sides(self.limit))
-        found = _present(found)
-        own = Observations(*self._observations.read(indices := _indices(found)))
-        own.note(found.values.numpy(), self._sides(found))
-        self._observations.write(indices, np.stack(own.columns()))
+    def observe(self, observation: GroupValues) -> None:
+        self._worst = worst_value(observation.values, *observation.sides(self.limit))
+        observation = _present(observation)
+        indices = _indices(observation)
+        observations = Observations(*self._observations.read(indices))
+        observations.note(observation.values.numpy(), self._sides(observation))
+        self._observations.write(indices, np.stack(observations.columns()))
 
     def observed(self) -> Tensor | None:
         return None if self._worst is None else cpu_vector([self._worst])
@@ -104,8 +109,8 @@ class IndexedMultipliers:
         return math.sqrt(self._table.count * self._means[1])
 
     def outcome(self) -> Outcome:
-        found = self._watch.outcome(self._pooled, self._tolerated)
-        return found._replace(observed=self._observations.count > 0)
+        outcome = self._watch.outcome(self._pooled, self._tolerated)
+        return outcome._replace(observed=self._observations.count > 0)
 
     def conclude(self, occasion: str) -> None:
         self._watch.conclude(self._pooled, self._tolerated, self.scales.pooled(), occasion)
@@ -129,23 +134,22 @@ class IndexedMultipliers:
         self.scales = GroupScales.loaded(saved["scales"])
         self._pooled.entries = Series.loaded(saved["pooled"])
         self._watch.load(saved["watch"])
-        self._began, self._means, self._worst = (
-            saved["began"],
-            np.array(saved["means"]),
-            saved["worst"],
-        )
+        self._began = saved["began"]
+        self._means = np.array(saved["means"])
+        self._worst = saved["worst"]
 
     @property
     def _usual_length(self) -> float:
+        """The root mean square, over recent steps, of the length of the multipliers."""
         return math.sqrt(self._means[0])
 
     @property
     def _tolerated(self) -> Vector:
-        """The sides of the mean violation."""
+        """The sides `(2, 1)` within which the groups' mean violation counts as met."""
         return finite(np.array([[-np.inf], [TOLERANCE * self._means[2]]]))
 
     def _controller(self, indices: Indices, clock: int) -> Controller:
-        """A copy of the state of some groups, which the step at `clock` has."""
+        """A controller with a copy of the state of some groups, as it is at step `clock`."""
         *columns, need = self._table.read(indices)
         entries = Series(*columns)
         steps = clock + 1 - self._began if self.has_values else 1
@@ -154,27 +158,36 @@ class IndexedMultipliers:
         return Controller(entries, need, spacing, observed or None, sampled=True)
 
     def _plan(
-        self, own: Controller, batch: GroupValues, moment: Moment
+        self, controller: Controller, batch: GroupValues, moment: Moment
     ) -> tuple[Standing, Vector, Vector]:
-        """Where a batch's groups stand by its own values, their multipliers, and their scales."""
-        scales, entry = self._scales_of(own), batch.values.numpy()
-        reach, present = moment.reach(scales), np.isfinite(entry)
-        seen = dataclasses.replace(own, entries=copy.copy(own.entries))
-        seen.entries.add(entry, present, own.spacing, reach)
-        standing = seen.standing(self._sides(batch), scales, moment)
-        return standing, seen.multipliers(standing) * (present & (scales > 0)), scales
+        """Where a batch's groups stand with its values taken in, their ξ, and their scales."""
+        scales = self._scales_of(controller)
+        entry = batch.values.numpy()
+        reach = moment.reach(scales)
+        present = np.isfinite(entry)
+        with_batch = dataclasses.replace(controller, entries=copy.copy(controller.entries))
+        with_batch.entries.add(entry, present, controller.spacing, reach)
+        standing = with_batch.standing(self._sides(batch), scales, moment)
+        return standing, with_batch.multipliers(standing) * (present & (scales > 0)), scales
 
-    def _scales_of(self, own: Controller) -> Vector:
-        """Between the places that have been probed, so that no scale jumps as its noise drifts."""
+    def _scales_of(self, controller: Controller) -> Vector:
+        """Each group's scale, interpolated between the places that have been probed.
+
+        So a scale does not jump when the group's noise drifts from one place to the next.
+        """
         scales = self.scales.values
-        if not len(known := 1 + np.flatnonzero(scales[1:])):
-            return np.full_like(own.spacing, scales[0])
-        noise = np.log(np.maximum(own.entries.noise, _MOVEMENTS[1]))
-        between = np.exp(np.interp(noise, np.log(_MOVEMENTS[known]), np.log(scales[known])))
-        return np.where(_places(own) > 0, between, scales[0] or between)
+        probed = 1 + np.flatnonzero(scales[1:])
+        if not len(probed):
+            return np.full_like(controller.spacing, scales[0])
+        noise = np.log(np.maximum(controller.entries.noise, _MOVEMENTS[1]))
+        between = np.exp(np.interp(noise, np.log(_MOVEMENTS[probed]), np.log(scales[probed])))
+        return np.where(_places(controller) > 0, between, scales[0] or between)
 
     def _follow(self, violation: Vector, moment: Moment) -> None:
-        pooled, scales, present = self._pooled, self.scales.pooled(), np.ones(1, bool)
+        """Tell the watch a step's mean `violation` `(1,)`."""
+        pooled = self._pooled
+        scales = self.scales.pooled()
+        present = np.ones(1, bool)
         pooled.entries.add(violation, present, pooled.spacing, moment.reach(scales.values))
         pressure = np.array([self._usual_length])
         self._watch.add(pooled, present, self._tolerated, scales, pressure, moment)
@@ -184,14 +197,20 @@ class IndexedMultipliers:
 
 
 def _indices(batch: GroupValues) -> Indices:
+    """The groups that a batch's values belong to."""
     return np.arange(len(batch.values)) if batch.indices is None else batch.indices.numpy()
 
 
 def _present(batch: GroupValues) -> GroupValues:
-    known = np.isfinite(values := batch.values.numpy())
-    return GroupValues(torch.from_numpy(values[known]), torch.from_numpy(_indices(batch)[known]))
+    """The batch without the groups whose values are not finite."""
+    values = batch.values.numpy()
+    present = np.isfinite(values)
+    return GroupValues(
+        torch.from_numpy(values[present]), torch.from_numpy(_indices(batch)[present])
+    )
 
 
-def _places(own: Controller) -> Indices:
-    places = np.searchsorted(_MOVEMENTS[:-1], own.entries.noise)
-    return places * ((own.spacing < MEMORY / 2) & (own.entries.count > 2))
+def _places(controller: Controller) -> Indices:
+    """Each group's position in `_MOVEMENTS`, by its noise. It is 0 for a rare or a new group."""
+    places = np.searchsorted(_MOVEMENTS[:-1], controller.entries.noise)
+    return places * ((controller.spacing < MEMORY / 2) & (controller.entries.count > 2))

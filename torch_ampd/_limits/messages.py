@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch_ampd._constraints.limit import Limit
 
+# The occasions on which a run is taken to be ending.
 RUNNING_OUT = "the learning rate is running out"
 CLOSING = "the logger is closing"
 
@@ -21,46 +22,50 @@ class Finding(NamedTuple):
     """The group that a message is about."""
 
     group: int
-    subject: str  # How a sentence names its value.
+    subject: str  # How a sentence names the group's value.
     value: float
-    error: float
-    side: float  # The nearer one.
+    error: float  # The value's standard error.
+    side: float  # The side that is nearer to the value.
 
 
 def subject(group: int, others: int, groups: int, *, pooled: bool) -> str:
-    """Names the value of one of so many `groups`, the worst of so many `others`."""
+    """How a message names the value of `group`, which is one of the limit's `groups`.
+
+    `others` is the number of groups with the same trouble, this one included. `pooled` says that
+    the one value is the mean violation of many groups.
+    """
     if groups == 1:
         return "its groups' mean violation" if pooled else "its value"
     return f"the value of group {group}" + (f" (the worst of {others})" if others > 1 else "")
 
 
-def missed(limit: Limit, occasion: str, found: Finding, remedy: str) -> str:
+def missed(limit: Limit, occasion: str, finding: Finding, remedy: str) -> str:
     return (
-        f"{limit} is missed, and {occasion}: {found.subject} is {found.value:.4g} ± "
-        f"{found.error:.2g}, beyond {found.side:.4g}. {remedy}"
+        f"{limit} is missed, and {occasion}: {finding.subject} is {finding.value:.4g} ± "
+        f"{finding.error:.2g}, beyond {finding.side:.4g}. {remedy}"
     )
 
 
-def too_noisy(limit: Limit, found: Finding) -> str:
+def too_noisy(limit: Limit, finding: Finding) -> str:
     return (
         f"{limit} may be missed: the batches are too noisy to tell. Near the end of the run "
-        f"{found.subject} is {found.value:.4g} ± {found.error:.2g}, beside a side of "
-        f"{found.side:.4g}. Limit its difference from the frozen model on the same batch, use "
+        f"{finding.subject} is {finding.value:.4g} ± {finding.error:.2g}, beside a side of "
+        f"{finding.side:.4g}. Limit its difference from the frozen model on the same batch, use "
         "larger batches, or observe it on more data."
     )
 
 
-def stalled(limit: Limit, found: Finding) -> str:
+def stalled(limit: Limit, finding: Finding) -> str:
     return (
-        f"{limit} cannot be met, it seems: {found.subject} has stalled at {found.value:.4g}, "
+        f"{limit} cannot be met, it seems: {finding.subject} has stalled at {finding.value:.4g}, "
         "though the limit has most of the weight and the tasks little. Loosen it, and check that "
         "it does not contradict another constraint."
     )
 
 
-def blind(limit: Limit, found: Finding) -> str:
+def blind(limit: Limit, finding: Finding) -> str:
     return (
-        f"{limit} cannot be met: {found.subject} is {found.value:.4g}, and has no gradient. "
+        f"{limit} cannot be met: {finding.subject} is {finding.value:.4g}, and has no gradient. "
         f"{_STAND_IN}"
     )
 

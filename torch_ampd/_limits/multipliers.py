@@ -18,11 +18,13 @@ LONGEST_SPACING = 100.0
 
 
 class Multipliers(Protocol):
-    """One limit's state. `weights` does not change it.
+    """One limit's state. Only `update`, `observe`, `conclude` and `load` change it.
 
     Attributes:
-        groups: Their number, or 0 until that is known.
-        scales: The running norms of the gradient. Each group has a *place* among them.
+        limit: The user's limit, whose sides may change during a run.
+        groups: The number of groups, or 0 until that is known.
+        scales: The running norms of the groups' gradients. Several groups may share one, so each
+            group has a *place* among them.
     """
 
     limit: Limit
@@ -41,17 +43,18 @@ class Multipliers(Protocol):
     ) -> tuple[Vector, float]:
         """The factors on a batch's values, and the usual norm of the gradient that they give.
 
-        Both stand beside a tasks' gradient of norm 1. `norms` are this step's probes, by place.
+        Both are relative to a tasks' gradient of norm 1. `batch` is `None` if it lacks the limit.
+        `norms` holds what this step's probes found, by place, if there were any.
         """
 
     def update(self, batch: GroupValues, norms: Vector | None, moment: Moment) -> None:
         """Take in a step's values, on the CPU, and any `norms` that it probed."""
 
-    def observe(self, found: GroupValues) -> None:
-        """Take in values that were measured elsewhere."""
+    def observe(self, observation: GroupValues) -> None:
+        """Take in values that were measured elsewhere, such as on validation data."""
 
     def observed(self) -> Tensor | None:
-        """The latest of those, for the diagnostics."""
+        """The latest observed values, for the diagnostics, or `None` if there are none."""
 
     def violation(self) -> float:
         """How far the values lie outside the sides, as one norm."""
@@ -68,12 +71,16 @@ class Multipliers(Protocol):
 
 
 def finite(sides: Vector) -> Vector:
-    """The sides, with a far one for one that is open, so that no formula meets an infinity."""
+    """The sides, with a far number in place of an open one, so that no formula meets infinity."""
     return clip(sides, -1 / TINY, 1 / TINY)
 
 
 def factors(xi: Vector, spacing: Vector, scales: Vector, norms: Vector | None) -> Vector:
-    """The factors on the values. An outlier among this step's `norms` lowers its own."""
+    """The factors ξ · spacing / scale on the groups' values. All are vectors `(groups,)`.
+
+    A group that comes every `spacing` steps counts that many times. If one of this step's `norms`
+    is an outlier, that group's factor is lowered to match.
+    """
     divisors = (scales if norms is None else np.maximum(scales, norms / SPIKE)) / spacing
     weighted: Mask = xi != 0
     return np.divide(xi, divisors, np.zeros_like(xi), where=weighted)

@@ -1,7 +1,10 @@
 """The limits' state in checkpoints of formats 2 and 3, turned into today's.
 
-Those kept a multiplier as its *level*, log(1 + |ξ| / knee) with the sign of ξ. Each group goes on
-with the weight that it had, and with what was known of its value, its noise and its gradient.
+Those formats kept a multiplier as its *level*, log(1 + |ξ| / knee) with the sign of ξ. Each group
+goes on with the weight that it had, and with what was known of its value, noise and gradient.
+
+The bare numbers in this file are the constants of the controller that wrote those formats. They
+belong to the formats, and must not follow today's constants.
 """
 
 import dataclasses
@@ -35,20 +38,22 @@ def from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
     latest, mean, _ = saved.get("pace") or (0.0, 0.0, 0)
     decay = min(latest / mean, 1.0) if latest else 0.0
     limits = [
-        # Each is probed at once, since the gauge knows nothing of it.
-        {key: own.get(key) for key in ("name", "sides", "parts")}
-        | {"scales": own["scales"] | {"probed_at": -1}}
-        | (_indexed(own) if "table" in own else _dense(own, _weight(own, decay)))
-        for own in saved["limits"]
+        # Each limit is marked as never probed, since the gauge knows nothing of it yet.
+        {key: limit.get(key) for key in ("name", "sides", "parts")}
+        | {"scales": limit["scales"] | {"probed_at": -1}}
+        | (_indexed(limit) if "table" in limit else _dense(limit, _weight(limit, decay)))
+        for limit in saved["limits"]
     ]
     control = {"pace": list(Pace()), "gauge": Gauge().saved(), "unused": []}
     return {"limits": limits, "control": control}
 
 
 def _dense(saved: dict[str, Any], xi: Vector) -> dict[str, Any]:
+    """What `DenseMultipliers.saved` would give for an old limit whose multipliers are ξ."""
     if not len(xi):
         return {"groups": 0}
-    old, observed = _arrays(saved["value"]), _observed(saved)
+    old = _arrays(saved["value"])
+    observed = _observed(saved)
     spacing = 1 / np.where(old["presence"] > 0, old["presence"], 1)
     return {
         "groups": len(xi),
@@ -64,11 +69,13 @@ def _dense(saved: dict[str, Any], xi: Vector) -> dict[str, Any]:
 
 
 def _indexed(saved: dict[str, Any]) -> dict[str, Any]:
+    """What `IndexedMultipliers.saved` would give for an old limit with very many groups."""
     old = dict(zip(_TABLE, saved["table"]["rows"].T.astype(np.float64), strict=True))
     need = _from_level(old["integral"], saved["groups"])
     rows = saved["observations"]["rows"].T.astype(np.float64)
     observed = _observations(dict(zip(_OBSERVED, rows, strict=True)))
-    pooled, (square_length, square_violation) = _arrays(saved["violations"]), saved["squares"]
+    pooled = _arrays(saved["violations"])
+    square_length, square_violation = saved["squares"]
     sides = _sides(saved, 1)
     side = float(np.abs(sides).min(0).mean())
     return {
@@ -85,16 +92,19 @@ def _indexed(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _weight(saved: dict[str, Any], decay: float) -> Vector:
     """The ξ that the old controller would have given next, less its penalty on sudden swings."""
-    old, level = _arrays(saved["value"]), saved["integral"].numpy()
+    old = _arrays(saved["value"])
+    level = saved["integral"].numpy()
     if not len(level):
         return level
-    sides, value, unit = _sides(saved, len(level)), old["smooth"], old["unit"]
+    sides = _sides(saved, len(level))
+    value, unit = old["smooth"], old["unit"]
     margin = old["noise"] * np.minimum(3 / np.sqrt(old["count"] + 1), 0.25)
     margin = np.maximum(margin - 0.025 * np.abs(sides), 0)
-    if (seen := _observed(saved)) is not None:
-        value, unit = seen.predicted(value), np.hypot(seen.ratio * unit, 2 * seen.noise)
-        own = seen.noise * np.minimum(3 / np.sqrt(seen.count + 1), 1)
-        margin = np.where(seen.count > 0, own, margin)
+    if (observed := _observed(saved)) is not None:
+        value = observed.predicted(value)
+        unit = np.hypot(observed.ratio * unit, 2 * observed.noise)
+        observed_margin = observed.noise * np.minimum(3 / np.sqrt(observed.count + 1), 1)
+        margin = np.where(observed.count > 0, observed_margin, margin)
     excess = OUTWARD * (value - sides) + np.minimum(margin, (sides[1] - sides[0]) / 2)
     unit = unit + (np.abs(excess) + TINY) / np.maximum(old["count"], 1) ** 2
     gain = 0.6 * np.where(sides[0] == sides[1], decay > 0, decay**0.25) * (old["count"] > 0)
@@ -103,12 +113,14 @@ def _weight(saved: dict[str, Any], decay: float) -> Vector:
 
 
 def _from_level(level: Vector, groups: int) -> Vector:
+    """The ξ that an old level stands for. The knee was 0.2 / √groups."""
     return np.copysign(0.2 / math.sqrt(groups) * np.expm1(np.abs(level)), level)
 
 
 def _series(old: Arrays) -> Series:
-    """Until the gauge has measured a step, the old unit stands in for the speed."""
-    zeros, speed = np.zeros_like(old["count"]), old["unit"] / HORIZON
+    """The old statistics as a `Series`. The old unit gives the speed, which was not saved."""
+    zeros = np.zeros_like(old["count"])
+    speed = old["unit"] / HORIZON
     kept = {key: old[key] for key in ("count", "last", "change", "noise", "smooth")}
     return Series(**kept, slope=zeros, trend=zeros, speed=speed, fastest=speed)
 
@@ -123,7 +135,10 @@ def _observations(old: Arrays) -> Observations:
 
 
 def _watch(old: Arrays, saved: dict[str, Any]) -> dict[str, Any]:
-    """The run's earlier steps are not known, and are taken to have moved the value far."""
+    """What `LimitWatch.saved` would give.
+
+    The earlier steps are taken to have moved the value far.
+    """
     record = Record.empty(len(old["count"]))
     record.level, record.variance = old["smooth"], old["noise"] ** 2
     record.travel = np.where(old["count"] > 0, 1 / TINY, 0)
@@ -131,7 +146,7 @@ def _watch(old: Arrays, saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sides(saved: dict[str, Any], groups: int) -> Vector:
-    """`(2, groups)`, or more if the sides have more."""
+    """The saved sides `(2, groups)`. If they are given for more groups than that, all are kept."""
     lower, upper = (
         np.asarray(far if side is None else side, np.float64)
         for side, far in zip(saved["sides"], (-np.inf, np.inf), strict=True)
@@ -144,5 +159,6 @@ def _arrays(saved: dict[str, Any]) -> Arrays:
 
 
 def _rows(columns: list[Vector]) -> Any:
+    """The columns as the float32 rows of a `GroupTable`."""
     most = float(np.finfo(np.float32).max)
     return clip(np.stack(columns, axis=1), -most, most).astype(np.float32)
