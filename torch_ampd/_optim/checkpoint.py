@@ -17,16 +17,17 @@ checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text w
 
 A `Balancer` puts the same text into its first optimizer's checkpoint, without "moved" and "xi".
 
-As text it keeps its numbers in full on a device with no float64, and may be of any length where
-a checkpoint is loaded into a template. A tensor in it is {"tensor": [dtype, shape, base64]}.
+The header is text for two reasons. Its numbers stay exact on a device with no float64, and it may
+change its length where a checkpoint is loaded into a template. A tensor in it is written as
+{"tensor": [dtype, shape, base64]}.
 
-Format 3 was written where the state holds NumPy arrays, which stand for bulk: a number for each of
-a limit's many groups. The entry is then a tuple of the text and those arrays, as tensors, and the
-text has {"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple
-whole, as they do a text.
+Format 3 added NumPy arrays to the state, for bulky data such as a number for each of a limit's many
+groups. With those, the entry is a tuple of the text and the arrays, as tensors, and the text has
+{"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple whole, as
+they do a text.
 
-Format 4 is written by `AMPD` and `Balancer`, with such arrays or without. Their tasks and limits
-keep other numbers, into which `older_tasks` and `older_limits` turn those of formats 2 and 3.
+Format 4 is written by `AMPD` and `Balancer`, with such arrays or without. It keeps other statistics
+of the tasks and limits. `older_tasks` and `older_limits` convert those of formats 2 and 3.
 """
 
 import base64
@@ -46,8 +47,11 @@ from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._optim import integrity
 
 KEY = "torch_ampd"
-FORMAT, _WITH_ARRAYS, _PLAIN = 4, 3, 2
-# A matrix computed again on another machine may differ by rounding, and is still the same.
+FORMAT = 4  # The newest format, which `AMPD` and `Balancer` write.
+_WITH_ARRAYS = 3  # This format was written only with arrays, so one that lacks them is not whole.
+_PLAIN = 2  # The closure optimizers need nothing newer, and still write this format.
+# Fingerprints agree within this relative error, since a constraint's matrix that is computed again
+# on another machine may differ by rounding.
 _SAME = 1e-5
 _REMEDY = "Build the optimizer as it was saved, or load the model's weights alone."
 
@@ -77,7 +81,7 @@ def describe(
 
 
 def encoded(header: Header) -> Encoded:
-    """The header as the checkpoint's entry."""
+    """The header as the checkpoint's entry: a text, or a tuple of a text and its arrays."""
     arrays: list[Tensor] = []
     plain = json.loads(json.dumps(header, default=functools.partial(_encode, arrays)))
     plain = {"format": FORMAT if "balancer" in header["state"] else _PLAIN} | plain
@@ -86,7 +90,11 @@ def encoded(header: Header) -> Encoded:
 
 
 def decoded(entry: Any, expected: Header, remedy: str) -> Header:
-    """The inverse of `encoded`. Refuses a checkpoint that is damaged or does not fit `expected`."""
+    """The inverse of `encoded`. Refuses a checkpoint that is damaged or does not fit `expected`.
+
+    `expected` comes from `describe`, and `remedy` ends the message for a checkpoint that does not
+    fit.
+    """
     text, *arrays = entry if isinstance(entry, tuple | list) and entry else [entry]
     faults: list[int] = []
     try:
@@ -123,7 +131,7 @@ def unpack(
     """
     header = _header(state_dict, expected)
     saved = {
-        "state": {i: dict(own) for i, own in state_dict["state"].items()},
+        "state": {i: dict(state) for i, state in state_dict["state"].items()},
         "param_groups": [dict(group) for group in state_dict["param_groups"]],
     }
     saved["param_groups"][0][KEY] = None  # type: ignore[index]
@@ -137,6 +145,7 @@ def unpack(
 
 
 def _header(state_dict: Any, expected: Header) -> Header:
+    """The checked header of a checkpoint of any format."""
     whole = isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)
     first = state_dict["param_groups"][0] if whole and state_dict["param_groups"] else {}
     if whole and isinstance(state_dict.get(KEY), Mapping):  # Format 1 kept it at the top.
@@ -155,6 +164,7 @@ def _header(state_dict: Any, expected: Header) -> Header:
 
 
 def _check(saved: Header, expected: Header, remedy: str, has_arrays: bool) -> None:
+    """Refuse a header of an unknown format, or from another optimizer, model or constraints."""
     version = saved.get("format")
     if version not in range(1, FORMAT + 1) or (version == _WITH_ARRAYS and not has_arrays):
         raise ValueError(
@@ -173,7 +183,7 @@ def _check(saved: Header, expected: Header, remedy: str, has_arrays: bool) -> No
             f"hold {counts[1]}. {remedy}"
         )
     shapes = (
-        [s if s is None else tuple(s) for group in header["shapes"] for s in group]
+        [shape if shape is None else tuple(shape) for group in header["shapes"] for shape in group]
         for header in (saved, expected)
     )
     for i, (old, new) in enumerate(zip(*shapes, strict=True)):
@@ -192,9 +202,8 @@ def _check(saved: Header, expected: Header, remedy: str, has_arrays: bool) -> No
                 f"constraints[{i}] limits {was['limits']} in the checkpoint, and {now['limits']} "
                 f"here. {remedy}"
             )
-        if was["params"] != now["params"] or not _close(
-            was["fingerprint"].cpu(), now["fingerprint"]
-        ):
+        same_params = was["params"] == now["params"]
+        if not (same_params and _close(was["fingerprint"].cpu(), now["fingerprint"])):
             raise ValueError(
                 f"constraints[{i}], a {now['kind']}, has other tensors or numbers than in the "
                 f"checkpoint. {remedy}"
@@ -217,6 +226,7 @@ def _close(old: Tensor, new: Tensor) -> bool:
 
 
 def _encode(arrays: list[Tensor], value: Any) -> dict[str, Any]:
+    """What JSON holds in place of a tensor, or of an array, which is appended to `arrays`."""
     if isinstance(value, np.ndarray):
         arrays.append(torch.from_numpy(value))
         return {"array": [len(arrays), *_description(value)]}
@@ -228,12 +238,17 @@ def _encode(arrays: list[Tensor], value: Any) -> dict[str, Any]:
 
 
 def _description(array: np.ndarray) -> list[Any]:
+    """An array's dtype, shape and checksum, which are the same on any machine."""
     little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
     return [array.dtype.name, list(array.shape), zlib.crc32(little.reshape(-1).view(np.uint8).data)]
 
 
 def _decode(arrays: Sequence[Any], faults: list[int], item: dict[str, Any]) -> Any:
-    """No other object of the header has a list under the one key "tensor" or "array"."""
+    """The tensor or array that an object of the JSON stands for, or else that object.
+
+    The position of an array that is missing or changed is appended to `faults`. No other object of
+    the header has a list under the one key "tensor" or "array".
+    """
     if item.keys() == {"array"} and isinstance(item["array"], list):
         position, *description = item["array"]
         tensor = arrays[position - 1] if 0 < position <= len(arrays) else None

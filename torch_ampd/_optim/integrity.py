@@ -20,11 +20,12 @@ from torch_ampd._parameters import shards
 class Expected(NamedTuple):
     """What one tensor of a parameter's state must be like."""
 
-    shapes: Sequence[tuple[int, ...]]
+    shapes: Sequence[tuple[int, ...]]  # It may have any of these.
     nonnegative: bool = False
 
 
 def damaged(fault: str) -> ValueError:
+    """The error to raise for a checkpoint with this fault."""
     return ValueError(
         f"The checkpoint is damaged: {fault}. Nothing was changed. Load an earlier one, or the "
         "model's weights alone."
@@ -47,18 +48,22 @@ def require_numbers(group: Mapping[str, Any], keys: Sequence[str]) -> None:
     for key in keys:
         value = group[key]
         value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
-        if isinstance(value, bool) or not (
-            isinstance(value, numbers.Real) and math.isfinite(value)
-        ):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and math.isfinite(value)):
             raise damaged(f"a group's {key} must be a finite number, got {reprlib.repr(value)}")
 
 
 def parameter_keys(saved: Mapping[str, Any], counts: Sequence[int]) -> list[Any]:
-    """Each parameter's key in `state`: its position, or its name in a distributed checkpoint."""
+    """Each parameter's key in `state`: its position, or its name in a distributed checkpoint.
+
+    Refuses a checkpoint whose groups do not list `counts` parameters, or whose state has other
+    keys.
+    """
     listed = [list(group["params"]) for group in saved["param_groups"]]
-    if (found := [len(own) for own in listed]) != list(counts):
-        raise damaged(f"its groups must list {list(counts)} parameters, got {found}")
-    keys = [key for own in listed for key in own]
+    saved_counts = [len(group_keys) for group_keys in listed]
+    if saved_counts != list(counts):
+        raise damaged(f"its groups must list {list(counts)} parameters, got {saved_counts}")
+    keys = [key for group_keys in listed for key in group_keys]
     named = all(isinstance(key, str) for key in keys) and len(set(keys)) == len(keys)
     if not named and keys != list(range(len(keys))):
         raise damaged(f"its groups must list the parameters in order, got {reprlib.repr(keys)}")
@@ -76,12 +81,14 @@ def require_states(
     params: Sequence[Tensor],
     expect: Callable[[Tensor, tuple[int, ...]], Mapping[str, Expected]],
 ) -> None:
-    """Refuse the parameters' states, if any is lost, misshapen, not finite or of other slices.
+    """Refuse the parameters' states if any is lost, misshapen, not finite or sharded otherwise.
 
-    `expect` says what the state of a parameter with some shape holds.
+    `states` has the saved state of each of `params`. `expect` says what the state of a parameter
+    with some shape must hold.
     """
     shapes = [tuple(shape or ()) for group in header["shapes"] for shape in group]
-    if header["steps"] and "moved" not in header and not any(states):  # As in format 1.
+    # Format 1 did not list the parameters that have moved, so only a total loss shows there.
+    if header["steps"] and "moved" not in header and not any(states):
         raise damaged("it has taken steps, but holds no parameter's state")
     moved = set(header.get("moved", ()))
     for i, (state, param, shape) in enumerate(zip(states, params, shapes, strict=True)):
@@ -94,7 +101,9 @@ def require_states(
                     f"The state of parameter {i} is sharded otherwise than the parameter. To "
                     "change the ranks, save and load with torch.distributed.checkpoint."
                 )
-        elif i in moved and param.requires_grad:  # A frozen one's is left out by those checkpoints.
+        elif (
+            i in moved and param.requires_grad
+        ):  # Distributed checkpoints omit a frozen one's state.
             raise ValueError(
                 f"The state of parameter {i} was saved, but is missing here. torch.distributed."
                 "checkpoint restores only the entries that an optimizer already has: load into a "
@@ -103,15 +112,16 @@ def require_states(
 
 
 def _fault(value: Any, param: Tensor, expected: Expected) -> str:
+    """What is wrong with one tensor of a parameter's state, as the end of a sentence, or ""."""
     if not (isinstance(value, Tensor) and value.is_floating_point()):
         return f"must be a floating-point tensor, got {reprlib.repr(value)}"
     if value.layout != torch.strided or tuple(value.shape) not in expected.shapes:
         return f"must be dense with shape {expected.shapes[0]}, got shape {tuple(value.shape)}"
-    own = local_shard(value).detach()
-    if own.is_meta:
+    local = local_shard(value).detach()
+    if local.is_meta:
         return "" if param.is_meta else "must have values, but is on the meta device"
-    # One pass with no copy, which a NaN reaches.
-    least, most = (x.item() for x in own.aminmax()) if own.numel() else (0.0, 0.0)
+    # `aminmax` takes one pass and makes no copy, and any NaN shows in its result.
+    least, most = (x.item() for x in local.aminmax()) if local.numel() else (0.0, 0.0)
     if not math.isfinite(least) or not math.isfinite(most):
         return f"must be finite, but holds {most if math.isfinite(least) else least}"
     return f"must not be negative, but holds {least}" if expected.nonnegative and least < 0 else ""

@@ -27,7 +27,7 @@ from torch_ampd._parameters.flat_parameters import FlatParameters
 from torch_ampd._parameters.parameter_set import ParameterSet
 from torch_ampd._parameters.ranks import Ranks
 
-# Options of torch's optimizers that would change the result, and that these lack.
+# These options of torch's optimizers are refused, since ignoring them would change the result.
 _UNSUPPORTED = ("amsgrad", "capturable", "differentiable")
 
 
@@ -69,14 +69,19 @@ class MultiTaskOptimizer(Monitored, Optimizer):
         return self._parameter_set.ranks
 
     def kkt_residual(self, closure: Closure) -> float:
-        """Evaluate the paper's KKT residual afresh at the current parameters, limits included.
+        """Measure how far the parameters are from a solution, by the paper's KKT residual.
 
-        `AMPDQP` uses its own ξ, as published; the others use the multipliers that best certify
-        the point. Gradients, running statistics and random generators are left as they were.
-        In a distributed run every rank must call it.
+        It is evaluated afresh at the current parameters, with any limits. `AMPDQP` uses its own
+        multipliers, as published, and the others use those that best certify the point. Gradients,
+        running statistics and random generators are left as they were. In a distributed run every
+        rank must call it.
 
         Args:
-            closure: Returns the losses, and calls no `backward`.
+            closure: A function of no arguments that returns the losses, and calls no `backward`.
+
+        Returns:
+            The residual, which is 0 at a feasible point where no direction improves every task. It
+                is NaN if a loss or a gradient is not finite.
         """
         oracle = self._oracle(closure)
         layout = oracle.layout
@@ -98,10 +103,14 @@ class MultiTaskOptimizer(Monitored, Optimizer):
         return kkt_residual(layout.region, x, G, xi, weights).kkt.item()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group of parameters, which no constraint may touch."""
+        """Add a group of parameters, which no constraint may touch.
+
+        Args:
+            param_group: A dict with the tensors under `"params"`, and any settings of their own.
+        """
         super().add_param_group(param_group)
         try:
-            # A tied weight may be listed twice.
+            # A tied weight may be listed twice, and must be stepped only once.
             params = param_group["params"]
             names = dict(zip(params, param_group.get("param_names", params), strict=True))
             param_group["params"] = list(names)
@@ -121,35 +130,50 @@ class MultiTaskOptimizer(Monitored, Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        """The whole state, with a format version. It loads with `weights_only=True`."""
+        """The optimizer's whole state, for `torch.save`.
+
+        Returns:
+            A dict with torch's entries `state` and `param_groups`. It carries a format version, and
+                loads with `weights_only=True`.
+        """
 
         def complete(_: Optimizer, saved: dict[str, Any]) -> None:
-            fresh, moved = self._fresh_states(), [i for i, own in saved["state"].items() if own]
+            fresh = self._fresh_states()
+            moved = [i for i, state in saved["state"].items() if state]
             for i, p in enumerate(self._params()):
                 if state := fresh.get(p, saved["state"].get(i)):
                     saved["state"][i] = shards.spread_state(p, state)
                 if p in fresh and not moved and not shards.is_sharded(p):
                     saved["state"][i] = {k: x.as_subclass(Placeholder) for k, x in fresh[p].items()}
-            own = {"steps": self._log.steps, "moved": moved, "entries": self._ranks.saved()}
-            checkpoint.pack(saved, self._header() | own | {"state": self._saved_state()})
+            progress = {"steps": self._log.steps, "moved": moved, "entries": self._ranks.saved()}
+            checkpoint.pack(saved, self._header() | progress | {"state": self._saved_state()})
 
-        # As the first hook, so that the user's hooks see the whole checkpoint.
+        # This hook runs first, so that the user's hooks see the whole checkpoint.
         with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the state and settings. Refuses damage or a misfit, changing nothing."""
-        self = getattr(self, "optimizer", self)  # Past Lightning's proxy.
+        """Restore the state and the settings from a checkpoint.
+
+        Args:
+            state_dict: What `state_dict()` returned, from this release or an earlier one.
+
+        Raises:
+            ValueError: If the checkpoint is damaged, or was saved from another kind of optimizer,
+                other shapes or other constraints. Nothing has then been changed.
+        """
+        self = getattr(self, "optimizer", self)  # An assignment to Lightning's proxy would be lost.
         opened: list[dict[str, Any]] = []
 
-        def unpack(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            opened.extend(self._open(given))
+        def unpack(_: Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
+            opened.extend(self._open(loaded))
             return opened[0]
 
         def restore(_: Optimizer) -> None:
             saved, header = opened
             indices = [i for group in saved["param_groups"] for i in group["params"]]
-            # torch has shared their memory, or cast them to half precision with the parameter.
+            # torch shares the checkpoint's tensors, or casts them to a half-precision parameter's
+            # dtype. So they are copied again, in the state's own dtype.
             for i, p in zip(indices, self._params(), strict=True):
                 for key, value in saved["state"].get(i, {}).items():
                     self.state[p][key] = _own_copy(key, shards.own_part(p, value), p)
@@ -157,7 +181,7 @@ class MultiTaskOptimizer(Monitored, Optimizer):
             self._ranks.load(header.get("entries", ()))
             self._load_state(copy.deepcopy(header["state"]))
 
-        # The user's hooks run before the first of these and after the second.
+        # The user's hooks run before `unpack` and after `restore`.
         with (
             self.register_load_state_dict_pre_hook(unpack),
             self.register_load_state_dict_post_hook(restore, prepend=True),
@@ -173,11 +197,11 @@ class MultiTaskOptimizer(Monitored, Optimizer):
         if "_saved" in state:
             self._load_state(state["_saved"])
 
-    def _open(self, given: Any) -> tuple[checkpoint.StateDict, checkpoint.Header]:
+    def _open(self, state_dict: Any) -> tuple[checkpoint.StateDict, checkpoint.Header]:
         """What torch is to load, and the header, once all of a checkpoint has been checked."""
         params, expected = self._params(), self._header()
         with integrity.reading():
-            saved, header = checkpoint.unpack(given, expected, self._migrate)
+            saved, header = checkpoint.unpack(state_dict, expected, self._migrate)
             keys = [key for group in saved["param_groups"] for key in group["params"]]
             states = [saved["state"].get(key) for key in keys]
             integrity.require_states(states, header, params, self._expected_state())
@@ -185,8 +209,9 @@ class MultiTaskOptimizer(Monitored, Optimizer):
                 self._check_saved_group(group)
             self._check_saved_state(copy.deepcopy(header["state"]))
             Ranks(None).load(header.get("entries", ()))
-            # The other states only fix a checkpoint's keys. Accelerate saves and loads a new
-            # optimizer, and then swaps its parameters for sharded ones.
+            # The states of parameters that never moved only fix a checkpoint's keys, and are
+            # dropped. They may not fit later: Accelerate saves and loads a new optimizer, and then
+            # swaps its parameters for sharded ones.
             moved = header.get("moved", range(len(keys)))
             saved["state"] = {keys[i]: states[i] for i in moved if states[i]}
         return saved, header
@@ -231,6 +256,10 @@ class MultiTaskOptimizer(Monitored, Optimizer):
     def _multipliers(
         self, layout: FlatParameters, x: Tensor, G: Tensor
     ) -> tuple[Tensor | None, Tensor]:
+        """The task weights, or `None` for the best, and the ξ at which to take the residual.
+
+        x `(n,)` is the point, and G `(m, n)` holds the tasks' gradients there.
+        """
         return best_multipliers(layout.region, x, G)
 
     def _params(self) -> list[Tensor]:
@@ -250,10 +279,11 @@ class MultiTaskOptimizer(Monitored, Optimizer):
 
 
 def _own_copy(key: str, value: Any, param: Tensor) -> Any:
+    """A copy of one entry of a parameter's state, on its device and in its state's dtype."""
     if not isinstance(value, Tensor):
         return copy.deepcopy(value)
-    kept = key == "step" or not value.is_floating_point()
-    return value.to(value.dtype if kept else state_dtype(param), copy=True).to(param.device)
+    keeps_dtype = key == "step" or not value.is_floating_point()
+    return value.to(value.dtype if keeps_dtype else state_dtype(param), copy=True).to(param.device)
 
 
 def _check_parameter(param: Tensor) -> None:

@@ -1,1 +1,1 @@
-"""`AMPD`: the core, with the paper's step."""
+"""`AMPD`: the engine's weights, with the paper's step as the move."""

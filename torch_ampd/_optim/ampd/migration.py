@@ -4,21 +4,26 @@ from typing import Any
 
 from torch_ampd._weighting.scales import SETTLED
 
-# Format 1 never weighted a task by less.
+# Format 1 never gave a task less weight than this.
 _LEAST_WEIGHT = 1e-4
 
 
 def from_format_1(state_dict: dict[str, Any], header: dict[str, Any]) -> None:
-    """Rewrite both in place, so that the run goes on with the same weights and momentum."""
-    old, steps = header["state"], header["steps"]
+    """Rewrite a checkpoint and its header in place, keeping the run's weights and momentum."""
+    old = header["state"]
+    steps = header["steps"]
     tasks = old["tasks"]
-    # The preference was part of the weights, and is now a factor beside the QP's correction.
-    wishes = old["preference"] or dict.fromkeys(tasks, 1.0)
-    wishes = wishes if isinstance(wishes, dict) else dict(zip(old["named"], wishes, strict=False))
-    total = sum(wishes[name] for name in tasks)
+    # In format 1 the preference was part of a weight. Dividing it out leaves the QP's correction.
+    preference = old["preference"] or dict.fromkeys(tasks, 1.0)
+    if not isinstance(preference, dict):
+        preference = dict(zip(old["named"], preference, strict=False))
+    total = sum(preference[name] for name in tasks)
     owners = {int(b): names[0] if len(names) == 1 else None for b, names in old["reach"].items()}
     losses = [
-        [name, _history(task, task["weight"] * total / wishes[name] if wishes[name] else 1.0)]
+        [
+            name,
+            _history(task, task["weight"] * total / preference[name] if preference[name] else 1.0),
+        ]
         for name, task in tasks.items()
     ]
     header["state"] = {
@@ -44,15 +49,20 @@ def from_format_1(state_dict: dict[str, Any], header: dict[str, Any]) -> None:
         group["xi"] = {str(block): dual for block, dual in group["xi"].items()}
         group["maximize"] = False  # Format 1 kept such a key, and minimised all the same.
 
-    # A parameter that one task reaches used to see that task's gradient without its weight.
+    # In format 1, a parameter that one task reaches saw that task's gradient without its weight.
+    # Its second moment must now include the weight.
     keys = [key for group in state_dict["param_groups"] for key in group["params"]]
     for position, block in _blocks(len(keys), header["constraints"]).items():
-        own, task = state_dict["state"].get(keys[position]), tasks.get(owners.get(block))
-        if own and task:
-            own["second_moment"] = own["second_moment"] * max(task["weight"], _LEAST_WEIGHT) ** 2
+        state = state_dict["state"].get(keys[position])
+        task = tasks.get(owners.get(block))
+        if state and task:
+            state["second_moment"] = (
+                state["second_moment"] * max(task["weight"], _LEAST_WEIGHT) ** 2
+            )
 
 
 def _history(task: dict[str, Any], correction: float) -> dict[str, Any]:
+    """A task of format 1, as the record that `GradientHistory.loaded` and `older_tasks` read."""
     scale = {
         "value": task["scale"],
         "early": task["scale"],
@@ -69,7 +79,7 @@ def _history(task: dict[str, Any], correction: float) -> dict[str, Any]:
 
 
 def _blocks(count: int, constraints: list[dict[str, Any]]) -> dict[int, int]:
-    """For each parameter, the position of the first that rows tie it to."""
+    """By position, each parameter's block: the position of the first that rows tie it to."""
     first = {position: position for position in range(count)}
     for tied in ({*c["params"]} for c in constraints if c["kind"] != "Bounds"):
         joined = {first[position] for position in tied}

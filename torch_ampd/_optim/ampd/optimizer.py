@@ -41,57 +41,67 @@ from torch_ampd._weighting.gradient_size import GradientSize
 from torch_ampd._weighting.preference import read_preference
 from torch_ampd._weighting.task_settings import Settings, Weighting
 
+# `AMPD` sets the step's length itself, so it wants a gradient whose norm is at most about 1.
 _SIZE = GradientSize(unit_norm=True)
 
 
 @dataclass
 class _Tally:
-    """An object of its own, since an assignment to Lightning's proxy would be lost."""
+    """A counter in an object of its own, since an assignment to Lightning's proxy would be lost."""
 
     made: int = 0  # The calls of `combine`, differentiated or not.
 
 
 class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
-    """Multi-task minibatch training under constraints, where one would use Adam.
+    """An optimizer for several losses under constraints, to use where one would use Adam.
 
-    Write `loss = optimizer.combine(losses)` in place of the sum of the losses, and train as
-    usual. The scale of a loss has no effect. The parameters are moved onto the linear constraints
-    when the optimizer is built, and satisfy them after every step.
+    Write `loss = optimizer.combine(losses)` in place of the sum of the losses, and train as usual.
+    Each loss is then weighted by the size and direction of its gradient, so by default a loss's
+    scale has no effect. The parameters are moved onto the linear constraints when the optimizer is
+    built, and satisfy them after every step.
 
     Args:
-        params: Tensors, or dicts that define groups. A group may set `lr`, `weight_decay`,
-            `betas`, `eps`, `precondition` and `maximize`.
-        lr: About how far an entry moves in a step, as in Adam.
-        constraints: Any constraints: limits on losses, and linear ones on parameters.
-        preference: How much each task matters: a dict by task name, or a list. A task that is
-            not named counts as 1.
+        params: The tensors to train, or dicts that define groups of them. A group may set `lr`,
+            `weight_decay`, `betas`, `eps`, `precondition` and `maximize`.
+        lr: The learning rate: about how far an entry moves in a step, as in Adam.
+        constraints: Any number of `Limit`s on entries of the losses, and of linear constraints on
+            the parameters: `Bounds`, `FixedSum`, `LinearEquality` and `LinearInequality`.
+        preference: How much each task matters, as numbers of at least 0: a dict by task name, or a
+            list in the tasks' order. A task that a dict leaves out counts as 1.
         weight_decay: Decoupled weight decay, as in AdamW.
-        max_reweight: Says that the losses already carry your weights. No factor is then over this
-            many times another, and at 1 the tasks' gradient is that of their plain sum.
-        weighting: A function from the tasks' Gramian `(m, m)` to their weights `(m,)`, in place of
-            the paper's QP. TorchJD's Gramian weightings fit as they are.
-        refresh_every: Each task's gradient is measured, by a backward pass of its own, in the
-            first 20 steps and then in one step out of this many. Unset, a budget decides, which
-            is the same for any number of tasks.
-        extra_passes: Whether a gradient may be measured by an extra backward pass. If not, the
-            losses take turns, now and then, to have the ordinary pass alone. Unset, extra passes
-            run only through graphs that are known to bear them.
-        betas: The momentum, which sets α, and the decay of the second moment.
-        eps: Added to the root of the second moment, as in Adam.
-        pull: How strongly the weights are drawn to the preference. 0 is the paper's QP, and
-            `math.inf` fixes them.
-        normalize: Whether to divide each task's gradient by a running mean of its norm.
-        precondition: Whether to scale each entry by its second moment, as Adam does.
-        maximize: Whether to raise the losses rather than lower them.
-        process_group: The ranks that train this model together. Given one, `combine` measures
-            the losses over all of them; unset, it never communicates, unless `fully_shard` has
-            sharded the parameters. `backward` always averages over these ranks, or over all.
+        max_reweight: Set it, to 1 or more, if the losses already carry weights of yours that should
+            be kept. No loss's factor is then over this many times another's, apart from any
+            `preference`. At 1, the tasks' gradient is that of their plain sum.
+        weighting: A rule for the weights of the m tasks, in place of the paper's quadratic program.
+            It is a function from the Gramian `(m, m)`, which holds the inner products of the tasks'
+            gradients, to their weights `(m,)`. TorchJD's Gramian weightings fit as they are.
+        refresh_every: How often each task's gradient is measured, which takes a backward pass for
+            each. Given a number k, that happens in the first 20 steps and then in every kth. Unset,
+            a budget of passes decides, which is the same for any number of tasks.
+        extra_passes: Whether a gradient may be measured by an extra backward pass through the same
+            graph. If `False`, the losses now and then take turns to have the ordinary pass alone.
+            Unset, extra passes run only through graphs that are known to bear them. `True` skips
+            that check, and the gradient may be wrong on a graph that does not.
+        betas: The momentum, and the decay of the running mean of the squared gradient, as in Adam.
+        eps: Added to the root of that mean before dividing by it, as in Adam.
+        pull: How strongly the task weights are drawn to the preference. 0 leaves the quadratic
+            program as the paper has it, and `math.inf` fixes the weights at the preference.
+        normalize: Whether to divide each task's gradient by a running mean of its norm. If not, the
+            losses' scales matter.
+        precondition: Whether to divide each entry of the gradient by its running root mean square,
+            as Adam does.
+        maximize: Whether to raise the losses rather than lower them. It is refused beside a
+            `Limit`.
+        process_group: The ranks that train this model together. Given one, `combine` measures the
+            losses over all of them. Unset, `combine` never communicates, unless `fully_shard` has
+            sharded the parameters. `backward` always averages the gradients: over these ranks, or
+            over all if this is unset.
     """
 
     _name = "AMPD"
     _takes_shards = True
     _extra_passes: bool | None = None
-    _given = Settings()  # As they were when it was built.
+    _given = Settings()  # The constructor's settings, which fill in what a checkpoint lacks.
 
     def __init__(
         self,
@@ -126,18 +136,23 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
     @torch_private.eager
     def combine(self, losses: Losses) -> Tensor:
-        """One scalar, to use as the sum of the losses would be.
+        """Turn the losses into one scalar, to use as their sum would be.
 
-        Its value is the plain sum of the tasks' losses. Its gradient is the balanced one, whose
-        norm is at most about 1. Several calls before one `step` add up. Under `torch.no_grad()`
-        it returns the sum and records nothing.
+        Several calls before one `step` add up. Under `torch.no_grad()` it returns the sum and
+        records nothing.
 
         Args:
-            losses: A dict by name, a list, or a 1-D tensor. An entry that a `Limit` names is not
-                a task. A task sits this step out if its key is missing, or its loss is `None`,
-                constant, a mean over no labels, or has a zero gradient.
+            losses: A dict by name, a list, or a 1-D tensor. An entry that a `Limit` names is not a
+                task. A task sits this step out if its key is missing, or if its loss is `None`, is
+                constant, is a mean over no labels, or has a zero gradient.
+
+        Returns:
+            A scalar whose value is the plain sum of the tasks' losses, and whose gradient is the
+                balanced one. That gradient's norm is at most about 1, unless `max_reweight` is set
+                or `normalize` is off.
         """
-        named = read_batch(losses, limits := self._engine.core.limits.given)
+        limits = self._engine.core.limits.given
+        named = read_batch(losses, limits)
         if not torch.is_grad_enabled():
             return plain_sum(named, limits, self._params()[0])
         return self._combine(named, Averaging.of(self._parameter_set, self.param_groups))[0]
@@ -146,28 +161,30 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
     def observe(self, values: Mapping[Any, Any]) -> bool:
         """Give limits and tasks their values as measured elsewhere, such as on validation data.
 
-        From then on a limit is to hold for those values, and its entry in `combine` supplies the
-        gradient. A task that gets worse there is held at its best, and one that is not learning is
-        turned down. Call it at any cadence. Ranks that `combine` together must all call it, and
-        their values are averaged.
+        From then on, a limit is to hold for the observed values, and its entry in `combine`
+        supplies the gradient. A task that gets worse on that data is held at its best, and one that
+        is not learning is turned down. Call this as often or as rarely as you like. Ranks that
+        `combine` together must all call it, and their values are averaged.
 
         Args:
-            values: By name. For a task, a loss or an error: lower is better. For a limit, a number,
-                one for each group, or `(indices, values)`. NaN marks what was not measured.
+            values: A dict by name. For a task, give a loss or an error, so that lower is better.
+                For a limit, give a number, one number for each group, or `(indices, values)`. NaN
+                marks what was not measured.
 
         Returns:
-            Whether the limits among them are all within their sides. A limit with nothing but NaN
-            is not, and if there are limits, at least one must be among them.
+            Whether every limit in `values` is within its sides, which tells whether this checkpoint
+                is one to keep. It is `False` if a limit's values are all NaN, or if the optimizer
+                has limits and `values` names none.
         """
-        known = self._core.averaging
-        averaging = known or Averaging.of(self._parameter_set, self.param_groups)
+        latest_averaging = self._core.averaging
+        averaging = latest_averaging or Averaging.of(self._parameter_set, self.param_groups)
         # Before the first batch there is no telling whether `backward` will join the ranks.
-        learn = known is not None or not averaging.apart
+        learn = latest_averaging is not None or not averaging.apart
         return self._engine.observe(values, averaging, self._params()[0], self._log, learn=learn)
 
     @torch_private.eager
     def backward(self, losses: Losses, *, retain_graph: bool = False) -> None:
-        """Like `combine(losses).backward()`, for this optimizer's parameters alone.
+        """Like `combine(losses).backward()`, but for this optimizer's parameters alone.
 
         It averages the gradients over the ranks itself, so every rank must call it. It needs no
         `zero_grad` between steps, and accepts losses that a `GradScaler` has scaled.
@@ -175,6 +192,9 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
         Args:
             losses: As for `combine`.
             retain_graph: Whether to keep the graph for another backward pass.
+
+        Raises:
+            TypeError: If `fully_shard` has sharded the parameters. Use `combine` there.
         """
         if is_weighted_sum(losses):
             return torch.autograd.backward(losses, retain_graph=retain_graph)  # type: ignore[arg-type]
@@ -192,16 +212,21 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
     @torch_private.eager
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step. If the gradient is not finite, warn and change nothing.
+        """Move the parameters by their `.grad`, and put them back on the linear constraints.
+
+        If the gradient is not finite, it warns and changes nothing.
 
         Args:
-            closure: Optional. It returns the losses, or runs the backward pass itself.
+            closure: An optional function of no arguments. It either returns the losses, which are
+                then differentiated, or runs the backward pass itself.
 
         Returns:
-            What the closure returned.
+            What the closure returned, or `None` without one.
         """
         returned = None if closure is None else self._call(closure)
-        engine, params, layout = self._engine, self._params(), self._layout()
+        engine = self._engine
+        params = self._params()
+        layout = self._layout()
         accumulation = engine.core.accumulation
         with torch.no_grad(), graph.without_autocast(params):
             directions = layout.directions()
@@ -219,7 +244,11 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear `.grad`, and forget the batches that went into it."""
+        """Clear `.grad`, and forget the batches that went into it.
+
+        Args:
+            set_to_none: Whether to set each `.grad` to `None`, rather than fill it with zeros.
+        """
         super().zero_grad(set_to_none)
         self._engine.core.accumulation.drop()
 
@@ -229,20 +258,24 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
     def _begin(
         self, engine: Engine, guard: SpikeGuard, path: PathGradient, backward: OwnBackward
     ) -> None:
-        self._engine, self._guard, self._path, self._own_backward = engine, guard, path, backward
+        """Start from these parts, which are new or come from a checkpoint."""
+        self._engine = engine
+        self._guard = guard
+        self._path = path
+        self._own_backward = backward
         self._tally = _Tally()
         self._spent: Stamps = {}  # Each `.grad` as the last step left it.
 
     def _combine(self, losses: Named | Tensor, averaging: Averaging) -> tuple[Tensor, Batch]:
         self._tally.made += 1
-        params, meter, extra_passes = self._params(), self._meter, self._extra_passes
+        params = self._params()
         model = Model(
             self._parameter_set,
             params,
             params,
             averaging,
-            meter,
-            extra_passes,
+            self._meter,
+            self._extra_passes,
             skips_by_gradient=True,
         )
         return self._engine.combine(losses, model)
@@ -250,12 +283,15 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
     def _move(
         self, layout: Layout, directions: Directions, reading: Reading, factor: float
     ) -> Move | None:
-        """Step on `factor` times the directions, or say why not.
+        """Step on `factor` times the directions. If that cannot be done, warn and return `None`.
 
         Whether and how the parameters move depends on `.grad` alone, so replicas stay alike.
         """
-        tasks, groups, state = self._engine.core.tasks, self.param_groups, layout.state(self.state)
-        if not math.isfinite(norm := reading.norm):
+        tasks = self._engine.core.tasks
+        groups = self.param_groups
+        state = layout.state(self.state)
+        norm = reading.norm
+        if not math.isfinite(norm):
             warn_not_finite(reading.suspects(tasks.history.owners))
             return None
         if reading.empty:
@@ -264,8 +300,8 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
         if tasks.settings.normalize:
             factor *= self._guard.factor(factor * norm)
         moving = {
-            block: own if factor == 1 else [factor * vector for vector in own]
-            for block, own in directions.items()
+            block: vectors if factor == 1 else [factor * vector for vector in vectors]
+            for block, vectors in directions.items()
             if reading.norms[block]
         }
         allowed: dict[ParameterBlock, Tensor] = {}
@@ -273,11 +309,9 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
             reached = [block for block in directions if block.group == i]
             allowed |= update.step_group(layout, reached, moving, state, group)
         torch.clear_autocast_cache()
-        moved, count = (
-            {block for block, length in reading.norms.items() if length},
-            self._log.steps + 1,
-        )
-        observe = functools.partial(self._path.observe, layout, moved, state, groups, count)
+        moved = {block for block, length in reading.norms.items() if length}
+        steps = self._log.steps + 1
+        observe = functools.partial(self._path.observe, layout, moved, state, groups, steps)
         schedule = (*update.steady_state(groups[0]), THETA_FLOOR)
         rates = learning_rates(groups)
         return Move(layout, rates, allowed, observe, capped=factor < 1, schedule=schedule)
@@ -288,7 +322,9 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
     def _call(self, closure: Callable[[], Any]) -> Any:
         """Run a closure, and differentiate what it returns unless it has run a backward pass."""
         params, accumulation = self._params(), self._core.accumulation
-        before, batches, made = stamps(params), set(accumulation.batches), self._tally.made
+        before = stamps(params)
+        batches = set(accumulation.batches)
+        made = self._tally.made
         try:
             with torch.enable_grad():
                 returned = closure()
@@ -300,14 +336,16 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
             return returned
         if self._tally.made == made or not isinstance(returned, Tensor) or returned.ndim:
             self.backward(returned)
-        elif returned.requires_grad:  # It comes from `combine`. Lightning may have detached it.
+        elif (
+            returned.requires_grad
+        ):  # This is `combine`'s scalar, unless Lightning has detached it.
             returned.backward()
         return returned
 
     def _adopt_plain_gradient(self, directions: Directions) -> bool:
         """Treat what `loss.backward()` left in `.grad` as one task. Says whether it left any."""
         if not self._ranks.on_any_shard(written(self._params(), self._spent)):
-            if any(vector.any() for own in directions.values() for vector in own):
+            if any(vector.any() for vectors in directions.values() for vector in vectors):
                 warn("optimizer.step did nothing: there was no backward call since the last step.")
             elif directions:
                 self._fill_state()
@@ -320,6 +358,7 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
         self._own_backward.scaled = self._core.accumulation.scaler_acted = True
 
     def _layout(self) -> Layout:
+        """The parameters' present layout. If it is new, their state is fitted to it first."""
         layout = self._parameter_set.layout(self.param_groups)
         if self._engine.core.follow(layout):
             update.fit_state(layout.blocks, layout.state(self.state))
@@ -332,10 +371,10 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
     def _fresh_states(self) -> dict[Tensor, dict[str, Tensor]]:
         layout = self._parameter_set.layout(self.param_groups)
-        found = (
+        members = (
             (layout.parameter_of[p], p, block) for block in layout.blocks for p in block.params
         )
-        return {key: update.fresh_state(p, b) for key, p, b in found if not self.state.get(key)}
+        return {key: update.fresh_state(p, b) for key, p, b in members if not self.state.get(key)}
 
     def _saved_state(self) -> dict[str, Any]:
         saved = self._engine.saved()
@@ -367,8 +406,8 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
 
 
 def _own_parts(saved: dict[str, Any]) -> tuple[SpikeGuard, PathGradient, OwnBackward]:
-    """What a checkpoint holds of `AMPD` beside its engine."""
-    points: list[Tensor] | None = []  # Format 1 had no report.
+    """The parts of `AMPD` other than its engine, from a checkpoint's state."""
+    points: list[Tensor] | None = []  # A checkpoint of format 1 has no report, and so no points.
     if report := saved["report"]:
         points = report["progress"]["points"] if "evenly_spaced" in report["progress"] else None
     return SpikeGuard(saved["typical_norm"]), PathGradient(points), OwnBackward(saved["scaled"])

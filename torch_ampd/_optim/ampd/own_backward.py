@@ -20,16 +20,20 @@ from torch_ampd._utils.notices import warn
 
 
 class OwnBackward:
-    """Runs those passes. Their losses may carry a `GradScaler`'s factor, which it takes out.
+    """Prepares `AMPD.backward`'s passes, whose losses may carry a `GradScaler`'s factor.
+
+    That factor must not pass for a change in the losses. So it is divided out before they are
+    weighed, and put back as the seed of the backward pass.
 
     Attributes:
-        scaled: Whether a scaler drives the steps. It is unknown before the first.
+        scaled: Whether a scaler drives the steps. It is `None` before the first step.
     """
 
     def __init__(self, scaled: bool | None = None) -> None:
         self.scaled = scaled
         self._foreign = ForeignParameters()
-        # The latest batch, if a factor was taken out of it that may not be a scaler's.
+        # The latest batch and the factor that was divided out of it, until a step shows whether
+        # that factor was a scaler's.
         self._guess: tuple[Batch, Tensor] | None = None
 
     def combined(
@@ -40,28 +44,36 @@ class OwnBackward:
         ranks: Ranks,
         combine: Callable[[Named | Tensor, Averaging], tuple[Tensor, Batch]],
     ) -> tuple[Tensor, Batch, Tensor | float]:
-        """The combined loss, its record, and the factor with which its backward pass begins."""
+        """The combined loss, the batch's record, and the seed with which its backward pass begins.
+
+        `combine` is the optimizer's own, and `params` are all its parameters.
+        """
         with torch.enable_grad():
             named = read_batch(losses, core.limits.given)
-            if (scale := self._loss_scale(named, ranks, params[0].device)) is not None:
+            scale = self._loss_scale(named, ranks, params[0].device)
+            if scale is not None:
                 named = Named.of(named)
                 named.update({name: x / scale for name, x in named.items() if x is not None})
             loss, batch = combine(named, Averaging(ranks if ranks.count > 1 else None))
-        batch.divided = True  # So the losses of a step add up.
+        batch.divided = True  # A step's batches add up, so the user is taken to have divided them.
         self._guess = None if self.scaled or scale is None else (batch, scale)
         self._foreign.watch(loss, params, core.schedule.clock)
         if scale is not None or not self.scaled:
             return loss, batch, 1.0 if scale is None else scale
-        # Where a scaler's factor cannot be told from the losses, `.grad` keeps their size.
+        # A scaler is in use, but its factor cannot be told from the losses. `.grad` must then keep
+        # their size, or it would underflow when the scaler divides it.
         table = None if core.tasks.settings.max_reweight else batch.weights.tasks.table
         return loss, batch, 1.0 if table is None else float(table.scale.sum())
 
     def revised(self, reading: Reading, scaler_acted: bool) -> tuple[Reading, float]:
-        """A step's reading, and the factor on `.grad`, now that a scaler has acted or not."""
-        guess, self._guess, self.scaled = self._guess, None, scaler_acted
+        """A step's reading and the factor on `.grad`, now that a scaler has acted or has not."""
+        guess = self._guess
+        self._guess = None
+        self.scaled = scaler_acted
         if scaler_acted or guess is None or guess[0] is not reading.batches[-1]:
             return reading, 1.0
-        # The first step's common factor was the user's own.
+        # No scaler acted, so the factor was the user's own. The losses get it back, and the probes,
+        # which were made without it, are dropped.
         numbers = (cpu_vector(reading.numbers) * guess[1].item()).tolist()
         probes = Probes(not_finite=reading.probes.not_finite)
         return reading._replace(numbers=numbers, probes=probes), 1 / max(reading.norm, 1.0)
@@ -69,12 +81,17 @@ class OwnBackward:
     def _loss_scale(
         self, losses: Named | Tensor, ranks: Ranks, device: torch.device
     ) -> Tensor | None:
-        """A scaler's factor. Before the first step, a common factor above 1 is taken for one."""
+        """The scaler's factor on the losses, or `None` if they show none.
+
+        Before the first step, any common factor above 1 is taken for a scaler's.
+        """
         if self.scaled is False:
             return None
-        given = [losses] if isinstance(losses, Tensor) else losses.values()
-        own = [x for x in given if x is not None and x.requires_grad]
-        factor = ranks.common(graph.common_factor(own), exact_device(device), asked=bool(own))
+        entries = [losses] if isinstance(losses, Tensor) else losses.values()
+        differentiable = [loss for loss in entries if loss is not None and loss.requires_grad]
+        factor = ranks.common(
+            graph.common_factor(differentiable), exact_device(device), asked=bool(differentiable)
+        )
         return factor if factor is not None and (self.scaled or factor > 1) else None
 
 
@@ -101,12 +118,12 @@ def differentiate(
     params = [p for p in params if can_move(p)]
     if params and ranks.anywhere(opaque([loss], params), params[0].device):
         with graph.without_autocast(params):
-            found = _by_ordinary_pass(loss, seed, params, retain_graph)
-    else:  # Through `autograd.grad`, so that DDP does not reduce it a second time.
+            gradients = _by_ordinary_pass(loss, seed, params, retain_graph)
+    else:  # `autograd.grad` bypasses DDP, which would otherwise reduce the gradient a second time.
         with graph.side_passes([loss], params):
-            found = passes.gradients(loss, seed, params, free=None if retain_graph else [])
+            gradients = passes.gradients(loss, seed, params, free=None if retain_graph else [])
     storages: set[int] = set()
-    for p, gradient in zip(params, ranks.total(found, params), strict=True):
+    for p, gradient in zip(params, ranks.total(gradients, params), strict=True):
         if gradient is not None:
             _accumulate(p, gradient, storages)
     if not (batch.tasks or batch.sizes):
@@ -116,9 +133,10 @@ def differentiate(
 def _by_ordinary_pass(
     loss: Tensor, seed: Tensor | float, params: Sequence[Tensor], retain_graph: bool
 ) -> passes.Gradients:
-    """For a graph that may hide parameters from `autograd.grad`. Each `.grad` is left as it was.
+    """The gradients by `loss.backward`, for a graph that may hide parameters from `autograd.grad`.
 
-    If DDP averages the results, their sum over the ranks is still that of the ranks' own.
+    Each `.grad` is left as it was. DDP may average the results, which leaves their sum over the
+    ranks the same.
     """
     before = {p: p.grad for p in (*params, *graph.leaves([loss]))}
     try:
@@ -133,11 +151,15 @@ def _by_ordinary_pass(
 
 @torch.no_grad()
 def _accumulate(param: Tensor, gradient: Tensor, storages: set[int]) -> None:
+    """Add a gradient to `param.grad`.
+
+    `storages` holds the memory that other `.grad`s have taken.
+    """
     if param.grad is not None:
         param.grad += gradient
         return
-    # Autograd may return an expanded tensor, or the same one for two parameters.
+    # Autograd may return an expanded tensor, or the same one for two parameters. Those are copied.
     storage = gradient.untyped_storage().data_ptr()
-    own = gradient.stride() == param.stride() and storage not in storages
-    param.grad = gradient if own else torch.empty_like(param).copy_(gradient)
+    usable = gradient.stride() == param.stride() and storage not in storages
+    param.grad = gradient if usable else torch.empty_like(param).copy_(gradient)
     storages.add(storage)

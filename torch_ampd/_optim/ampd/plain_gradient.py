@@ -1,4 +1,4 @@
-"""A gradient from a plain `loss.backward()`, made out of habit, as the gradient of one task."""
+"""The gradient of a plain `loss.backward()`, which `AMPD` takes for that of a single task."""
 
 import math
 
@@ -16,7 +16,11 @@ _REMEDY = "Call optimizer.backward(losses), or take the loss from optimizer.comb
 
 
 def adopt(directions: Directions, core: Core, meter: Meter) -> Batch:
-    """The record of such a gradient. The entries of `directions` are replaced by weighted ones."""
+    """A batch's record for such a gradient, whose `directions` are replaced by weighted ones.
+
+    It raises `ValueError` if the run has a preference, a limit or other tasks, which a plain loss
+    would silently ignore.
+    """
     preferred = core.tasks.settings.preference is not None
     if preferred or core.limits.by_name or set(core.tasks.names) - {_TASK}:
         raise ValueError(
@@ -24,12 +28,15 @@ def adopt(directions: Directions, core: Core, meter: Meter) -> Batch:
         )
     if not core.tasks.names:
         warn(f"These gradients come from a plain loss, so they count as one task. {_REMEDY}")
-    found, roster = meter.measure(directions, 1.0), core.tasks.roster(tasks := (_TASK,))
-    finite = math.isfinite(found.norm)
-    probes = Probes(True, {_TASK: found}) if finite else Probes(not_finite=[_TASK])
-    weights, clock = core.weigh(roster, {}, probes), core.schedule.clock
-    for block, own in directions.items():
-        directions[block] = [weights.factors.item() * vector for vector in own]
+    tasks = (_TASK,)
+    measurement = meter.measure(directions, 1.0)
+    roster = core.tasks.roster(tasks)
+    finite = math.isfinite(measurement.norm)
+    probes = Probes(True, {_TASK: measurement}) if finite else Probes(not_finite=[_TASK])
+    weights = core.weigh(roster, {}, probes)
+    clock = core.schedule.clock
+    for block, vectors in directions.items():
+        directions[block] = [weights.factors.item() * vector for vector in vectors]
     return Batch(
         clock, tasks, {}, torch.ones(1), probes, probes, weights, Averaging(), logged=False
     )

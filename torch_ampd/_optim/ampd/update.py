@@ -1,10 +1,14 @@
 """`AMPD`'s move: the paper's step at the steady state of its schedule, in a diagonal metric.
 
+docs/method.md defines the symbols. In short, x is the iterate, y is the point ahead of it where the
+gradient is taken, Gᵀλ is `.grad`, Aᵀξ⁺ is what the constraints block, and P is Adam's metric.
+
 With γ = μ the step size α is constant. Write t = 1 / (1 + α) and u = (x⁺ − x) / lr. Then
 
     u⁺ = β u − (1 − β) P (Gᵀλ + Aᵀξ⁺),    β = t − t² + t³,    y⁺ = y + lr ((1 + t) u⁺ − t u).
 
-The parameters hold y, and u stands for v. No formula divides by lr, so it may be 0.
+The parameters hold y, and the velocity u takes the place of the paper's v. No formula divides by
+lr, so it may be 0.
 """
 
 import functools
@@ -40,7 +44,10 @@ def steady_state(group: Group) -> tuple[float, float]:
 
 
 def fresh_state(param: Tensor, block: ParameterBlock) -> dict[str, Tensor]:
-    """The state of a parameter that has not moved yet. It has the same memory format."""
+    """The state of a parameter that has not moved yet, in the parameter's memory format.
+
+    Under rows, the second moment is one number for the whole tensor.
+    """
     velocity = torch.zeros_like(param, dtype=state_dtype(param))
     return {
         "step": velocity.new_zeros((), dtype=torch.float32),
@@ -51,7 +58,9 @@ def fresh_state(param: Tensor, block: ParameterBlock) -> dict[str, Tensor]:
 
 def expected_state(shape: tuple[int, ...], has_rows: bool | None) -> dict[str, Expected]:
     """What `fresh_state` gives for a shape. `has_rows` is unknown for a frozen parameter."""
-    moments = [shape, ()] if has_rows is None else [() if has_rows else shape]
+    moments = [() if has_rows else shape]
+    if has_rows is None:
+        moments.append(())
     return {
         "step": Expected([()], nonnegative=True),
         "velocity": Expected([shape]),
@@ -61,14 +70,14 @@ def expected_state(shape: tuple[int, ...], has_rows: bool | None) -> dict[str, E
 
 def fit_state(blocks: Sequence[ParameterBlock], state: State) -> None:
     """Follow parameters to a new dtype, device or memory format. A resized one starts afresh."""
-    for p, own in ((p, state[p]) for block in blocks for p in block.params if state.get(p)):
-        if own["velocity"].shape != p.shape:
-            own.clear()
+    for p, param_state in ((p, state[p]) for block in blocks for p in block.params if state.get(p)):
+        if param_state["velocity"].shape != p.shape:
+            param_state.clear()
             continue
-        own["step"] = own["step"].to(p.device)
+        param_state["step"] = param_state["step"].to(p.device)
         for key in ("velocity", "second_moment"):
-            moved = own[key].to(state_dtype(p)).to(p.device)
-            own[key] = _laid_out(moved, p) if moved.ndim else moved
+            moved = param_state[key].to(state_dtype(p)).to(p.device)
+            param_state[key] = _laid_out(moved, p) if moved.ndim else moved
 
 
 def step_group(
@@ -78,18 +87,22 @@ def step_group(
     state: State,
     group: Group,
 ) -> dict[ParameterBlock, Tensor]:
-    """Step the blocks of one group that have a `.grad`. One with no direction only decays.
+    """Step those `blocks` of one parameter group that have a `.grad`, and project them.
 
-    Returns, for blocks with bounds or inequalities, the norm of the direction that those allow.
+    A block that is not in `directions` only decays. Returns, for each block with bounds or
+    inequalities, the norm of the part of its direction that those allow.
     """
     moving = {block: directions[block] for block in blocks if block in directions}
     decay = float(group["weight_decay"])
-    if decay and (params := [p for block in blocks for p in block.params if p.requires_grad]):
+    params = [p for block in blocks for p in block.params if p.requires_grad] if decay else []
+    if params:
         torch._foreach_mul_(params, 1 - float(group["lr"]) * decay)
     if moving:
         _move(layout, moving, state, group)
-    allowed, duals = {}, dict(group["xi"])
-    if projected := [block for block in (blocks if decay else moving) if block.projector]:
+    allowed = {}
+    duals = dict(group["xi"])
+    projected = [block for block in (blocks if decay else moving) if block.projector]
+    if projected:
         velocities = {b: [state[p]["velocity"] for p in b.params] for b in projected if b in moving}
         allowed = project_(projected, duals, velocities, moving)
     group["xi"] = duals
@@ -99,8 +112,8 @@ def step_group(
 
 def _move(layout: Layout, directions: Directions, state: State, group: Group) -> None:
     """Update u and y, by a few kernels for any number of tensors."""
-    separate: dict[Tensor, Tensor] = {}
-    coupled: dict[Tensor, Tensor] = {}
+    separate: dict[Tensor, Tensor] = {}  # The gradients whose entries each have their own metric.
+    coupled: dict[Tensor, Tensor] = {}  # The gradients under rows, with one metric for a block.
     for block, vectors in directions.items():
         for p, vector in zip(block.params, vectors, strict=True):
             if "velocity" not in state[p]:
@@ -108,8 +121,12 @@ def _move(layout: Layout, directions: Directions, state: State, group: Group) ->
             (coupled if block.has_rows else separate)[p] = vector
     typical = {}
     if coupled:
-        norms = layout.norms({block: own for block, own in directions.items() if block.has_rows})
-        typical = {p: max(x / math.sqrt(b.size), _TINY) for b, x in norms.items() for p in b.params}
+        under_rows = {block: vectors for block, vectors in directions.items() if block.has_rows}
+        typical = {
+            p: max(norm / math.sqrt(block.size), _TINY)
+            for block, norm in layout.norms(under_rows).items()
+            for p in block.params
+        }
     for gradients in filter(None, (separate, coupled)):
         for alike in by_kind(gradients, gradients):
             # Half precision is stepped on float32 copies, of a part of the model at a time.
@@ -125,25 +142,32 @@ def _move_run(
     typical: list[float],
     group: Group,
 ) -> None:
-    """Move tensors of one device and dtype. Under rows, each has its block's `typical` entry."""
+    """Move tensors of one device and dtype.
+
+    Under rows, `typical` has the root mean square of the gradient on each tensor's block. Otherwise
+    it is empty.
+    """
     lr, beta = float(group["lr"]), float(group["betas"][0])
-    t, rate = _look_ahead(beta), beta - 1 if group["maximize"] else 1 - beta
-    velocities, positions = [own["velocity"] for own in states], params
-    if half := params[0].element_size() < 4:
+    t = _look_ahead(beta)
+    rate = beta - 1 if group["maximize"] else 1 - beta
+    velocities = [state["velocity"] for state in states]
+    positions = params
+    half = params[0].element_size() < 4
+    if half:
         widened = runs.flattened(params, velocities)
         positions = runs.parts(widened, velocities)
         gradients = runs.parts(runs.flattened(gradients, velocities), velocities)
-    else:  # A fused kernel reads memory in order.
+    else:  # A fused kernel reads memory in order, so its operands must be laid out alike.
         pairs = zip(gradients, velocities, strict=True)
         gradients = [g if g.stride() == u.stride() else _laid_out(g, u) for g, u in pairs]
-    # Rows may tie in a frozen tensor.
+    # Rows may tie a frozen tensor into a block. It has a velocity, but must not move.
     moving = [
         (y, u) for p, y, u in zip(params, positions, velocities, strict=True) if p.requires_grad
     ]
-    positions, own_velocities = map(list, zip(*moving, strict=True)) if moving else ([], [])
+    positions, moving_velocities = map(list, zip(*moving, strict=True)) if moving else ([], [])
 
     if moving:
-        torch._foreach_add_(positions, own_velocities, alpha=-lr * t)
+        torch._foreach_add_(positions, moving_velocities, alpha=-lr * t)
     if not group["precondition"]:
         torch._foreach_mul_(velocities, beta)
         torch._foreach_add_(velocities, gradients, alpha=-rate)
@@ -152,7 +176,7 @@ def _move_run(
     else:
         _adapt_(velocities, gradients, states, rate, group)
     if moving:
-        torch._foreach_add_(positions, own_velocities, alpha=lr * (1 + t))
+        torch._foreach_add_(positions, moving_velocities, alpha=lr * (1 + t))
     if half:
         torch._foreach_copy_(params, runs.parts(widened.to(params[0].dtype), velocities))
 
@@ -168,7 +192,7 @@ def _laid_out(tensor: Tensor, like: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=64)
 def _look_ahead(beta: float) -> float:
-    """The real root t of t − t² + t³ = β, by Cardano's formula."""
+    """t = 1 / (1 + α) for a momentum β: the real root of t − t² + t³ = β, by Cardano's formula."""
     half = (beta - 7 / 27) / 2
     root = math.sqrt(half**2 + (2 / 9) ** 3)
     return 1 / 3 + (root + half) ** (1 / 3) - (root - half) ** (1 / 3) if beta else 0.0
@@ -185,7 +209,7 @@ def _coupled_velocity(
 
     That number is Adam's for an entry whose gradient is the block's root mean square.
     """
-    velocities = [own["velocity"] for own in states]
+    velocities = [state["velocity"] for state in states]
     numbers = cpu_vector([*typical, *[0.0] * len(typical)]).to(velocities[0].dtype)
     sizes, moves = (list(row) for row in on_device(numbers, velocities[0].device).view(2, -1))
     _adapt_(moves, sizes, states, rate, group)
@@ -204,12 +228,13 @@ def _adapt_(
     rate: float,
     group: Group,
 ) -> None:
-    """The second moment and u⁺ = β u − rate P g, in one pass over memory.
+    """Update the second moment, and u⁺ = β u − rate P g for g in `vectors`, in one pass.
 
-    That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused
-    kernel does it. The first moment would equal g, so g serves as its buffer.
+    That is an AdamW update of u with no momentum and a weight decay of ±1, so torch's fused kernel
+    does it. The first moment would equal g, so g serves as its buffer.
     """
-    moments, steps = [own["second_moment"] for own in states], [own["step"] for own in states]
+    moments = [state["second_moment"] for state in states]
+    steps = [state["step"] for state in states]
     settings = {
         "beta1": 0.0,
         "beta2": float(group["betas"][1]),

@@ -1,1 +1,1 @@
-"""`Balancer`: the core, attached to another optimizer through torch's hooks."""
+"""`Balancer`: the engine's weights, attached to another optimizer through torch's hooks."""

@@ -12,40 +12,47 @@ from torch_ampd._optim.checkpoint import KEY, Encoded, Header, StateDict
 
 Closure = Callable[[], Any]
 
-# An optimizer's hooks keep its attachment alive.
+# Each optimizer's attachment. The reference can be weak, since the optimizer's hooks keep it alive.
 _ATTACHED: "weakref.WeakKeyDictionary[Optimizer, weakref.ref[Attachment]]" = (
     weakref.WeakKeyDictionary()
 )
 
 
 class Listener(Protocol):
-    """What the hooks call."""
+    """What the hooks call, which is a `Balancer`."""
 
     def _before_step(self, optimizer: Optimizer, closure: Closure | None) -> Closure | None:
-        """Returns the closure for the optimizer to call."""
+        """Return a closure for the optimizer to call instead, or `None` to leave its own."""
 
-    def _after_step(self, optimizer: Optimizer) -> None: ...
+    def _after_step(self, optimizer: Optimizer) -> None:
+        """Take in the step that the optimizer has just taken."""
 
     def _save(self) -> Encoded:
         """The entry for a checkpoint."""
 
     def _open(self, text: Any) -> Header | None:
-        """Check a checkpoint's text, before anything is loaded. `None` if it has none."""
+        """Check and decode a checkpoint's entry, before any loading. It is `None` if absent."""
 
-    def _load(self, header: Header | None) -> None: ...
+    def _load(self, header: Header | None) -> None:
+        """Go on from what `_open` returned, or afresh from `None`."""
 
 
 def listener_of(optimizer: Optimizer) -> "Listener | None":
-    """The one that is attached to an optimizer, if any is."""
+    """The `Balancer` that is attached to an optimizer, if any is."""
     attachment = _ATTACHED.get(optimizer, lambda: None)()
     return attachment._listener if attachment is not None and attachment.attached else None
 
 
 class Attachment:
-    """An optimizer has one at a time, so a new one removes the one before.
+    """A listener's hooks on optimizers. An optimizer has one, so a new one removes the old.
+
+    Args:
+        optimizers: Those whose steps to follow.
+        savers: Those whose checkpoints carry the listener's state.
+        listener: What the hooks call.
 
     Attributes:
-        attached: Whether this one is still in place.
+        attached: Whether the hooks are still in place.
     """
 
     def __init__(
@@ -55,11 +62,13 @@ class Attachment:
             if (earlier := _ATTACHED.get(optimizer, lambda: None)()) is not None:
                 earlier.remove()
             _ATTACHED[optimizer] = weakref.ref(self)
-        self._listener, self._savers, self.attached = listener, savers, True
-        self._opened: list[Header | None] = []
+        self._listener = listener
+        self._savers = savers
+        self.attached = True
+        self._opened: list[Header | None] = []  # The header of a checkpoint that is being loaded.
         handles = [
-            *(own.register_step_pre_hook(self._before_step) for own in optimizers),
-            *(own.register_step_post_hook(self._after_step) for own in optimizers),
+            *(stepper.register_step_pre_hook(self._before_step) for stepper in optimizers),
+            *(stepper.register_step_post_hook(self._after_step) for stepper in optimizers),
         ]
         self._undo: list[Callable[[], Any]] = []
         for saver in savers:
@@ -69,7 +78,7 @@ class Attachment:
                 saver.register_load_state_dict_post_hook(self._after_loading, prepend=True),
             ]
             if type(saver).load_state_dict is not Optimizer.load_state_dict:
-                # A method of its own, as bitsandbytes has, may call no hooks.
+                # An optimizer that overrides the method, as bitsandbytes does, may call no hooks.
                 load = functools.partial(self._load_with_hooks, saver.load_state_dict)
                 vars(saver)["load_state_dict"] = load
                 self._undo.append(functools.partial(vars(saver).pop, "load_state_dict"))
@@ -77,18 +86,20 @@ class Attachment:
         self._mark()
 
     def remove(self) -> None:
+        """Take all the hooks off again."""
         while self._undo:
             self._undo.pop()()
         self.attached = False
 
     @eager
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> Any:
-        named = "closure" in kwargs
-        given = kwargs["closure"] if named else args[1] if len(args) > 1 else None
-        closure = self._listener._before_step(optimizer, given if callable(given) else None)
+        by_keyword = "closure" in kwargs
+        positional = args[1] if len(args) > 1 else None  # The first argument is the optimizer.
+        argument = kwargs["closure"] if by_keyword else positional
+        closure = self._listener._before_step(optimizer, argument if callable(argument) else None)
         if closure is None:
             return None
-        if named:
+        if by_keyword:
             return args, kwargs | {"closure": closure}
         return (args[0], closure, *args[2:]), kwargs
 
@@ -115,6 +126,6 @@ class Attachment:
         return result
 
     def _mark(self) -> None:
-        """Distributed checkpoints restore only the keys that a live group has."""
+        """Give the live group our key, since distributed checkpoints restore no others."""
         for saver in self._savers:
             saver.param_groups[0][KEY] = None

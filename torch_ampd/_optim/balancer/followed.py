@@ -25,22 +25,22 @@ NAME = "Balancer"
 
 
 class Followed:
-    """Checks the user's arguments, and changes nothing.
+    """The user's optimizers and parameters, checked. Building it changes none of them.
 
     Attributes:
         optimizers: The optimizers, without any wrappers.
-        savers: Those whose checkpoints carry the balancer's state.
-        stepped: Their tensors, with the constraints.
+        savers: The optimizers, or wrappers, whose checkpoints carry the balancer's state.
+        stepped: The tensors that the optimizers step, with the constraints.
     """
 
     def __init__(
-        self, given: Any, params: Any, constraints: Sequence[Constraint], ranks: Ranks
+        self, optimizer: Any, params: Any, constraints: Sequence[Constraint], ranks: Ranks
     ) -> None:
-        chains = _read_optimizers(given)
+        chains = _read_optimizers(optimizer)
         self.optimizers: list[Optimizer] = [chain[-1] for chain in chains]
         # SAM saves its own state, and not that of the optimizer inside.
         self.savers: list[Optimizer] = [
-            own for own in chains[0] if own is chains[0][-1] or _saves_itself(own)
+            link for link in chains[0] if link is chains[0][-1] or _saves_itself(link)
         ]
         self.stepped = ParameterSet(NAME, constraints, ranks, takes_shards=True)
         self._model = ParameterSet(NAME, (), ranks, takes_shards=True)
@@ -50,9 +50,11 @@ class Followed:
         self.stepped.follow_shards([*stepped, *self._params])
         self.stepped.check(self.groups())
         counts = Counter(stepped)
-        for c in constraints:
-            if any(counts[p] > 1 for p in c.params):
-                raise ValueError(f"{c} is on a tensor that is stepped twice. List it only once.")
+        for constraint in constraints:
+            if any(counts[p] > 1 for p in constraint.params):
+                raise ValueError(
+                    f"{constraint} is on a tensor that is stepped twice. List it only once."
+                )
         for chain in chains:
             require_reachable(chain, constraints)
 
@@ -70,7 +72,7 @@ class Followed:
         return [group for optimizer in self.optimizers for group in optimizer.param_groups]
 
     def copies(self) -> bool:
-        """Whether they step copies of the model's tensors. DeepSpeed swaps those in later."""
+        """Whether the optimizers step master copies. DeepSpeed swaps those in after the start."""
         return bool(self._params) and not set(self._params) <= set(params_of(self.groups()))
 
     def measured(self) -> tuple[ParameterSet, Groups]:
@@ -86,11 +88,14 @@ class Followed:
         return self.stepped, groups
 
     def saved_groups(self) -> Groups:
-        """The tensors that a checkpoint must agree on. Copies may be cut up in any way."""
+        """The tensors that a checkpoint must agree on. Master copies may be cut up in any way."""
         return [{"params": self._params}] if self._params else self.groups()
 
     def layout(self) -> Layout:
-        """The stepped tensors. Their projectors keep no scratch memory of their size."""
+        """The layout of the stepped tensors.
+
+        Its projectors keep no scratch memory between steps.
+        """
         layout = self.stepped.layout(self.groups())
         if not layout.blocks and self.copies():
             raise ValueError(
@@ -106,24 +111,30 @@ class Followed:
     def measured_layout(self, stepped: Layout | None = None) -> Layout:
         """The measured tensors, given the layout of the stepped ones if that is at hand."""
         parameters, groups = self.measured()
-        return (
-            (stepped or self.layout()) if parameters is self.stepped else parameters.layout(groups)
-        )
+        if parameters is self.stepped:
+            return stepped or self.layout()
+        return parameters.layout(groups)
 
     def blocks_of(self, optimizer: Optimizer, layout: Layout) -> list[ParameterBlock]:
+        """The blocks of the layout that this optimizer steps."""
         if len(self.optimizers) == 1:
             return layout.blocks
         owners = self._group_owners()
         return [block for block in layout.blocks if owners[block.group] is optimizer]
 
     def owners(self, blocks: Collection[ParameterBlock]) -> set[Optimizer]:
+        """The optimizers that step any of these blocks."""
         if len(self.optimizers) == 1 and blocks:
             return set(self.optimizers)
         owners = self._group_owners()
         return {owners[block.group] for block in blocks}
 
     def scaler_may_skip(self, optimizer: Optimizer, reading: Reading) -> bool:
-        """Whether an overflow is a fused optimizer's to skip, or lies with another optimizer."""
+        """Whether a `GradScaler` may be skipping this overflow, although `optimizer` is stepping.
+
+        A fused optimizer is called all the same, and skips by itself. And among several optimizers,
+        a scaler skips only those whose gradients have overflowed.
+        """
         spoilt = self.owners([b for b, norm in reading.norms.items() if not math.isfinite(norm)])
         return hasattr(optimizer, "found_inf") or optimizer not in spoilt
 
@@ -132,18 +143,20 @@ class Followed:
 
 
 def _saves_itself(wrapper: Any) -> bool:
-    return getattr(type(wrapper), "state_dict", None) is Optimizer.state_dict and "state" in vars(
-        wrapper
-    )
+    """Whether a wrapper's `state_dict` is of its own state, and not of the optimizer inside."""
+    inherited = getattr(type(wrapper), "state_dict", None) is Optimizer.state_dict
+    return inherited and "state" in vars(wrapper)
 
 
 def _none() -> None:
-    return None
+    """Stands in for a dead weak reference. Unlike one, it can be pickled."""
 
 
-def _read_optimizers(given: Any) -> list[list[Any]]:
-    """For each optimizer that was given: itself, and then each one inside the one before."""
-    chains = list(map(traits.unwrapped, given if isinstance(given, list | tuple) else [given]))
+def _read_optimizers(argument: Any) -> list[list[Any]]:
+    """For each optimizer that the user gave, a chain: itself, and then each one that it wraps."""
+    chains = list(
+        map(traits.unwrapped, argument if isinstance(argument, list | tuple) else [argument])
+    )
     for chain in chains:
         if isinstance(chain[-1], Monitored):
             raise TypeError(
@@ -153,7 +166,7 @@ def _read_optimizers(given: Any) -> list[list[Any]]:
     if not chains or not all(isinstance(chain[-1], Optimizer) for chain in chains):
         raise TypeError(
             "optimizer must be a torch.optim.Optimizer or a list of them, got "
-            f"{reprlib.repr(given)}. Build yours first, as in "
+            f"{reprlib.repr(argument)}. Build yours first, as in "
             "Balancer(torch.optim.SGD(model.parameters(), lr=0.1)). If a wrapper holds it, pass "
             "the one inside."
         )
@@ -163,6 +176,7 @@ def _read_optimizers(given: Any) -> list[list[Any]]:
 
 
 def _read_params(params: Any) -> list[Tensor]:
+    """The argument `params`, checked, as a list in which no tensor comes twice."""
     several = isinstance(params, Iterable) and not isinstance(params, Tensor | set)
     tensors = list(params) if several else [params]
     if not all(isinstance(p, Tensor) for p in tensors):

@@ -39,14 +39,17 @@ class _OpenStep:
 
     reading: Reading
     sample: EntrySample
-    waiting: set[Optimizer]
-    taken: bool = False  # By any optimizer.
+    waiting: set[Optimizer]  # The optimizers that have a gradient, and have not stepped yet.
+    taken: bool = False  # Whether any optimizer has stepped.
     norms: Norms = field(default_factory=dict)
-    allowed: dict[ParameterBlock, Tensor] = field(default_factory=dict)
-    entries: Tensor | None = None  # Sampled from `.grad`.
+    allowed: dict[ParameterBlock, Tensor] = field(default_factory=dict)  # As in a `Move`.
+    entries: Tensor | None = None  # The sampled entries of `.grad`.
 
     def add_entries(self, directions: Directions, scale: float) -> None:
-        """Copy them, since the optimizer may change `.grad`. A sparse one's are left out."""
+        """Copy the sampled entries of some gradients, since the optimizer may change `.grad`.
+
+        They are divided by a `GradScaler`'s `scale`. A sparse gradient's entries are left out.
+        """
         dense = {
             p: vector
             for block, vectors in directions.items()
@@ -61,10 +64,10 @@ class _Turn(NamedTuple):
     """One optimizer's part in a step."""
 
     layout: Layout
-    blocks: list[ParameterBlock]  # Those to project.
-    copies: Directions
+    blocks: list[ParameterBlock]  # The blocks to project after the step.
+    copies: Directions  # Copies of the bounded blocks' gradients.
     scale: float  # A `GradScaler`'s factor that is still in `.grad`.
-    hidden: dict[Tensor, Tensor]  # The `.grad` that it must not see, by parameter.
+    hidden: dict[Tensor, Tensor]  # By parameter, each `.grad` that the optimizer must not see.
 
 
 class Follower:
@@ -74,7 +77,9 @@ class Follower:
         self, followed: Followed, engine: Engine, log: StepLog, saved: Mapping[str, Any]
     ) -> None:
         """Start from what `saved` returned, or afresh from an empty dict."""
-        self._followed, self._engine, self._log = followed, engine, log
+        self._followed = followed
+        self._engine = engine
+        self._log = log
         self._projection = Projection(followed.stepped.constraints, dict(saved.get("duals", ())))
         self._mean = GradientMean(saved.get("gradient", {}))
         self._sample: EntrySample | None = None
@@ -83,8 +88,9 @@ class Follower:
 
     @torch.no_grad()
     def before_step(self, optimizer: Optimizer) -> None:
-        """Call once `.grad` is what the optimizer will step on."""
-        followed, begins = self._followed, bool(self._engine.core.accumulation.batches)
+        """Read and prepare `.grad`. Call it once that is what the optimizer will step on."""
+        followed = self._followed
+        begins = bool(self._engine.core.accumulation.batches)  # Waiting batches begin a new step.
         self._turns.pop(optimizer, None)
         # Distributed checkpoints take a step at a rate of 0, only to make the optimizer's state.
         if not begins and not self._open and not any(traits.learning_rates(followed.groups())):
@@ -94,25 +100,27 @@ class Follower:
         layout = followed.layout()
         blocks = followed.blocks_of(optimizer, layout)
         with graph.without_autocast(layout.parameter_of):
-            read = layout.blocks if begins else blocks
-            directions = directions_of(read, layout.gradient, keep_sparse=True)
+            to_read = layout.blocks if begins else blocks
+            directions = directions_of(to_read, layout.gradient, keep_sparse=True)
             if begins:
                 norms = self._begin(layout, directions, optimizer)
             else:
                 norms = layout.read_norms(directions)[0]
                 self._report_plain_gradient(norms)
-            if read is not blocks:
+            if to_read is not blocks:
                 directions = {block: directions[block] for block in blocks if block in directions}
             copies = self._projection.before_step(layout, directions, norms)
         # A fused optimizer is called even after an overflow, and unscales the gradient itself.
-        scale = float(s) if (s := getattr(optimizer, "grad_scale", None)) is not None else 1.0
+        grad_scale = getattr(optimizer, "grad_scale", None)
+        scale = 1.0 if grad_scale is None else float(grad_scale)
         overflowed = hasattr(optimizer, "found_inf") and not math.isfinite(sum(norms.values()))
         projected = [b for b in blocks if b.projector and math.isfinite(norms.get(b, 0.0))]
         hidden = {}
         if (step := self._open) is not None:
             step.norms |= {block: norms[block] / scale for block in directions}
             # A bounded block's entries are sampled later, without the part that is blocked.
-            step.add_entries({b: own for b, own in directions.items() if b not in copies}, scale)
+            unbounded = {b: vectors for b, vectors in directions.items() if b not in copies}
+            step.add_entries(unbounded, scale)
             if step.reading.only_measured:
                 hidden = _hide_gradients(optimizer)
         self._turns[optimizer] = _Turn(
@@ -129,6 +137,7 @@ class Follower:
                 self._projection.before_step(layout, directions, layout.norms(directions))
 
     def after_step(self, optimizer: Optimizer) -> None:
+        """Project the blocks that the optimizer has stepped, and finish if it was the last one."""
         if (turn := self._turns.pop(optimizer, None)) is None:
             return
         allowed = {}
@@ -151,7 +160,10 @@ class Follower:
                 self.finish()
 
     def finish(self) -> None:
-        """Learn from the open step, if any optimizer has taken it. The others are sitting out."""
+        """Learn from the open step, if any optimizer has taken it.
+
+        Any others are sitting it out.
+        """
         step, self._open = self._open, None
         if step is None or not step.taken or step.entries is None:
             return
@@ -165,20 +177,22 @@ class Follower:
 
     @staticmethod
     def require_loadable(saved: Mapping[str, Any]) -> None:
-        """Raise unless this has all that `saved` returned."""
-        dict(saved["duals"]), GradientMean(saved["gradient"])
+        """Raise unless `saved` has all that the method of that name returns."""
+        dict(saved["duals"])
+        GradientMean(saved["gradient"])
 
     def saved(self) -> dict[str, Any]:
         duals = [list(pair) for pair in self._projection.duals.items()]
         return {"duals": duals, "gradient": self._mean.saved()}
 
     def _begin(self, layout: Layout, directions: Directions, optimizer: Optimizer) -> Norms:
-        """Open a step for the waiting batches, unless it is not finite."""
+        """Open a step for the waiting batches, unless it is not finite. Returns `.grad`'s norms."""
         core, followed = self._engine.core, self._followed
         measured = followed.measured_layout(layout)
         reading = self._engine.read(layout, directions, measured)
         overflowed = not math.isfinite(reading.norm)
-        if measured is not layout and not overflowed and (later := _after_skipped(reading)):
+        later = _after_skipped(reading) if measured is not layout and not overflowed else []
+        if later:
             core.accumulation.drop()
             for batch in later:
                 core.accumulation.add(batch, ())
@@ -215,7 +229,10 @@ class Follower:
 
 
 def _hide_gradients(optimizer: Optimizer) -> dict[Tensor, Tensor]:
-    """Have an optimizer skip every tensor. Adam makes a full step of zero plus a weight decay."""
+    """Make an optimizer skip every tensor, and return the `.grad`s that were taken away.
+
+    Zeros would not do: Adam makes a full step of a zero gradient plus a weight decay.
+    """
     hidden = {p: p.grad for p in params_of(optimizer.param_groups) if p.grad is not None}
     for p in hidden:
         p.grad = None
@@ -223,9 +240,10 @@ def _hide_gradients(optimizer: Optimizer) -> dict[Tensor, Tensor]:
 
 
 def _after_skipped(reading: Reading) -> list[Batch]:
-    """The batches after the last one with an infinite value, if there is such a one.
+    """The batches after the last one with an infinite value, or none if no value is infinite.
 
-    With master copies, nothing shows that a loop has skipped a step, but that its gradient is gone.
+    With master copies, a loop may have skipped a step and thrown its gradient away unseen. The only
+    sign is an infinite loss beside a finite gradient.
     """
     later: list[Batch] = []
     for batch, losses, limited in reading.rows():

@@ -14,32 +14,40 @@ _DECAY, _SQUARE_DECAY = 0.9, 0.99
 
 
 class GradientMean:
-    """Feeds the relative residual. Another optimizer's path says too little about its gradient."""
+    """Gives the relative residual its mean gradient, which it takes from `.grad` in every step.
+
+    `AMPD` reads that mean off the parameters' path, but another optimizer's path says too little.
+    """
 
     def __init__(self, saved: Mapping[str, Any]) -> None:
         """Start from what `saved` returned, or afresh from an empty dict."""
         # The running mean, the running mean square, and the sum of the means `(3, entries)`.
         self._moments: Tensor | None = saved.get("moments")
-        self._steps: int = saved.get("steps", 0)  # In the running means,
-        self._summed: int = saved.get("summed", 0)  # and in the sum.
+        self._steps: int = saved.get("steps", 0)  # The number of steps in the running means.
+        self._summed: int = saved.get("summed", 0)  # The number of steps in the sum.
 
-    def add(self, own: Tensor) -> None:
-        """Take in a step's sampled entries, which it may overwrite."""
-        if self._moments is None or self._moments.shape[1:] != own.shape:
-            self._moments, self._steps, self._summed = own.new_zeros(3, len(own)), 0, 0
-        self._moments = self._moments.to(own)
-        self._steps, self._summed = self._steps + 1, self._summed + 1
+    def add(self, entries: Tensor) -> None:
+        """Take in a step's sampled `entries`, which are overwritten."""
+        if self._moments is None or self._moments.shape[1:] != entries.shape:
+            self._moments = entries.new_zeros(3, len(entries))
+            self._steps = self._summed = 0
+        self._moments = self._moments.to(entries)
+        self._steps += 1
+        self._summed += 1
         mean, square, total = self._moments.unbind()
-        total.add_(mean.lerp_(own, (1 - _DECAY) / (1 - _DECAY**self._steps)))
-        square.lerp_(own.square_(), (1 - _SQUARE_DECAY) / (1 - _SQUARE_DECAY**self._steps))
+        total.add_(mean.lerp_(entries, (1 - _DECAY) / (1 - _DECAY**self._steps)))
+        square.lerp_(entries.square_(), (1 - _SQUARE_DECAY) / (1 - _SQUARE_DECAY**self._steps))
 
     def observe(self, sample: EntrySample, residual: RelativeResidual, unit: float) -> None:
-        """Hand over the mean since the last call, with `.grad` measured in `unit`."""
+        """Give `residual` the mean gradient since the last call, measured in `unit`."""
         assert self._moments is not None
         if self._summed == self._steps:  # These entries have never been observed.
             residual.restart()
-        (_, square, total), weights = self._moments, sample.weights / unit
-        recent, smoothed = total * weights / self._summed, (1 + _DECAY) / (1 - _DECAY)
+        _, square, total = self._moments
+        weights = sample.weights / unit
+        recent = total * weights / self._summed
+        # The running mean is as steady as a plain mean of this many steps.
+        smoothed = (1 + _DECAY) / (1 - _DECAY)
         residual.observe_gradient(recent, square.sqrt() * weights, smoothed, self._steps)
         total.zero_()
         self._summed = 0

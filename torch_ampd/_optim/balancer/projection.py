@@ -34,7 +34,7 @@ from torch_ampd._utils.tensor_kinds import by_kind
 
 
 class Projection:
-    """Serves the blocks of any layout.
+    """The work before and after a step that keeps blocks on their constraints.
 
     Attributes:
         duals: The projections' warm starts, by block.
@@ -47,27 +47,39 @@ class Projection:
         }
 
     def before_step(self, layout: Layout, directions: Directions, norms: Norms) -> Directions:
-        """Leave in `.grad` what the equalities allow. Returns copies, for the bounded blocks."""
+        """Leave in `.grad` only what the equalities allow, which is what `directions` holds.
+
+        Returns copies of the directions of the blocks that have bounds or inequalities.
+        """
         usable = {
-            b: own for b, own in directions.items() if b.projector and math.isfinite(norms[b])
+            block: block_vectors
+            for block, block_vectors in directions.items()
+            if block.projector and math.isfinite(norms[block])
         }
         if not usable:
             return {}
-        # What is left of a forbidden gradient is rounding, which Adam would blow up.
+        # A wholly forbidden gradient leaves only rounding, which Adam would blow up. It is zeroed.
         stores = {
             _dense_gradient(layout.parameter_of[p]): vector if norms[block] else vector.zero_()
-            for block, own in usable.items()
-            for p, vector in zip(block.params, own, strict=True)
+            for block, block_vectors in usable.items()
+            for p, vector in zip(block.params, block_vectors, strict=True)
             if block.has_rows and p.requires_grad
         }
         for gradients in by_kind(stores, stores):
             torch._foreach_copy_(gradients, [stores[g] for g in gradients])
-        bounded = {block: own for block, own in usable.items() if self._is_bounded(layout, block)}
+        bounded = {
+            block: block_vectors
+            for block, block_vectors in usable.items()
+            if self._is_bounded(layout, block)
+        }
         copies: dict[Tensor, Tensor] = {}
-        every_vector = [vector for of_block in bounded.values() for vector in of_block]
+        every_vector = [vector for block_vectors in bounded.values() for vector in block_vectors]
         for vectors in by_kind(every_vector, every_vector):
             copies.update(zip(vectors, torch._foreach_mul(vectors, 1), strict=True))
-        return {block: [copies[vector] for vector in own] for block, own in bounded.items()}
+        return {
+            block: [copies[vector] for vector in block_vectors]
+            for block, block_vectors in bounded.items()
+        }
 
     def after_step(
         self,
@@ -77,7 +89,10 @@ class Projection:
         optimizer: Optimizer,
         groups: Groups,
     ) -> dict[ParameterBlock, Tensor]:
-        """Put the blocks back, and take from the `copies` what is blocked. Returns their norms."""
+        """Put the `blocks` back on their constraints, and take what is blocked out of the `copies`.
+
+        Returns the norm of what is left of each copy.
+        """
         uneven = dict.fromkeys(
             b
             for b in blocks
@@ -100,6 +115,7 @@ class Projection:
 
 
 def _dense_gradient(param: Tensor) -> Tensor:
+    """This rank's part of `param.grad`, after replacing a missing or sparse one with zeros."""
     if param.grad is None or param.grad.is_sparse:
         param.grad = torch.zeros_like(param)
     return local_shard(param.grad)
@@ -110,18 +126,21 @@ def _use_one_step_length(
 ) -> None:
     """Turn the step that Adam has just taken into the one for each block's mean second moment.
 
-    The blocks are of one shape. The tensors below have a first dimension over them.
+    The blocks are all of one shape, and are stacked along a new first dimension.
     """
-    first, (beta, square_decay) = blocks[0], (float(x) for x in group["betas"])
+    first = blocks[0]
+    beta, square_decay = (float(x) for x in group["betas"])
+    # A column has the tensor at one position of each block.
     columns = zip(*(block.params for block in blocks), strict=True)
-    if not (
-        stepped := [list(own) for own in columns if layout.parameter_of[own[0]].grad is not None]
-    ):
+    stepped = [
+        list(column) for column in columns if layout.parameter_of[column[0]].grad is not None
+    ]
+    if not stepped:
         return
 
     def state(params: list[Tensor], key: str) -> Tensor:
-        found = [local_shard(adam.state[layout.parameter_of[p]][key]) for p in params]
-        return torch.stack(found) if len(found) > 1 else found[0][None]
+        tensors = [local_shard(adam.state[layout.parameter_of[p]][key]) for p in params]
+        return torch.stack(tensors) if len(tensors) > 1 else tensors[0][None]
 
     def for_each(numbers: Tensor, params: list[Tensor]) -> Tensor:
         placed = on_device(numbers.to(first.dtype), params[0].device)
@@ -132,8 +151,8 @@ def _use_one_step_length(
         return for_each(1 / (1 - decay ** (steps.double() if steps.is_cpu else steps)), params)
 
     key = "max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"
-    squares = [state(own, key) * unbiasing(own, square_decay) for own in stepped]
-    total = torch.stack([own[..., None].flatten(1).sum(1) for own in squares]).sum(0)
+    squares = [state(params, key) * unbiasing(params, square_decay) for params in stepped]
+    total = torch.stack([square[..., None].flatten(1).sum(1) for square in squares]).sum(0)
     mean = layout.sum(total * (first.index not in layout.copies)) / first.size
     for params, square in zip(stepped, squares, strict=True):
         change = square.sqrt_().add_(group["eps"]).reciprocal_()

@@ -9,31 +9,31 @@ from torch.optim import Optimizer
 from torch_ampd._constraints.protocol import ActingOn, Constraint
 from torch_ampd._parameters.flat_parameters import linked
 
-# Those that step along the gradient or its momentum, with one step length for a whole tensor.
+# These step along the gradient or its momentum, with one step length for a whole tensor.
 _EUCLIDEAN = (torch.optim.SGD, torch.optim.ASGD)
-# Those whose step can be turned into such a one, from their state.
-ADAM = (torch.optim.Adam, torch.optim.AdamW)
-# Those that give each entry a step length of its own. torch's add any weight decay to the gradient,
-# unless they are told to decouple it.
+# A step of these can be turned, from their state, into one with a single step length.
+_ADAM = (torch.optim.Adam, torch.optim.AdamW)
+# These add any weight decay to the gradient, unless they are told to decouple it.
 _DECAY_IN_GRADIENT = ("Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop")
+# These give each entry a step length of its own, so clipping to bounds is the right projection.
 _ENTRYWISE = (*_DECAY_IN_GRADIENT, "Adafactor", "Rprop", "SparseAdam")
-# Libraries that have low-precision forms of Adam, under names that contain it.
+# These libraries have low-precision forms of Adam, under names that contain "Adam".
 _ADAM_LIBRARIES = ("bitsandbytes", "torchao")
-# Their wrappers pass a step on unchanged.
+# The wrappers of these frameworks pass a step on unchanged.
 _FRAMEWORKS = ("accelerate", "lightning", "lightning_fabric", "pytorch_lightning")
 
 
 def needs_one_step_length(group: dict[str, Any], optimizer: Optimizer, bounded: bool) -> bool:
-    """Whether Adam would stop at the wrong point on some rows, which may be `bounded` too.
+    """Whether Adam needs one step length for a block with rows, which may be `bounded` too.
 
-    Taking the forbidden part out of `.grad` is enough under equalities alone, unless the
+    Under equalities alone it is enough to take the forbidden part out of `.grad`, unless the
     optimizer then adds a weight decay to it.
     """
-    return isinstance(optimizer, ADAM) and (bounded or _decays_in_gradient(optimizer, group))
+    return isinstance(optimizer, _ADAM) and (bounded or _decays_in_gradient(optimizer, group))
 
 
 def has_inequalities(constraints: Sequence[Constraint]) -> bool:
-    """Whether any states bounds, or rows A x ≤ b."""
+    """Whether any of the constraints states bounds, or rows A x ≤ b."""
     systems = (c.linear_system() for c in constraints)
     return any(c.entry_bounds() for c in constraints) or any(s and s.inequality for s in systems)
 
@@ -43,11 +43,13 @@ def require_reachable(chain: Sequence[Any], constraints: Sequence[Constraint]) -
 
     `chain` is what the user gave, and then each optimizer inside the one before.
     """
-    optimizer, acting_on = chain[-1], ActingOn(constraints)
+    optimizer = chain[-1]
+    acting_on = ActingOn(constraints)
     for group in optimizer.param_groups:
-        own = acting_on(held := set(group["params"]))
-        rows = [c for c in own if c.linear_system() is not None]
-        for block in linked([p for c in own for p in c.params if p in held], rows):
+        params = set(group["params"])
+        on_group = acting_on(params)
+        rows = [c for c in on_group if c.linear_system() is not None]
+        for block in linked([p for c in on_group for p in c.params if p in params], rows):
             acting = acting_on(block)
             if reason := _obstacle(chain, group, acting):
                 raise ValueError(
@@ -59,13 +61,15 @@ def require_reachable(chain: Sequence[Any], constraints: Sequence[Constraint]) -
 
 
 def _obstacle(chain: Sequence[Any], group: dict[str, Any], acting: Sequence[Constraint]) -> str:
-    """Why a projection after each step would not do, or nothing if it would."""
+    """Why a projection after each step would not do for the `acting` constraints, or ""."""
     *wrappers, optimizer = chain
     rows = any(c.linear_system() is not None for c in acting)
     # A schedule-free optimizer swaps its other iterate in when `eval` is called.
-    if hasattr(optimizer, "eval") or any(_library(own) not in _FRAMEWORKS for own in wrappers):
+    if hasattr(optimizer, "eval") or any(
+        _library(wrapper) not in _FRAMEWORKS for wrapper in wrappers
+    ):
         return "it may keep a second copy of the parameters, which no projection reaches"
-    if isinstance(optimizer, _EUCLIDEAN + ADAM):
+    if isinstance(optimizer, _EUCLIDEAN + _ADAM):
         return ""
     if rows and _is(optimizer, ["SparseAdam"]):
         return "rows make the gradient dense"
@@ -86,7 +90,10 @@ def _decays_in_gradient(optimizer: Optimizer, group: dict[str, Any]) -> bool:
 
 
 def _is(optimizer: Optimizer, names: Sequence[str]) -> bool:
-    """Whether it is one of these classes of torch, which older releases may lack."""
+    """Whether the optimizer is of a class of `torch.optim` with one of these names.
+
+    Names are used because older releases of torch lack some of the classes.
+    """
     return any(isinstance(optimizer, getattr(torch.optim, name, ())) for name in names)
 
 
