@@ -68,6 +68,15 @@ def load(model, optimizer, path, flatten=False):
     set_state_dict(model, optimizer, **states, options=options)
 
 
+def resumed_run(start, train, saved_at, steps, kind, rank, directory):
+    """Train, and from step `saved_at` go on through a checkpoint, in a new model and optimizer."""
+    first, second = start(kind, rank), start(kind, rank)
+    train(*first, rank, range(saved_at))
+    save(*first[:2], directory / kind)
+    load(*second[:2], directory / kind)
+    return train(*second, rank, range(saved_at, steps))
+
+
 def _states(model, optimizer, flatten):
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
     weights, state = get_state_dict(model, optimizer, options=options)

@@ -37,8 +37,9 @@ class BalancerCallback(_Callback):
             )
         self.limits_met: bool | None = None
         self.report: Report | None = None
-        self._metrics, self._logged_at = dict(metrics or {}), 0
-        self._before: dict[str, Any] = {}
+        self._metrics = dict(metrics or {})
+        self._logged_at = 0  # The balancer's step at the last log.
+        self._before: dict[str, Any] = {}  # The trainer's metrics before this validation.
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         self._logged_at = _balancer(trainer)._log.steps
@@ -83,10 +84,10 @@ class BalancerCallback(_Callback):
 def _balancer(trainer: Any) -> AMPD | Balancer:
     optimizers = [unwrapped(optimizer)[-1] for optimizer in trainer.optimizers]
     candidates = [listener_of(optimizer) or optimizer for optimizer in optimizers]
-    found = {id(own): own for own in candidates if isinstance(own, AMPD | Balancer)}
-    if len(found) != 1:
+    balancers = {id(each): each for each in candidates if isinstance(each, AMPD | Balancer)}
+    if len(balancers) != 1:
         raise TypeError(
-            f"BalancerCallback needs one AMPD or Balancer among the optimizers, got {len(found)}. "
-            "Build it in configure_optimizers."
+            "BalancerCallback needs one AMPD or Balancer among the optimizers, got "
+            f"{len(balancers)}. Build it in configure_optimizers."
         )
-    return found.popitem()[1]
+    return balancers.popitem()[1]

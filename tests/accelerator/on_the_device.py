@@ -193,15 +193,19 @@ def test_indices_on_the_device_are_checked_in_the_steps_one_wait(kind):
     same(p.detach().cpu(), before)
 
 
-def test_ranks_wait_no_more_often_with_more_tasks():
-    def waits(tasks):
-        (p,) = params = tensors(1, (tasks, 4))
-        options = {"process_group": dist.group.WORLD, "refresh_every": 1000}
-        fit = Fit(lambda *_: (p - p.mean() - 1).square().mean(1), params=params, **options)
-        return sum(counts["waits"] for counts in ordinary_step(fit))
+@both_optimizers
+@pytest.mark.parametrize("tasks", [2, 6])
+def test_ranks_wait_once_in_a_step_and_not_before_the_backward_pass(kind, tasks):
+    (p,) = params = tensors(1, (tasks, 4))
+
+    def losses(*_):
+        return dict(enumerate((p - p.mean() - 1).square().mean(1))) | {"size": p.square().mean(0)}
 
     dist.init_process_group("acc:fake", store=FakeStore(), rank=0, world_size=2)
     try:
-        assert waits(2) == waits(6) <= 2
+        options = {"process_group": dist.group.WORLD, "refresh_every": 1000}
+        fit = Fit(losses, Limit("size", upper=0.2), params=params, kind=kind, **options)
+        combining, stepping = ordinary_step(fit)
     finally:
         dist.destroy_process_group()
+    assert (combining["waits"], stepping["waits"]) == (0, 1)

@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from limited import both_optimizers
-from ranks import load, on_two_ranks, part, save
+from ranks import on_two_ranks, part, resumed_run
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from training import same
@@ -43,15 +43,8 @@ def train(model, optimizer, ours, rank, steps):
     return torch.cat([p.detach().flatten() for p in model.parameters()]), answers
 
 
-def resumed(kind, rank, directory):
-    first, second = start(kind, rank), start(kind, rank)
-    train(*first, rank, range(12))
-    save(*first[:2], directory / kind)
-    load(*second[:2], directory / kind)
-    return train(*second, rank, range(12, 30))
-
-
 def scenarios(rank, directory):
+    resumed = partial(resumed_run, start, train, 12, 30)
     return {kind: partial(resumed, kind, rank, directory) for kind in ("AMPD", "Balancer")}
 
 

@@ -3,6 +3,7 @@ import re
 
 import pytest
 import torch
+from limited import Fit, both_optimizers, bowl
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
@@ -85,6 +86,24 @@ def test_the_layout_has_one_chart_for_every_tag(tmp_path):
     assert titles["limits/gap (a+b) [/1"] == ["gap (a+b) [: value"]
     assert (titles["observed/a*("], titles["held/a*("]) == (["Losses"], ["Weights"])
     assert layout.category[-1].title == "Schedule"
+    together = [titles[tag] for tag in ("smoothed/gap", "sides/gap/upper", "observed/gap")]
+    assert together == [["gap: smoothed value and sides"]] * 3
+
+
+@both_optimizers
+def test_a_limits_smoothed_curve_is_calmer_than_its_batches_and_ends_at_the_report(kind, tmp_path):
+    torch.manual_seed(0)
+    limit = Limit("c", upper=1.0)
+    fit = Fit(lambda x, _: {"a": bowl(x), "c": x.mean() + torch.randn(()) / 5}, limit, kind=kind)
+    with TensorBoardLogger(fit.ours, tmp_path):
+        fit.run(300, decay=True)
+    curves = {tag: torch.tensor(list(curve.values())) for tag, curve in read(tmp_path).items()}
+    assert curves["smoothed/c"][-100:].std() < curves["limits/c"][-100:].std() / 3
+    assert curves["smoothed/c"][-1] == pytest.approx(fit.ours.report().limits["c"].value)
+    assert curves["sides/c/upper"].unique().tolist() == [1.0]
+    assert "sides/c/lower" not in curves
+    fit.ours.observe({"c": 3.0})
+    assert fit.ours.diagnostics.limit_estimates["c"][0] == fit.ours.report().limits["c"].value > 2
 
 
 @pytest.mark.parametrize("base", [object, SummaryWriter])

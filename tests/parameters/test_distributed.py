@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from training import KINDS, Net, batch, build, differentiate, flat, same, take_step
 
 from torch_ampd import AMPD, Limit, TensorBoardLogger
+from torch_ampd._parameters import ranks as agreement
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -210,6 +212,34 @@ def late_task(forward, x, rank, step):
     return {"a": a, "late": a + 2 * b, "b": b} if step > 2 else {"a": a, "b": b}
 
 
+def as_on_an_accelerator(job, *arguments):
+    """There a rank whose batch is complete does not read what the others have."""
+    with mock.patch.object(agreement, "_waiting_costs", lambda _: True):
+        return job(*arguments)
+
+
+def late_on_one_rank(first_step, forward, x, rank, step):
+    """The second half of the batch has a third task, from some step on."""
+    losses = forward(part(x, rank))
+    if rank == 0 or step < first_step:
+        return losses
+    a, b = (losses if rank else forward(part(x, 1))).values()
+    return losses | {"late": a + 2 * b}
+
+
+def groups_that_come_to_differ(rank):
+    _, optimizer, forward = start("lazy", rank, constraints=[Limit("size", upper=1.0)])
+
+    def with_groups(forward, x, rank, step):
+        losses = forward(part(x, rank))
+        return losses | {"size": losses["a"].expand(3 if rank and step == 2 else 2)}
+
+    return refusal(lambda: train(optimizer, forward, rank, range(3), with_groups))
+
+
+UNREAD = [whole_tasks, task_on_one_rank, no_labels_on_one_rank, nan_on_one_rank, late_task]
+
+
 def resumed(kind, rank, path, flatten, together=True):
     """A run that goes on after saving, and one that is resumed in a new optimizer."""
     model, optimizer, forward = start(kind, rank, together)
@@ -260,6 +290,11 @@ def scenarios(rank, directory):
         half_precision_task_on_one_rank,
     ):
         jobs[job] = partial(job, rank)
+    unread = {scenario: (run, "lazy", scenario) for scenario in UNREAD}
+    unread |= {job: (job, "lazy") for job in (scaled, limited)}
+    unread[late_on_one_rank] = run, "lazy", partial(late_on_one_rank, 22)
+    unread[groups_that_come_to_differ] = (groups_that_come_to_differ,)
+    jobs |= {("unread", key): partial(as_on_an_accelerator, *unread[key], rank) for key in unread}
     jobs[own_group] = partial(own_group, rank, [dist.new_group([r]) for r in range(2)][rank])
     return jobs | {logged: partial(logged, rank, directory), zero_redundancy: zero_redundancy}
 
@@ -279,6 +314,29 @@ def test_two_ranks_with_half_batches_equal_one_process(both, kind, scenario):
     first, second = both(kind, scenario)
     same(first, second)
     same(first, run(kind, scenario), 1e-8)
+
+
+@pytest.mark.parametrize("scenario", UNREAD)
+def test_ranks_that_do_not_wait_for_an_accelerator_equal_one_process(both, scenario):
+    first, second = both("unread", scenario)
+    same(first, second)
+    same(first, run("lazy", scenario), 1e-8)
+
+
+@pytest.mark.parametrize("job", [scaled, limited])
+def test_not_waiting_changes_neither_scaling_nor_limits(both, job):
+    same(both("unread", job), both("lazy", job))
+
+
+def test_on_an_accelerator_a_task_that_is_new_on_one_rank_joins_a_step_late(both):
+    first, second = both("unread", late_on_one_rank)
+    same(first, second)
+    same(first, run("lazy", partial(late_on_one_rank, 23)), 1e-8)
+
+
+def test_on_an_accelerator_every_rank_refuses_groups_that_differ(both):
+    for message in both("unread", groups_that_come_to_differ):
+        assert "same number of values on every rank, got [2, 3]" in message
 
 
 @pytest.mark.parametrize("scenario", APART)

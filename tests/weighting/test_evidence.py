@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from limited import Fit, both_optimizers
 from pages import FIXTURES
-from ranks import load, on_two_ranks, part, save
+from ranks import on_two_ranks, part, resumed_run
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
 from torch.nn.parallel import DistributedDataParallel
@@ -245,15 +245,8 @@ def train(model, optimizer, ours, rank, steps):
     return torch.cat([p.detach().flatten() for p in model.parameters()]), ours.diagnostics.status
 
 
-def resumed(kind, rank, directory):
-    first, second = start(kind, rank), start(kind, rank)
-    train(*first, rank, range(50))
-    save(*first[:2], directory / kind)
-    load(*second[:2], directory / kind)
-    return train(*second, rank, range(50, 100))
-
-
 def scenarios(rank, directory):
+    resumed = partial(resumed_run, start, train, 50, 100)
     return {kind: partial(resumed, kind, rank, directory) for kind in ("AMPD", "Balancer")}
 
 

@@ -10,7 +10,7 @@ from torch_ampd._utils.notices import warn
 
 # Loading or swapping weights moves them once or twice. An optimizer does so this often in a row.
 _STRIKES = 3
-# The entries of each tensor that are compared.
+# This many entries of each tensor are compared, to see whether it has moved.
 _ENTRIES = 16
 
 _FOREIGN_STEP = {
@@ -24,7 +24,7 @@ _FOREIGN_STEP = {
 
 
 class LoopWatch:
-    """Gives each of its warnings once.
+    """Watches the batches and steps, and gives each of its warnings once.
 
     Attributes:
         still_steps: How many steps in a row have had a learning rate of 0, and so moved nothing.
@@ -36,18 +36,18 @@ class LoopWatch:
         self._said: set[str] = set()
 
     def before_batch(self, model: Model, lost: int) -> None:
-        """Look at the parameters, if some gradients in a row were `lost`, or moved nothing.
+        """Warn if the parameters move although our steps have been `lost`, or moved nothing.
 
-        One is no sign: SAM throws away every other.
+        One lost gradient is no sign of a fault, since SAM throws away every other one.
         """
         idle, before = self.still_steps + lost, self._idle
         self._idle = idle
         if idle < 2 or idle == before or self._strikes >= _STRIKES:
             return
-        # A projected tensor's rounding changes anyway.
+        # A projected tensor is left out, since projecting changes its rounding.
         projected = {p for c in model.parameters.constraints for p in c.params}
         free = [local_shard(p).detach() for p in model.params if can_move(p) and p not in projected]
-        # As text, a NaN equals itself.
+        # The entries are compared as text, in which a NaN equals itself.
         entries = repr(floats([p.reshape(-1)[:_ENTRIES] for p in free]))
         self._strikes = self._strikes + 1 if before >= 2 and entries != self._entries else 0
         self._entries = entries
@@ -68,7 +68,7 @@ class LoopWatch:
         if core.tasks.history.owners or not reading.norm:
             return
         limited = any(limit.scales.values.any() for limit in core.limits.by_name.values())
-        if not limited and not any(found.connected for found in probes.tasks.values()):
+        if not limited and not any(task.connected for task in probes.tasks.values()):
             self._say(
                 "unconnected",
                 "The optimizer's tensors have a gradient, but no loss depends on them, so nothing "

@@ -24,7 +24,7 @@ class Report(Findings):
     """How a run has gone so far. Print it, or show it in a notebook.
 
     Attributes:
-        steps: How many have been taken.
+        steps: How many steps have been taken.
         tasks: By name, each task's `share` of the gradient, its `status` with the `reason`, and its
             `first_loss`, `loss` and `observed` value.
         limits: By name, each limit's present `value` with its standard `error`, its `verdict`
@@ -34,7 +34,7 @@ class Report(Findings):
             and one with over 1,000 groups has none.
         side_passes: The extra backward passes that measuring has taken.
         lone_passes: The batches that it has taken for one loss alone.
-        lone_pass_reason: Why the latest of those were needed.
+        lone_pass_reason: Why the latest lone passes were needed.
         skipped: How often a gradient was thrown away with no step, as after an overflow.
     """
 
@@ -50,7 +50,7 @@ class Report(Findings):
 
 
 def make_report(core: Core, record: RunRecord, steps: int) -> Report:
-    """It reads nothing from a device or another rank, and changes nothing."""
+    """The report after so many `steps`. It needs no device or other rank, and changes nothing."""
     counts = record.side_passes, record.lone_passes
     return Report(
         steps,
@@ -92,30 +92,33 @@ def _tasks(core: Core, record: RunRecord) -> dict[str, TaskReport]:
 def _limits(core: Core, record: RunRecord) -> dict[str, LimitReport]:
     reports = {}
     for i, (name, limit) in enumerate(core.limits.by_name.items()):
-        found, sums = limit.outcome(), record.limits.get(name, LimitSums(np.zeros(0)))
+        outcome = limit.outcome()
+        sums = record.limits.get(name, LimitSums(np.zeros(0)))
         prices = _prices(sums) if not is_indexed(limit.limit) else np.zeros(0)
         reports[name] = LimitReport(
-            found.value,
-            found.error,
-            *found.sides,
-            found.verdict,
-            "observations" if found.observed else "training batches",
-            found.subject,
+            outcome.value,
+            outcome.error,
+            *outcome.sides,
+            outcome.verdict,
+            "observations" if outcome.observed else "training batches",
+            outcome.subject,
             sums.share / record.mass if record.mass else math.nan,
-            abs(float(prices[found.group])) if len(prices) else math.nan,
+            abs(float(prices[outcome.group])) if len(prices) else math.nan,
             _curve([(step, values) for step, _, values in record.points], i),
         )
     return reports
 
 
 def _prices(sums: LimitSums) -> Vector:
+    """Each group's mean multiplier, where the tasks' weights sum to 1."""
     return sums.factors / (sums.tasks or 1.0)
 
 
 def _weights(core: Core, record: RunRecord) -> dict[str, float | list[float]]:
-    """They are as large as the run's own factors, so that a learning rate carries over.
+    """The fixed weights for a rerun, by name.
 
-    `AMPD`'s own have no such meaning, and are given with a mean of 1.
+    A `Balancer`'s are as large as its factors were, so that the learning rate carries over. The
+    size of `AMPD`'s factors means nothing to another optimizer, so they are given a mean of 1.
     """
     if not record.mass:
         return {}
@@ -134,17 +137,18 @@ def _weights(core: Core, record: RunRecord) -> dict[str, float | list[float]]:
 
 
 def _conflicts(names: tuple[str, ...], pairs: Vector) -> tuple[Conflict, ...]:
+    """The pairs whose mean cosine is negative beyond noise, from `RunRecord.pairs`."""
     count, total, squares = pairs
     mean = total / np.maximum(count, 1)
     error = np.sqrt(np.maximum(squares - total * mean, 0) / np.maximum(count * (count - 1), 1))
     # Among many pairs some are far off by chance, and more so where the error is itself a guess.
     margin = math.sqrt(SIGNIFICANT**2 + 4 * math.log(max(len(count), 1))) * (1 + 2 / (count + 1))
     opposed = (count >= _FEWEST_COSINES) & (mean < -CHANCE) & (mean + margin * error < 0)
-    found = [
+    conflicts = [
         Conflict(names[i], names[j], float(mean[i, j]), float(error[i, j]))
         for i, j in zip(*np.triu(opposed, 1).nonzero(), strict=True)
     ]
-    return tuple(sorted(found, key=lambda conflict: conflict.cosine))
+    return tuple(sorted(conflicts, key=lambda conflict: conflict.cosine))
 
 
 def _curve(points: list[tuple[int, list[float]]], place: int) -> Curve:

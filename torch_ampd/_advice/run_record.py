@@ -23,19 +23,19 @@ _MOST_POINTS = 48
 
 @dataclass
 class TaskSums(Columns):
-    """Over the steps, each times its `RunRecord.mass`."""
+    """Each task's sums over the steps, in which a step counts by its mass."""
 
-    factor: Vector  # As a share of all the tasks' factors.
-    share: Vector  # Of the gradient.
+    factor: Vector  # Its factor, as a share of all the tasks' factors.
+    share: Vector  # Its share of the gradient.
 
 
 @dataclass
 class LimitSums:
-    """Over the steps that had the limit, in the same way."""
+    """A limit's sums over the steps that had its value, in which a step counts by its mass."""
 
-    factors: Vector  # For each group, in the unit of the tasks' factors together.
+    factors: Vector  # Each group's factor, over the sum of the tasks' factors.
     tasks: float = 0.0  # The part of the gradient that the limits left to the tasks.
-    share: float = 0.0  # Of the gradient. This one is over all steps.
+    share: float = 0.0  # Its share of the gradient, summed over the steps without it too.
 
 
 @dataclass
@@ -45,10 +45,12 @@ class RunRecord:
     So the first steps, in which the weights are still being found, count for little.
 
     Attributes:
-        total_factor: Of the tasks' factors together, as they would be with no limit.
+        mass: The sum of the steps' masses.
+        total_factor: The sum of the tasks' factors, as they would be with no limit.
         pairs: For two tasks' places, how often both were probed at once, the sum of their cosines
             and that of its squares.
-        points: Each a step, the tasks' smoothed losses, and the limits' values.
+        points: For the plots: a step, the tasks' smoothed losses, and the limits' values.
+        spacing: The number of steps between the points.
     """
 
     mass: float = 0.0
@@ -57,10 +59,11 @@ class RunRecord:
     limits: dict[str, LimitSums] = field(default_factory=dict)
     pairs: Vector = field(default_factory=lambda: np.zeros((3, 0, 0)))
     points: list[tuple[int, list[float], list[float]]] = field(default_factory=list)
-    spacing: int = 1  # Of the points, in steps.
+    spacing: int = 1
     side_passes: int = 0
     lone_passes: int = 0
-    _latest: tuple[TaskFactors, float, Vector, Vector] | None = None  # It only saves work.
+    # The latest factors, with what `_as_shares` made of them. Most steps repeat the factors.
+    _latest: tuple[TaskFactors, float, Vector, Vector] | None = None
 
     def add(self, core: Core, weights: Weights | None, probes: Probes, rate: float) -> None:
         """Follow a step that the core has learned from. One with a lone pass has no `weights`."""
@@ -74,7 +77,8 @@ class RunRecord:
 
     def saved(self) -> dict[str, Any]:
         limits = [
-            [n, torch.from_numpy(x.factors), x.tasks, x.share] for n, x in self.limits.items()
+            [name, torch.from_numpy(sums.factors), sums.tasks, sums.share]
+            for name, sums in self.limits.items()
         ]
         arrays = {
             "tasks": self.tasks.saved(),
@@ -97,35 +101,34 @@ class RunRecord:
             self.tasks = self.tasks.widened(len(weights.roster))
         _, total, factors, shares = self._latest
         left = 1 - sum(weights.limit_shares.values())
-        self.mass, self.total_factor = self.mass + mass, self.total_factor + mass * total
+        self.mass += mass
+        self.total_factor += mass * total
         self.tasks.factor = self.tasks.factor + mass * factors
         self.tasks.share = self.tasks.share + mass * left * shares
         for name, share in weights.limit_shares.items():
             sums = self.limits.setdefault(name, LimitSums(np.zeros(0)))
             sums.share += mass * share
-            # A limit with more groups gives factors for the batch's alone.
-            if (found := weights.limits.get(name)) is not None and len(found) <= DENSE_GROUPS:
-                before = sums.factors if len(sums.factors) == len(found) else 0.0
-                sums.factors, sums.tasks = (
-                    before + mass / total * found.numpy(),
-                    sums.tasks + mass * left,
-                )
+            by_group = weights.limits.get(name)
+            # A limit with more groups has factors for those of the batch alone, which do not add.
+            if by_group is not None and len(by_group) <= DENSE_GROUPS:
+                before = sums.factors if len(sums.factors) == len(by_group) else 0.0
+                sums.factors = before + mass / total * by_group.numpy()
+                sums.tasks += mass * left
 
     def _add_cosines(self, core: Core, probes: Probes) -> None:
-        known, names = core.tasks.history.directions(), core.tasks.names[:MOST_FOLLOWED]
-        found = [
-            i
-            for i, name in enumerate(names)
-            if name in known and name in probes.tasks and probes.tasks[name].norms
+        sketches = core.tasks.history.directions()
+        names = core.tasks.names[:MOST_FOLLOWED]
+        places = [
+            place
+            for place, name in enumerate(names)
+            if name in sketches and name in probes.tasks and probes.tasks[name].norms
         ]
-        if len(found) < 2:
+        if len(places) < 2:
             return
-        matrix, new = (
-            cosines([known[names[i]] for i in found]).numpy(),
-            len(names) - self.pairs.shape[1],
-        )
-        self.pairs = np.pad(self.pairs, ((0, 0), (0, new), (0, new)))
-        self.pairs[np.ix_(range(3), found, found)] += [matrix**0, matrix, matrix**2]
+        matrix = cosines([sketches[names[place]] for place in places]).numpy()
+        new_tasks = len(names) - self.pairs.shape[1]
+        self.pairs = np.pad(self.pairs, ((0, 0), (0, new_tasks), (0, new_tasks)))
+        self.pairs[np.ix_(range(3), places, places)] += [matrix**0, matrix, matrix**2]
 
     def _add_point(self, core: Core, steps: int) -> None:
         losses = core.tasks.losses
@@ -139,7 +142,8 @@ class RunRecord:
 
 def _as_shares(tasks: TaskFactors) -> tuple[float, Vector, Vector]:
     """The sum of the factors, each one's share of that, and each task's share of the gradient."""
-    total, lengths = float(np.abs(tasks.factors).sum()) or 1.0, np.zeros(len(tasks.factors))
+    total = float(np.abs(tasks.factors).sum()) or 1.0
+    lengths = np.zeros(len(tasks.factors))
     if (table := tasks.table) is not None:
         lengths[table.places] = (
             np.abs(tasks.factors[table.places]) * table.scale * table.spread * presence(table)

@@ -16,27 +16,30 @@ _LOST_STEPS = 2
 
 
 class Accumulation:
-    """A batch joins when its backward pass runs, so one that is only evaluated leaves no mark.
+    """The batches of the coming step, and what has been measured on them.
 
-    The methods' `params` are those whose `.grad` shows whether the batches are still there. With
-    none, a batch stays until the next step.
+    A batch joins when its backward pass runs, so one that is only evaluated leaves no mark.
+
+    The methods' `params` are the tensors whose `.grad` shows whether the batches are still there.
+    With none, a batch stays until the next step.
 
     Attributes:
         batches: In order, as the keys of a dict.
-        lone_probes: The measurements of lone passes, which wait until a refresh has all of its own.
-        overflows: How many of those in a row have not been finite.
+        lone_probes: The measurements of lone passes, which wait until their refresh is complete.
+        overflows: How many lone passes in a row have given a gradient that was not finite.
         lost: How many times since the last step the batches have been dropped.
-        skipped: How many times in the whole run.
+        skipped: How many times they have been dropped in the whole run.
         scaler_acted: Whether a `GradScaler` is known to have handled these batches.
     """
 
     def __init__(self) -> None:
         self.batches: dict[Batch, None] = {}
-        self._probes: dict[int, Probes] = {}  # Theirs together, by the step that each was made for.
-        self.lone_probes, self.overflows = Probes(), 0
-        self.lost, self.skipped, self.scaler_acted = 0, 0, False
-        self._pass = -1
-        self._first_gradient: Stamps = {}  # As it was before the latest pass.
+        self._probes: dict[int, Probes] = {}  # The batches' probes, by the step they were made for.
+        self.lone_probes = Probes()
+        self.overflows = self.lost = self.skipped = 0
+        self.scaler_acted = False
+        self._pass = -1  # Autograd's number for the latest backward pass, or -1 outside one.
+        self._first_gradient: Stamps = {}  # The version of the first `.grad` before that pass.
 
     def current(self, params: Sequence[Tensor]) -> Mapping[Batch, None]:
         """The batches, unless `.grad` has been cleared since, or a scaler skipped their step."""
@@ -59,11 +62,9 @@ class Accumulation:
 
     def probes(self, clock: int) -> Probes:
         """All that has been measured for the step at `clock`."""
-        first = (
-            self.lone_probes.merged(Probes(refresh=True))
-            if self.lost >= _LOST_STEPS
-            else self.lone_probes
-        )
+        first = self.lone_probes
+        if self.lost >= _LOST_STEPS:
+            first = first.merged(Probes(refresh=True))
         return first.merged(self._probes[clock]) if clock in self._probes else first
 
     def keep_lone_probe(self, probes: Probes) -> None:
@@ -74,7 +75,9 @@ class Accumulation:
 
     def drop(self) -> None:
         """Forget batches that no step has used."""
-        self.lost, self.skipped = self.lost + bool(self.batches), self.skipped + bool(self.batches)
+        if self.batches:
+            self.lost += 1
+            self.skipped += 1
         self.batches, self._probes, self.scaler_acted = {}, {}, False
 
     def close(self, *, stepped: bool) -> None:
@@ -107,8 +110,8 @@ class Accumulation:
         together might not all find one.
         """
         assert first.grad is not None
-        known, count = self._first_gradient.get(id(first), (lambda: None, 0))
-        if version(first.grad) <= (count + 1 if known() is first.grad else 0):
+        reference, count = self._first_gradient.get(id(first), (lambda: None, 0))
+        if version(first.grad) <= (count + 1 if reference() is first.grad else 0):
             return False
         conclusive = any(batch.averaging.ranks is None and batch.tasks for batch in self.batches)
         return conclusive and not any(nonzero(p.grad) for p in params if p.grad is not None)

@@ -25,8 +25,12 @@ class Core:
     """The state that the engine works on.
 
     Attributes:
+        tasks: What decides the tasks' factors.
+        limits: What decides the limits' factors.
+        schedule: When the gradients are to be measured. Its `clock` counts the steps.
+        accumulation: The batches that wait for the next step.
         layout: The parameters that the gradients were last measured on.
-        averaging: How the latest batch stood to those of other ranks.
+        averaging: How the latest batch was averaged with those of other ranks.
         lone_pass_reason: Why the latest refresh ran lone passes, or nothing if it did not.
     """
 
@@ -84,21 +88,21 @@ class Core:
     def commit_limits(
         self, reading: Reading, probes: Probes, rate: float, steady: float, new: Collection[str]
     ) -> dict[str, GroupValues]:
-        """Have the limits learn from a step, as in `LimitSet.commit`. Returns the values to log."""
+        """Call `LimitSet.commit` for a step with these `new` tasks, and give the values to log."""
         limits, pending = self.limits, self.accumulation.lone_probes.limits
-        found = {name: pair for name in limits.by_name if (pair := reading.limited(name))}
-        means = {name: mean for name, (mean, _) in found.items()}
+        in_step = {name: pair for name in limits.by_name if (pair := reading.limited(name))}
+        means = {name: mean for name, (mean, _) in in_step.items()}
         limits.commit(
             means, probes, reading.points, rate, steady, self.schedule.clock, new, pending
         )
-        for name in found:
+        for name in in_step:
             limits.note_parts(name, reading.parts(name))
-        return {name: latest for name, (_, latest) in found.items()}
+        return {name: latest for name, (_, latest) in in_step.items()}
 
     def measured_again(self, probes: Probes) -> int:
         """How many of the measured losses have been measured since the last refresh began."""
-        known, limits = self.tasks.history.gradients, self.limits.by_name
-        before = [known[name].measured_at for name in probes.tasks if name in known]
+        tasks, limits = self.tasks.history.gradients, self.limits.by_name
+        before = [tasks[name].measured_at for name in probes.tasks if name in tasks]
         before += [limits[name].scales.probed_at for name in probes.limits]
         return sum(clock >= self.schedule.last for clock in before)
 
@@ -120,5 +124,6 @@ class Core:
         tasks.load(saved)
         core = Core(tasks, LimitSet.loaded(saved, limits), schedule)
         core.accumulation.load(saved)
-        core._blocks, core.lone_pass_reason = saved.get("blocks"), saved.get("lone_pass_reason", "")
+        core._blocks = saved.get("blocks")
+        core.lone_pass_reason = saved.get("lone_pass_reason", "")
         return core

@@ -1,4 +1,4 @@
-"""A batch's entries, as the ranks have them between them."""
+"""A batch's *entries*: its tasks' losses and its limits' values, agreed between the ranks."""
 
 import functools
 import math
@@ -19,16 +19,16 @@ from torch_ampd._utils.host import on_device
 
 
 class Entries(NamedTuple):
-    """Thousands of tasks that come as one vector stay one, and cost no operation each."""
+    """One batch's entries. Tasks that come as one vector stay one, and cost no operation each."""
 
     named: tuple[str, ...]  # Every task that the batch names.
-    constant: tuple[str, ...]  # Those of them whose losses have no gradient.
-    tasks: tuple[str, ...]  # Those whose losses have one.
-    losses: list[Entry]  # A scalar for each of these, or one vector for them all.
+    constant: tuple[str, ...]  # The named tasks whose losses have no gradient.
+    tasks: tuple[str, ...]  # The named tasks whose losses have a gradient.
+    losses: list[Entry]  # A scalar for each of `tasks`, or one vector for them all.
     limits: dict[str, Entry]
     sizes: dict[str, int]  # How many values each limit has.
     local: Tensor  # This rank's values, of the tasks and then of the limits, with their graph.
-    values: Tensor  # Their means over the ranks, with none.
+    values: Tensor  # The means of `local` over the ranks, with no graph.
     shares: Tensor | None  # As in an `Entry`, if the ranks measure together.
     differentiable: bool  # Whether any entry is, on any rank.
 
@@ -37,10 +37,10 @@ class Entries(NamedTuple):
         return self._replace(losses=[], limits={}, local=self.local.detach())
 
     def factors(self, weights: Weights, replicas: int) -> Tensor:
-        """The factors on this rank's values, whose gradients will be divided by `replicas`."""
+        """The factor on each of `local`, given that DDP will divide the gradient by `replicas`."""
         factors, local = weights.vector(self.tasks, self.sizes), self.local
         if self.shares is not None:
-            factors = factors * replicas * self.shares
+            factors = on_device(factors * replicas, self.shares.device) * self.shares
         factors = on_device(factors.to(local.dtype), local.device)
         if self.sizes:  # A group that is absent from the batch has no weight.
             tasks = len(self.tasks)
@@ -52,17 +52,19 @@ class Entries(NamedTuple):
         if self.tasks and not self.constant and self.shares is None:  # They are joined already.
             return _total(self.values[: len(self.tasks)] if self.sizes else self.values)
         limits = () if isinstance(given, Tensor) else given.keys() - set(self.named)
-        return on_device(plain_sum(given, limits, self.local), self.local.device).to(
-            self.local.dtype
-        )
+        total = plain_sum(given, limits, self.local)
+        return on_device(total, self.local.device).to(self.local.dtype)
 
     def all(self) -> list[Entry]:
         return [*self.losses, *self.limits.values()]
 
     def task(self, position: int) -> Entry:
-        if not (first := self.losses[0]).value.ndim:
+        """The scalar entry of `tasks[position]`."""
+        first = self.losses[0]
+        if not first.value.ndim:
             return self.losses[position]
-        return first._replace(loss=(loss := first.value[position]), value=loss)
+        loss = first.value[position]
+        return first._replace(loss=loss, value=loss)
 
     def together(self) -> Entry:
         """The tasks' losses as one vector."""
@@ -71,7 +73,7 @@ class Entries(NamedTuple):
         values = joined([entry.value for entry in losses], like=local)
         shares = [torch.as_tensor(entry.share) for entry in losses]
         share = joined(shares, like=shares) if isinstance(losses[0].share, Tensor) else 1.0
-        dtype = min((entry.dtype for entry in losses), key=lambda own: torch.finfo(own).max)
+        dtype = min((entry.dtype for entry in losses), key=lambda dtype: torch.finfo(dtype).max)
         return Entry(joined(local, like=local), values, share, True, dtype)
 
 
@@ -84,17 +86,18 @@ def batch_entries(
         constant, limited = tuple[str, ...](), dict[str, Entry]()
         trained = [Entry(losses, losses, 1.0, True, losses.dtype)]
     else:
-        agreed = agreed_entries(Named.of(losses), limits, ranks, device)
+        agreed = agreed_entries(Named.of(losses), limits, ranks, device, may_wait=False)
         limited = {name: entry for name in limits if (entry := agreed.pop(name, None))}
-        found = {name: entry for name, entry in agreed.items() if entry and entry.differentiable}
-        named, tasks, trained = tuple(agreed), tuple(found), list(found.values())
-        constant = tuple(sorted(filter(agreed.get, agreed.keys() - found.keys())))
+        by_task = {name: entry for name, entry in agreed.items() if entry and entry.differentiable}
+        named, tasks, trained = tuple(agreed), tuple(by_task), list(by_task.values())
+        constant = tuple(sorted(filter(agreed.get, agreed.keys() - by_task.keys())))
 
     every = [*trained, *limited.values()]
     parts = [entry.value if entry.loss is None else entry.loss for entry in every]
     local = joined(parts, like=parts) if parts else torch.zeros(0)
     local = local if local.requires_grad else on_device(local, device)
-    graph.silence_empty_means(parts, values := local.detach())
+    values = local.detach()
+    graph.silence_empty_means(parts, values)
     shares = None
     if every and isinstance(every[0].share, Tensor):
         fractions, means = [torch.as_tensor(e.share) for e in every], [e.value for e in every]
@@ -125,10 +128,13 @@ def agreed_entries(
     ranks: Ranks | None,
     device: torch.device,
     constants: Collection[str] = (),
+    *,
+    may_wait: bool = True,
 ) -> dict[str, Entry | None]:
     """Every entry that any of the `ranks` names. An indexed one gets the groups of them all.
 
     On several ranks, a value with no gradient counts only for the limits and the `constants`.
+    `may_wait` is as in `Ranks.entries`.
     """
     indices = named.indices
     if ranks is None:
@@ -140,7 +146,7 @@ def agreed_entries(
             if (values := named.get(name)) is not None:
                 places = torch.searchsorted(groups, named.indices[name])
                 losses[name] = spread(values, places, len(groups))
-        entries = ranks.entries(losses, {*limits, *constants}, device)
+        entries = ranks.entries(losses, {*limits, *constants}, device, may_wait=may_wait)
     for name, groups in indices.items():
         if (entry := entries.get(name)) is not None:
             entries[name] = entry._replace(indices=groups)
@@ -163,4 +169,5 @@ def joined(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
 
 
 def _total(values: Tensor) -> Tensor:
+    """The sum of the values that are not NaN, or NaN if there are none."""
     return values.nansum().masked_fill(values.isnan().all(), math.nan)

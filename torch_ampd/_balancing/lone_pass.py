@@ -22,7 +22,8 @@ from torch_ampd._parameters.blocks import Directions
 from torch_ampd._weighting.history import GradientHistory
 from torch_ampd._weighting.task_table import CHANCE
 
-# After a gradient that was not finite, the next try is smaller by this factor, so often at most.
+# After a gradient that was not finite, the next try is smaller by the first of these. The second
+# caps how often that is repeated.
 _BACK_OFF, _MOST_BACK_OFFS = 16.0, 6
 
 # The autograd nodes of the lone passes that have not yet run, oldest first, each with the tensors
@@ -40,14 +41,16 @@ class LonePass:
 
     def __init__(self, core: Core, wanted: Wanted, weights: Weights, model: Model) -> None:
         self._core, self._wanted, self._model = core, wanted, model
-        (name,), (request,) = (*wanted.tasks, *wanted.limits), wanted.requests()
-        roster, task = weights.roster, core.tasks.history.gradients.get(name)
+        (name,) = *wanted.tasks, *wanted.limits
+        (request,) = wanted.requests()
+        roster = weights.roster
+        task = core.tasks.history.gradients.get(name)
         # The measured gradient is that of the losses times these.
         mix = np.zeros(len(roster))
         if name in wanted.tasks:
             mix = roster.preference if core.tasks.fixed else roster.spread([name], np.ones(1), 0)
         self._factor = float(weights.factors @ mix / (mix @ mix or 1.0))
-        self._spared: list[Tensor] = []
+        self._spared: list[Tensor] = []  # These get zeros in place of the measured gradient.
         if task is None or not _may_step_alone(task) or self._factor <= 0:
             caution = _BACK_OFF ** min(core.accumulation.overflows, _MOST_BACK_OFFS)
             self._factor = power_of_two(1 / request.likely_norm / caution, request.entry)
@@ -65,21 +68,22 @@ class LonePass:
     def begin(self, node: Any, gradient: Tensor) -> None:
         """Call when a backward pass has brought that node this `gradient`."""
         averaging, meter = self._model.averaging, self._model.meter()
-        (request,), ranks = self._wanted.requests(), averaging.ranks
+        (request,) = self._wanted.requests()
+        ranks = averaging.ranks
         mean = averaging.replicas / ranks.count if ranks is not None else 1.0
 
         def record(directions: Directions) -> None:
             _WAITING.pop(node, None)
             if seed := gradient.item() * self._factor * mean:
                 count = self._wanted.task_count
-                found = meter.measure(directions, request.value, request.private, count, seed)
-                self._core.accumulation.keep_lone_probe(self._wanted.answered([found], meter))
+                answer = meter.measure(directions, request.value, request.private, count, seed)
+                self._core.accumulation.keep_lone_probe(self._wanted.answered([answer], meter))
 
         ArrivingGradient(meter.layout, ranks, self._spared, record)
 
 
 def _may_step_alone(task: GradientHistory) -> bool:
-    """Whether its factor can be trusted, and a step on it alone would not set other tasks back."""
+    """Whether a task's factor can be trusted, and a step on it alone would harm no other task."""
     return bool(task.scale.samples) and not task.jumped and task.conflict < CHANCE
 
 

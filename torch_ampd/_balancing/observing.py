@@ -21,7 +21,7 @@ from torch_ampd._utils.names import alike
 class Observation(NamedTuple):
     """What became of the user's values."""
 
-    limits: list[str]  # Those that took one in.
+    limits: list[str]  # The limits that were given a value.
     tasks: dict[str, Tensor]  # The values `(1,)` of the tasks that had one.
     met: bool  # What `observe` returns.
 
@@ -33,30 +33,35 @@ def observe(
     limits, tasks = core.limits.given, core.tasks.names
     named = _read(values, limits, set(tasks), started=core.schedule.clock > 0)
     entries = agreed_entries(named, limits, averaging.ranks, device, constants=[*tasks, *named])
-    given = {n: GroupValues(exact(e.value).cpu(), e.indices) for n, e in entries.items() if e}
-    limited = {name: found for name, found in given.items() if name in limits}
-    for name, found in limited.items():
-        core.limits.fit(name, found)
-    limited = {name: found for name, found in limited.items() if not found.values.isnan().all()}
-    errors = {name: found.values.item() for name, found in given.items() if name not in limits}
+    observed = {n: GroupValues(exact(e.value).cpu(), e.indices) for n, e in entries.items() if e}
+    limited = {name: entry for name, entry in observed.items() if name in limits}
+    for name, entry in limited.items():
+        core.limits.fit(name, entry)
+    limited = {name: entry for name, entry in limited.items() if not entry.values.isnan().all()}
+    errors = {name: entry.values.item() for name, entry in observed.items() if name not in limits}
     errors = {name: error for name, error in errors.items() if math.isfinite(error)}
 
     if limits:
         met = 0 < len(limited) == len(entries.keys() & limits.keys())
-        met &= all(within(found, limits[name]) for name, found in limited.items())
+        met &= all(within(entry, limits[name]) for name, entry in limited.items())
     else:
         met = bool(entries)
     if not learn:
         return Observation([], {}, met)
-    for name, found in limited.items():
-        core.limits.by_name[name].observe(found)
+    for name, entry in limited.items():
+        core.limits.by_name[name].observe(entry)
     if errors:
         core.tasks.observe(errors, core.schedule.clock)
-    return Observation(list(limited), {name: given[name].values.view(1) for name in errors}, met)
+    of_tasks = {name: observed[name].values.view(1) for name in errors}
+    return Observation(list(limited), of_tasks, met)
 
 
 def _read(values: Any, limits: Mapping[str, Limit], tasks: Collection[str], started: bool) -> Named:
-    """Before the run has `started` its tasks are unknown, so only a slip for a limit is refused."""
+    """The user's values, checked and on the host.
+
+    Before the run has `started` its tasks are unknown, so the only name that is then refused is a
+    misspelling of a limit's.
+    """
     if not isinstance(values, Mapping):
         raise TypeError(
             "values must be a dict by the limits' names or the tasks', as in "
@@ -96,7 +101,7 @@ def _read_task(label: str, entry: Any) -> Tensor:
     return value.reshape(())
 
 
-def within(found: GroupValues, limit: Limit) -> bool:
-    """In float32, so that a rate of 1 in 5 is within a side of 0.2."""
-    values, lower, upper = (x.float() for x in (found.values, *found.sides(limit)))
-    return not ((values < lower) | (values > upper) | found.values.isinf()).any()
+def within(entry: GroupValues, limit: Limit) -> bool:
+    """Whether every group is within its sides, in float32, where 1 in 5 is not above 0.2."""
+    values, lower, upper = (x.float() for x in (entry.values, *entry.sides(limit)))
+    return not ((values < lower) | (values > upper) | entry.values.isinf()).any()

@@ -26,24 +26,25 @@ class Wanted(NamedTuple):
     refresh: bool
     tasks: dict[str, Request]
     limits: dict[str, list[Band]]
-    task_count: int  # Of all the tasks, also those that are not wanted.
+    task_count: int  # It counts the tasks that are not wanted too.
 
     def requests(self) -> list[Request]:
-        return [*self.tasks.values(), *(b.request for own in self.limits.values() for b in own)]
+        of_limits = [band.request for bands in self.limits.values() for band in bands]
+        return [*self.tasks.values(), *of_limits]
 
     def answered(self, measurements: Sequence[Measurement], meter: Meter) -> Probes:
         """The probes, from a measurement for each of the `requests`."""
         probes, answers = Probes(self.refresh), iter(measurements)
-        for name, found in zip(self.tasks, answers, strict=False):
-            if math.isfinite(found.norm) and not math.isinf(found.value):
-                probes.tasks[name] = found
+        for name, measurement in zip(self.tasks, answers, strict=False):
+            if math.isfinite(measurement.norm) and not math.isinf(measurement.value):
+                probes.tasks[name] = measurement
             else:
                 probes.not_finite.append(name)
         for name, bands in self.limits.items():
-            own = [(next(answers), band.sizes) for band in bands]
-            norms = np.sum([found.norm * sizes for found, sizes in own], axis=0)
+            by_band = [(next(answers), band.sizes) for band in bands]
+            norms = np.sum([measurement.norm * sizes for measurement, sizes in by_band], axis=0)
             if np.isfinite(norms).all():
-                (first, _), (last, _) = own[0], own[-1]
+                (first, _), (last, _) = by_band[0], by_band[-1]
                 probes.limits[name], probes.profiles[name] = norms, Profile.of(first, bands[0].mix)
                 probes.normals[name] = last.sketch if bands[-1].pushes else last.sketch[:0]
             else:
@@ -53,6 +54,7 @@ class Wanted(NamedTuple):
 
 
 def read_extra_passes(choice: Any) -> bool | None:
+    """Check the user's argument `extra_passes`, and return it."""
     if choice is not None and not isinstance(choice, bool):
         raise TypeError(
             f"extra_passes must be True, False or None, got {reprlib.repr(choice)}. Leave it out "
@@ -74,15 +76,17 @@ def probe(
     if model.extra_passes is False or (model.obstacle and not model.extra_passes):
         core.lone_pass_reason = model.obstacle or "extra_passes is False"
     elif not core.accumulation.lone_probes.count:
-        passes = _side_passes(meter := model.meter(), entries, model)
+        meter = model.meter()
+        passes = _side_passes(meter, entries, model)
+        requests = [r._replace(entry=r.entry.with_share_on_host()) for r in wanted.requests()]
         try:
-            found = passes.probe(wanted.requests(), wanted.task_count)
+            measurements = passes.probe(requests, wanted.task_count)
         except NoSidePasses as reason:
             core.lone_pass_reason = str(reason)
         else:
             core.lone_pass_reason = ""
-            probes = wanted.answered(found, meter)
-            probes.side_passes = len(found)
+            probes = wanted.answered(measurements, meter)
+            probes.side_passes = len(measurements)
             return probes, None
     return Probes(refresh), _first(wanted, core, earlier)
 
@@ -90,11 +94,12 @@ def probe(
 def _wanted(
     core: Core, entries: Entries, roster: Roster, earlier: Probes, refresh: bool
 ) -> Wanted | None:
+    """The measurements that are due and that this batch can give, if there are any."""
     if core.nothing_to_balance(roster):
         return None
     schedule, history = core.schedule, core.tasks.history
-    known = len(history.gradients)
-    recheck = schedule.may_recheck(known)
+    probed_tasks = len(history.gradients)
+    recheck = schedule.may_recheck(probed_tasks)
     occasion = Occasion(history, earlier, refresh, schedule.last, recheck)
     if core.tasks.fixed:
         tasks = occasion.of_sum(entries, roster)
@@ -102,7 +107,7 @@ def _wanted(
         tasks = occasion.of_tasks(entries, core.tasks.crowded(roster))
     limits = {}
     if entries.limits:
-        private = history.private if known > 1 else None
+        private = history.private if probed_tasks > 1 else None
         limits = core.limits.requests(entries.limits, earlier, refresh, schedule, recheck, private)
     return Wanted(refresh, tasks, limits, len(roster.trained)) if tasks or limits else None
 

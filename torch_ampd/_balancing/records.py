@@ -21,16 +21,16 @@ from torch_ampd._weighting.task_factors import TaskFactors
 
 
 class Weights(NamedTuple):
-    """A batch's weights."""
+    """The factors on one batch's losses and limited values."""
 
     roster: Roster
-    tasks: TaskFactors  # As they would be with no limit.
-    factors: Vector  # On the losses, for each task of the roster.
+    tasks: TaskFactors  # The tasks' factors as they would be with no limit.
+    factors: Vector  # The factor on each loss of the roster, with the limits allowed for.
     limits: dict[str, Tensor]  # The factors on the groups' values.
-    limit_shares: dict[str, float]  # Of the gradient.
+    limit_shares: dict[str, float]  # Each limit's share of the gradient.
 
     def silenced(self) -> "Weights":
-        """The same with every factor 0."""
+        """These weights with every factor 0."""
         limits = {name: torch.zeros_like(factors) for name, factors in self.limits.items()}
         return self._replace(factors=0 * self.factors, limits=limits)
 
@@ -41,9 +41,9 @@ class Weights(NamedTuple):
 
 
 class Averaging(NamedTuple):
-    """How a batch stands to those of other ranks."""
+    """How a batch's losses and gradient are averaged with those of other ranks."""
 
-    ranks: Ranks | None = None  # Those that measure the losses together, if they are several.
+    ranks: Ranks | None = None  # The ranks that measure the losses together, if there are several.
     replicas: int = 1  # The number that DDP or FSDP will divide the gradients by.
 
     @property
@@ -65,10 +65,10 @@ class Model(NamedTuple):
 
     parameters: ParameterSet
     params: Sequence[Tensor]
-    watched: Sequence[Tensor]  # Those whose `.grad` shows whether a batch is still in it.
+    watched: Sequence[Tensor]  # The parameters whose `.grad` shows whether it has been cleared.
     averaging: Averaging
     meter: Callable[[], Meter]
-    extra_passes: bool | None  # The user's choice.
+    extra_passes: bool | None  # The user's argument of that name.
     obstacle: str = ""  # What rules out side passes, if the graph would not show it.
     # Whether a step is skipped if `.grad` is not finite. An infinite loss must then spoil `.grad`,
     # which is how every rank comes to skip it.
@@ -79,18 +79,18 @@ class Model(NamedTuple):
 class Batch:
     """The record of one call of `combine`."""
 
-    clock: int
-    tasks: tuple[str, ...]  # Those that have a loss, whose values come first.
-    sizes: dict[str, int]  # How many of the other values each limit has, in order.
-    values: Tensor
-    probes: Probes  # Its own measurements,
-    known: Probes  # and those together with the step's earlier ones, which gave its weights.
+    clock: int  # The number of steps before this batch.
+    tasks: tuple[str, ...]  # The tasks that have a loss.
+    sizes: dict[str, int]  # How many values each limit has.
+    values: Tensor  # The tasks' losses and then the limits' values, in the order of the above.
+    probes: Probes  # What was measured on this batch.
+    step_probes: Probes  # What had been measured for the step by then, which gave the weights.
     weights: Weights
     averaging: Averaging
     logged: bool = True  # Whether the values are real losses, and not stand-ins.
     # If one loss has its backward pass alone, the factors that the tasks get in place of their own.
     applied: Vector | None = None
-    limits: dict[str, GroupValues] = field(default_factory=dict)  # As they were weighed.
+    limits: dict[str, GroupValues] = field(default_factory=dict)  # The values that were weighed.
     divided: bool = False  # Whether the user has divided the entries by the step's batches.
     unchecked: dict[str, Tensor] = field(default_factory=dict)  # As in `Named`.
 
@@ -100,10 +100,11 @@ class Batch:
         def same(first: Tensor | None, second: Tensor | None) -> bool:
             return first is None or second is None or torch.equal(first, second)
 
-        return {
-            name: first if same((first := self.limits.get(name, new)).indices, new.indices) else new
-            for name, new in limited.items()
-        }
+        chosen = {}
+        for name, new in limited.items():
+            first = self.limits.get(name, new)
+            chosen[name] = first if same(first.indices, new.indices) else new
+        return chosen
 
 
 class Reading(NamedTuple):
@@ -157,16 +158,18 @@ class Reading(NamedTuple):
         return means, (totals if last.divided else means) + (0 if last.logged else np.nan)
 
     def parts(self, name: str) -> int:
-        """What the user has divided an entry by."""
+        """The number by which the user has divided a limit's values, for accumulation."""
         return sum(name in batch.sizes for batch in self.batches) if self.batches[-1].divided else 1
 
     def limited(self, name: str) -> tuple[GroupValues, GroupValues] | None:
         """The mean of each of a limit's groups over the batches, and what to log."""
         rows = [limited[name] for *_, limited in self.rows() if name in limited]
-        if not (values := [torch.from_numpy(row) * self.parts(name) for row in rows]):
+        if not rows:
             return None
-        found = (batch.limits[name].indices for batch in self.batches if name in batch.sizes)
-        if not (indices := [own for own in found if own is not None]):
+        values = [torch.from_numpy(row) * self.parts(name) for row in rows]
+        entries = [batch.limits[name] for batch in self.batches if name in batch.sizes]
+        indices = [entry.indices for entry in entries if entry.indices is not None]
+        if not indices:
             means = GroupValues(torch.stack(values).nanmean(0))
             return means, means
         last = GroupValues(values[-1], indices[-1])
@@ -182,8 +185,8 @@ class Reading(NamedTuple):
         shares = np.full(len(roster), np.nan)
         for batch in self.batches:
             weights, places = batch.weights, roster.places(batch.weights.roster.names)
-            known = ~np.isnan(weights.tasks.shares)
-            shares[places[known]] = weights.tasks.shares[known]
+            weighed = ~np.isnan(weights.tasks.shares)
+            shares[places[weighed]] = weights.tasks.shares[weighed]
             in_batch = weights.factors[weights.roster.places(batch.tasks)]
             factors[roster.places(batch.tasks)] = in_batch
             limits |= weights.limits
@@ -201,18 +204,19 @@ class Reading(NamedTuple):
                 finite[name] = finite.get(name, True) and bool(np.isfinite(values).all())
         spoilt = {owners.get(b.index) for b, n in self.norms.items() if not math.isfinite(n)}
         owning = [name for name in finite if name in spoilt]
-        wild = [name for name in finite if not finite[name]]
-        likely = [name for name in owning if name in wild] or owning or wild or list(finite)
+        not_finite = [name for name in finite if not finite[name]]
+        owning_and_not_finite = [name for name in owning if name in not_finite]
+        likely = owning_and_not_finite or owning or not_finite or list(finite)
         return self.probes.not_finite or likely
 
 
 class Step(NamedTuple):
     """A step that the core has learned from."""
 
-    norms: Norms  # Of `.grad`, as the equalities allow it.
-    losses: Vector  # Of each task, to be logged.
+    norms: Norms  # Each block's norm of the part of `.grad` that the equalities allow.
+    losses: Vector  # Each task's loss, as it is to be logged.
     present: Mask  # The tasks that are likely to have had a gradient.
-    limits: dict[str, GroupValues]  # Where indexed, of the last batch that had them.
+    limits: dict[str, GroupValues]  # An indexed limit has the values of its last batch.
     probes: Probes
     weights: Weights
     applied: Vector | None  # As in its last `Batch`.

@@ -13,7 +13,7 @@ from torch_ampd._weighting.roster import Roster
 
 # The name under which the tasks' sum is probed, where their weights are fixed.
 SUM = "the tasks' sum"
-# This many tasks of a crowd are probed.
+# A *crowd* has too many tasks to probe each. This many of them stand for the rest.
 _SAMPLE = 16
 
 
@@ -21,7 +21,7 @@ class Occasion:
     """Says which tasks are due for a probe in the coming step, after its `earlier` ones.
 
     Args:
-        history: What is known of the tasks.
+        history: What has been learned of the tasks.
         earlier: The step's probes so far.
         refresh: Whether the step measures all the tasks.
         last: The step of the last refresh.
@@ -32,17 +32,17 @@ class Occasion:
         self, history: History, earlier: Probes, refresh: bool, last: int, recheck: bool
     ) -> None:
         self._history, self._earlier, self._refresh = history, earlier, refresh
-        known = history.gradients
-        stale = {name for name, task in known.items() if refresh or task.measured_at < last}
+        probed = history.gradients
+        stale = {name for name, task in probed.items() if refresh or task.measured_at < last}
         if recheck:
             stale |= history.doubtful()
-        self._due = {name for name in stale if refresh or known[name].empty_probes < PATIENCE}
+        self._due = {name for name in stale if refresh or probed[name].empty_probes < PATIENCE}
 
     def of_tasks(self, entries: Entries, crowded: bool) -> dict[str, Request]:
         """A request for each task that is due, or new. Of a crowd, only a sample is taken on."""
-        known = self._history.gradients.keys()
-        room = _SAMPLE - len(known | self._earlier.tasks.keys()) if crowded else math.inf
-        if not self._due and (room <= 0 or known >= set(entries.tasks)):
+        probed = self._history.gradients.keys()
+        room = _SAMPLE - len(probed | self._earlier.tasks.keys()) if crowded else math.inf
+        if not self._due and (room <= 0 or probed >= set(entries.tasks)):
             return {}
         places = [i for i, name in enumerate(entries.tasks) if self._wants(name, room > 0)]
         if not places:
@@ -50,20 +50,20 @@ class Occasion:
         losses = [entry.value.detach() for entry in entries.losses]
         values = floats([joined(losses, like=losses)])
         if crowded:
-            new = [i for i in places if entries.tasks[i] not in known and abs(values[i]) > 0]
+            new = [i for i in places if entries.tasks[i] not in probed and abs(values[i]) > 0]
             spaced = np.linspace(0, len(new) - 1, min(max(int(room), 0), len(new))).astype(int)
-            places = [i for i in places if entries.tasks[i] in known] + [new[i] for i in spaced]
-        return {
-            name: Request(
-                entries.task(i), values[i], self._expected(name), self._history.private(name)
-            )
-            for i in places
-            if self._is_worthwhile(name := entries.tasks[i], values[i])
-        }
+            places = [i for i in places if entries.tasks[i] in probed] + [new[i] for i in spaced]
+        requests = {}
+        for place in places:
+            name, value = entries.tasks[place], values[place]
+            if self._is_worthwhile(name, value):
+                expected, private = self._expected(name), self._history.private(name)
+                requests[name] = Request(entries.task(place), value, expected, private)
+        return requests
 
     def of_sum(self, entries: Entries, roster: Roster) -> dict[str, Request]:
         """A request for the tasks' weighted sum, if that is due."""
-        if not entries.tasks or not self._wants(SUM, True):
+        if not entries.tasks or not self._wants(SUM, takes_new=True):
             return {}
         entry, weights = entries.together(), roster.preference[roster.places(entries.tasks)]
         value = float(np.nansum(weights * floats([entry.value.detach()])))

@@ -12,9 +12,10 @@ from torch_ampd._weighting.preference import Preference, read_preference
 
 
 class Balanced(Monitored):
-    """Something whose steps an `Engine` takes."""
+    """The base of `AMPD` and `Balancer`, whose steps an `Engine` takes."""
 
     _engine: Engine
+    _estimates_limits = True
 
     @property
     def preference(self) -> Preference:

@@ -41,16 +41,18 @@ from torch_ampd._weighting.task_settings import Settings
 
 
 class Engine:
-    """Takes a run's steps, but for the move.
+    """Does all of a step except moving the parameters.
 
     Attributes:
-        core: All that decides the factors.
+        core: The state that decides the factors.
         record: What the report needs.
         watch: Gives the warnings about the user's loop.
     """
 
     def __init__(self, core: Core, report: Mapping[str, Any] | None = None) -> None:
-        self.core, self.watch, self._reporter = core, LoopWatch(), Reporter(report or {})
+        self.core = core
+        self.watch = LoopWatch()
+        self._reporter = Reporter(report or {})
         self.record = RunRecord.loaded(report["run"]) if report and "run" in report else RunRecord()
 
     def combine(
@@ -60,13 +62,14 @@ class Engine:
         first: Batch | None = None,
         value_of: Callable[[Batch], Tensor] | None = None,
     ) -> tuple[Tensor, Batch]:
-        """The scalar to differentiate, and the batch's record. Outside probes, nothing is read.
+        """The scalar to differentiate, and the batch's record. Only a probe reads from a device.
 
         A line search gives the `first` evaluation of the same batch in this step, whose factors are
         then repeated, and asks for the `value_of` the batch in place of the plain sum.
         """
         core, params, averaging = self.core, model.params, model.averaging
-        core.averaging, clock = averaging, core.schedule.clock
+        clock = core.schedule.clock
+        core.averaging = averaging
         if first is None:
             core.accumulation.current(model.watched)
             self.watch.before_batch(model, core.accumulation.lost)
@@ -76,33 +79,34 @@ class Engine:
             limited = core.limits.batches(entries.limits) if entries.limits else {}
             if first is None:
                 earlier = core.accumulation.probes(clock)
-                probes, alone = probe(core, entries, roster, earlier, model)
-                known = Probes() if alone is not None else earlier.merged(probes)
+                probes, lone_request = probe(core, entries, roster, earlier, model)
+                step_probes = earlier.merged(probes) if lone_request is None else Probes()
             else:
-                probes, alone, known = Probes(), None, first.known
+                probes, lone_request, step_probes = Probes(), None, first.step_probes
                 limited = first.repeated(limited)
-            weights = core.weigh(roster, limited, known)
+            weights = core.weigh(roster, limited, step_probes)
             batch = Batch(
-                clock,
-                entries.tasks,
-                entries.sizes,
-                entries.values,
-                probes,
-                known,
-                weights,
-                averaging,
+                clock=clock,
+                tasks=entries.tasks,
+                sizes=entries.sizes,
+                values=entries.values,
+                probes=probes,
+                step_probes=step_probes,
+                weights=weights,
+                averaging=averaging,
+                limits=limited,
+                unchecked=losses.unchecked if isinstance(losses, Named) else {},
             )
-            batch.limits, batch.unchecked = limited, getattr(losses, "unchecked", {})
             lone = None
-            if alone is not None:
-                lone = LonePass(core, alone, weights, model)
+            if lone_request is not None:
+                lone = LonePass(core, lone_request, weights, model)
                 batch.applied = lone.applied
                 self.watch.after_choosing_lone_passes(core.lone_pass_reason, model)
             value = value_of(batch).to(entries.local) if value_of else entries.plain_sum(losses)
 
         local = entries.local
         if not local.requires_grad and averaging != Averaging():
-            # Else this rank would be left out of DDP's mean, or of a lone pass's.
+            # A rank with no gradient of its own must still join DDP's mean, or a lone pass's.
             local = passes.visiting(local, [p for p in params if can_move(p)])
         backward = functools.partial(self._backward, batch, entries.detached(), lone, model, first)
         scalar = weighted_sum(local, value + math.nan if probes.not_finite else value, backward)
@@ -143,54 +147,58 @@ class Engine:
         `measured` holds the model's own parameters, of which `layout` may hold copies.
         """
         core, limits = self.core, self.core.limits
-        batches, probes = (
-            list(core.accumulation.batches),
-            core.accumulation.probes(core.schedule.clock),
-        )
+        batches = list(core.accumulation.batches)
+        probes = core.accumulation.probes(core.schedule.clock)
         points = limits.gauge.read(measured, bool(probes.limits)) if limits.by_name else None
         unchecked = [pair for batch in batches for pair in batch.unchecked.items()]
-        extra = [batch.values for batch in batches] + [ends for _, ends in unchecked]
-        norms, numbers = layout.read_norms(directions, extra)
+        ranks = core.averaging.ranks if core.averaging else None
+        news = [ranks.news] if ranks and ranks.news is not None else []
+
+        # All that the host needs comes in one transfer, and is taken off its end in reverse.
+        vectors = [batch.values for batch in batches] + [ends for _, ends in unchecked] + news
+        norms, numbers = layout.read_norms(directions, vectors)
+        if ranks and news:
+            ranks.learn_late_names(numbers.pop(), news[0].device)
         for name, _ in reversed(unchecked):
             require_groups(limits.given[name], [numbers.pop(), numbers.pop()])
         return Reading(batches, probes, numbers, norms, points)
 
     def finish(self, reading: Reading, move: Move, log: StepLog) -> None:
         """Learn from a step that has been taken, and count it if anything came of it."""
-        core, tasks, last = self.core, self.core.tasks, reading.batches[-1]
-        probes, clock, known, rate = (
-            reading.probes,
-            core.schedule.clock,
-            tasks.names,
-            max(move.rates),
-        )
-        # Lone passes' measurements count together, in the first step that has no such pass.
-        lone = sum([batch.applied is not None for batch in reading.batches])
-        held, probes = (probes.compact(), Probes()) if lone else (Probes(), probes)
-        repeated = core.measured_again(probes) if probes.tasks or probes.limits else 0
-        lone_passes, core.accumulation.lone_probes = core.accumulation.lone_probes.count, held
+        core, tasks = self.core, self.core.tasks
+        earlier_names, rate = tasks.names, max(move.rates)
 
-        roster = Roster.merged(known, [batch.weights.roster for batch in reading.batches])
-        (losses, logged), weights = reading.losses(roster), reading.weights(roster)
-        present = tasks.commit(roster, probes, losses, clock, moved=rate > 0)
-        values = {}
+        # Lone passes' measurements count together, in the first step that has no such pass.
+        lone_batches = sum([batch.applied is not None for batch in reading.batches])
+        lone_passes = core.accumulation.lone_probes.count
+        core.accumulation.lone_probes = reading.probes.compact() if lone_batches else Probes()
+        probes = Probes() if lone_batches else reading.probes
+        repeated = core.measured_again(probes) if probes.tasks or probes.limits else 0
+
+        roster = Roster.merged(earlier_names, [batch.weights.roster for batch in reading.batches])
+        losses, logged_losses = reading.losses(roster)
+        weights = reading.weights(roster)
+        present = tasks.commit(roster, probes, losses, core.schedule.clock, moved=rate > 0)
+        limited = {}
         if core.limits.by_name:
-            steady, new = move.steady_gain * weights.tasks.length, roster.names[len(known) :]
-            values = core.commit_limits(reading, probes, rate, steady, new)
+            steady = move.steady_gain * weights.tasks.length
+            new_tasks = roster.names[len(earlier_names) :]
+            limited = core.commit_limits(reading, probes, rate, steady, new_tasks)
         core.schedule.tick(probes.refresh, repeated, lone_passes)
         core.schedule.requested |= move.capped
+
         self.record.side_passes += reading.probes.side_passes
-        self.record.lone_passes += lone
-        self.record.add(core, None if lone else weights, probes, rate)
+        self.record.lone_passes += lone_batches
+        self.record.add(core, None if lone_batches else weights, probes, rate)
         if probes.tasks:
             self.watch.after_probes(core, probes, reading)
-
         # Gradients that cancel exactly mark a solution, which is a step like any other.
-        if reading.norm or lone or (tasks.any_measured and np.any(present)):
+        if reading.norm or lone_batches or (tasks.any_measured and np.any(present)):
+            last = reading.batches[-1]
             applied = last.applied
             if applied is not None:
                 applied = roster.spread(last.weights.roster.names, applied, 0)
-            step = Step(reading.norms, logged, present, values, probes, weights, applied)
+            step = Step(reading.norms, logged_losses, present, limited, probes, weights, applied)
             move.layout.settle(move.allowed)
             log.add(self._reporter.record(log.steps + 1, core, step, move))
 
@@ -203,7 +211,7 @@ class Engine:
         return observation.met
 
     def saved(self) -> dict[str, Any]:
-        """Its part of a checkpoint's entry "state"."""
+        """The engine's part of a checkpoint's entry "state"."""
         report = self._reporter.saved() | {"run": self.record.saved()}
         return {"balancer": self.core.saved(), "report": report}
 
@@ -218,6 +226,6 @@ class Engine:
     def require_loadable(
         saved: Mapping[str, Any], limits: Sequence[Limit], size: GradientSize
     ) -> None:
-        """Raise what `loaded` would. That sets the limits' sides, so it is tried on copies."""
+        """Raise what `loaded` would. Loading sets the limits' sides, so copies are loaded."""
         engine = Engine.loaded(saved, [copy.copy(limit) for limit in limits], size, Settings())
-        engine.core.restarted()  # It checks the settings.
+        engine.core.restarted()  # Starting a core checks its settings.

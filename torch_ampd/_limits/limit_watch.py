@@ -49,20 +49,35 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Record(Columns):
-    level: Vector  # The entry's mean, over as many batches as it has stood still for,
-    variance: Vector  # and the variance of that.
-    travel: Vector  # How far all the steps could have moved it.
-    troubled: Vector  # The latest steps in a row, of a rate that was running out, that were so.
-    pressed: Vector  # The steps for which it has been missed with most of the weight,
-    gap: Vector  # how far outside it was before those,
-    promised: Vector  # and how far they should have moved it.
+    """What the watch knows of each group.
+
+    Attributes:
+        level: The value's mean, over as many batches as it has stood still for.
+        variance: The variance of that mean.
+        travel: How far all the steps together could have moved the value.
+        troubled: For how many steps in a row it has been missed or in doubt, while the learning
+            rate was running out.
+        pressed: For how many steps it has been missed, with most of the gradient's weight.
+        gap: How far outside it was before those steps.
+        promised: How far those steps should have moved it.
+    """
+
+    level: Vector
+    variance: Vector
+    travel: Vector
+    troubled: Vector
+    pressed: Vector
+    gap: Vector
+    promised: Vector
 
 
 class LimitWatch:
-    """Only listens. Its estimate rests on the values alone, and not on what was aimed at.
+    """Estimates a limit's present value, and warns if it is missed. It never affects training.
+
+    The estimate rests on the values alone, and not on what the controller aimed at.
 
     Args:
-        limit: The one to name in warnings.
+        limit: The limit to name in warnings.
         groups: The number of values to follow.
         pooled: Whether the one value is the mean violation of many groups.
     """
@@ -73,7 +88,7 @@ class LimitWatch:
 
     def add(
         self,
-        own: Controller,
+        controller: Controller,
         present: Mask,
         sides: Vector,
         scales: GroupScales,
@@ -84,18 +99,18 @@ class LimitWatch:
 
         `pressure` is each group's part in the length of the multipliers.
         """
-        record, entries, decay = self._record, own.entries, moment.pace.decay
+        record, entries, decay = self._record, controller.entries, moment.pace.decay
         # A Kalman filter, for a level that each step may move by its leverage.
         promised = moment.pace.rate * moment.stride * scales.values
         borne_out = np.minimum(promised, entries.leverage(promised))
         moved = present * np.maximum(borne_out, np.abs(entries.trend))
         wander = np.maximum(moved / HORIZON, np.abs(entries.trend))
-        variance = record.variance + wander**2 * own.spacing
+        variance = record.variance + wander**2 * controller.spacing
         variance = np.where(entries.count > 2, variance, np.inf)
         weight = present / (1 + entries.noise**2 / (variance + TINY**2))
         record.level = record.level + weight * (entries.last - record.level)
         record.variance = np.where(present, weight * entries.noise**2, record.variance)
-        record.travel = record.travel + moved * own.spacing
+        record.travel = record.travel + moved * controller.spacing
         if not decay:
             return
 
@@ -103,80 +118,86 @@ class LimitWatch:
         if not (running_out or self._warned or pressure @ pressure >= 1 or scales.blind.any()):
             record.troubled, record.pressed = np.zeros((2, len(pressure)))
             return
-        found = self.estimate(own, sides)
-        record.troubled = (record.troubled + 1) * ((found.missed | found.unsure) & running_out)
-        if found.missed.any():
-            self._follow_stall(own, found, present, sides, moved, pressure, scales.blind)
+        estimate = self.estimate(controller, sides)
+        record.troubled = (record.troubled + 1) * (
+            (estimate.missed | estimate.unsure) & running_out
+        )
+        if estimate.missed.any():
+            self._follow_stall(controller, estimate, present, sides, moved, pressure, scales.blind)
         else:
             record.pressed = np.zeros_like(record.pressed)
-            self._warned &= running_out or bool(outside(found.value, sides).any())
+            self._warned &= running_out or bool(outside(estimate.value, sides).any())
         # If the schedule's end is in sight, the verdict waits for it. Else it waits for a stretch
         # that is long beside what is left of the rate.
         waiting = HORIZON / 2 < moment.pace.steps_left < RUNNING_OUT * moment.clock
-        if (
-            running_out
-            and not waiting
-            and (due := record.troubled >= 2 * decay * moment.clock).any()
-        ):
-            self.conclude(own, sides, scales, messages.RUNNING_OUT, due)
+        due = record.troubled >= 2 * decay * moment.clock
+        if running_out and not waiting and due.any():
+            self.conclude(controller, sides, scales, messages.RUNNING_OUT, due)
 
-    def estimate(self, own: Controller, sides: Vector) -> Estimate:
-        record, observed = self._record, own.observed
-        value, error, travel = own.controlled(record.level), np.sqrt(record.variance), record.travel
+    def estimate(self, controller: Controller, sides: Vector) -> Estimate:
+        """Each group's present value, judged against its `sides`, of shape `(2, groups)`."""
+        record, observed = self._record, controller.observed
+        value = controller.controlled(record.level)
+        error, travel = np.sqrt(record.variance), record.travel
         if observed is not None:
             error = np.hypot(observed.ratio * error, observed.noise)
             travel = np.where(observed.count > 0, np.inf, travel)
         # Among many groups, some are far off by chance.
         doubt = error * math.sqrt(SIGNIFICANT**2 + 2 * math.log(len(value)))
-        known, gap = own.entries.count > FEWEST_STEPS, outside(value, sides)
-        missed = known & (gap > doubt + _tolerated(len(value)) * np.abs(clip(value, *sides)))
+        enough = controller.entries.count > FEWEST_STEPS
+        gap = outside(value, sides)
+        missed = enough & (gap > doubt + _tolerated(len(value)) * np.abs(clip(value, *sides)))
         near = np.abs(value - sides).min(0) < doubt
-        return Estimate(value, error, missed, known & near & (travel < _RESOLUTION * error))
+        return Estimate(value, error, missed, enough & near & (travel < _RESOLUTION * error))
 
-    def outcome(self, own: Controller, sides: Vector) -> Outcome:
+    def outcome(self, controller: Controller, sides: Vector) -> Outcome:
         """A limit is met if each group is within the tolerance of its sides beyond doubt."""
-        found, count = self.estimate(own, sides), own.entries.count
+        estimate, count = self.estimate(controller, sides), controller.entries.count
         if not count.any():
             return Outcome()
-        excess = np.where(count > 0, (OUTWARD * (found.value - sides)).max(0), -np.inf)
-        room = _tolerated(len(count)) * np.abs(nearer_side(found.value, sides)) - excess
+        excess = np.where(count > 0, (OUTWARD * (estimate.value - sides)).max(0), -np.inf)
+        room = _tolerated(len(count)) * np.abs(nearer_side(estimate.value, sides)) - excess
         doubtful = (count > 0) & (
-            (count <= FEWEST_STEPS) | found.unsure | (room < _SURE * found.error)
+            (count <= FEWEST_STEPS) | estimate.unsure | (room < _SURE * estimate.error)
         )
-        verdict = "missed" if found.missed.any() else "unsure" if doubtful.any() else "met"
-        among = found.missed if found.missed.any() else doubtful if doubtful.any() else count > 0
+        if estimate.missed.any():
+            verdict, among = "missed", estimate.missed
+        elif doubtful.any():
+            verdict, among = "unsure", doubtful
+        else:
+            verdict, among = "met", count > 0
         group = int(np.where(among, excess, -np.inf).argmax())
         lower, upper = (
             math.copysign(math.inf, x) if abs(x) >= 1 / TINY else x
             for x in sides[:, group].tolist()
         )
-        observed = own.observed is not None and bool(own.observed.count[group])
-        subject = (
-            "mean violation"
-            if self._pooled
-            else f"group {group} of {len(count)}" * (len(count) > 1)
-        )
-        value, error = float(found.value[group]), float(found.error[group])
+        observed = controller.observed is not None and bool(controller.observed.count[group])
+        subject = f"group {group} of {len(count)}" if len(count) > 1 else ""
+        if self._pooled:
+            subject = "mean violation"
+        value, error = float(estimate.value[group]), float(estimate.error[group])
         return Outcome(value, error, (lower, upper), verdict, observed, group, subject)
 
     def conclude(
         self,
-        own: Controller,
+        controller: Controller,
         sides: Vector,
         scales: GroupScales,
         occasion: str,
         due: Mask | bool = True,
     ) -> None:
         """Warn of the groups that are `due`, if one is missed or there is no telling."""
-        if scales.probed_at < 0:  # It is not enforced at all, which has a warning of its own.
+        if scales.probed_at < 0:  # It is not enforced at all, which has its own warning.
             return
-        found = self.estimate(own, sides)
-        if (missed := found.missed & due).any():
-            worst = self._worst(found, missed, sides)
+        estimate = self.estimate(controller, sides)
+        if (missed := estimate.missed & due).any():
+            worst = self._worst(estimate, missed, sides)
             remedy = messages.NO_GRADIENT if scales.blind[worst.group] else messages.MORE_TIME
             self._warn(messages.missed(self._limit, occasion, worst, remedy))
-        elif (unsure := found.unsure & due & (own.spacing < 2)).any() and not self._pooled:
-            self._warn(messages.too_noisy(self._limit, self._worst(found, unsure, sides)))
+        elif (
+            unsure := estimate.unsure & due & (controller.spacing < 2)
+        ).any() and not self._pooled:
+            self._warn(messages.too_noisy(self._limit, self._worst(estimate, unsure, sides)))
 
     def saved(self) -> dict[str, Any]:
         return self._record.saved() | {"warned": self._warned}
@@ -186,8 +207,8 @@ class LimitWatch:
 
     def _follow_stall(
         self,
-        own: Controller,
-        found: Estimate,
+        controller: Controller,
+        estimate: Estimate,
         present: Mask,
         sides: Vector,
         moved: Vector,
@@ -195,33 +216,33 @@ class LimitWatch:
         blind: Mask,
     ) -> None:
         """Warn of a group that has most of the weight and comes no closer, at any rate."""
-        record, observed, gap = self._record, own.observed, outside(found.value, sides)
+        record, observed, gap = self._record, controller.observed, outside(estimate.value, sides)
         pressing = (np.linalg.norm(pressure) >= 1) & (pressure**2 >= 1 / len(gap))
         # A value with a gradient that does not move at all was not measured anew.
-        stale = (own.entries.change == 0) & ~blind
+        stale = (controller.entries.change == 0) & ~blind
         if observed is not None:
             stale = np.where(observed.count > 0, observed.age > MEMORY, stale)
             moved = observed.ratio * moved
         # A rare group must have come often enough too.
-        news = present * np.where(stale, 1 / MEMORY, np.minimum(own.spacing, 3))
+        news = present * np.where(stale, 1 / MEMORY, np.minimum(controller.spacing, 3))
         record.gap = np.where(record.pressed > 0, record.gap, gap)
-        record.promised = record.promised * (record.pressed > 0) + moved * own.spacing
-        record.pressed = (record.pressed + news) * (found.missed & (pressing | blind))
+        record.promised = record.promised * (record.pressed > 0) + moved * controller.spacing
+        record.pressed = (record.pressed + news) * (estimate.missed & (pressing | blind))
         progress = record.gap - gap
-        record.pressed = record.pressed * (progress < TOLERANCE * gap + found.error)
+        record.pressed = record.pressed * (progress < TOLERANCE * gap + estimate.error)
         # A small learning rate is slow too, so progress is compared with what the steps promised.
-        slow = progress + found.error < TOLERANCE * record.promised
+        slow = progress + estimate.error < TOLERANCE * record.promised
         stalled = (record.pressed >= STALL) & (blind | slow)
         if stalled.any():
-            worst = self._worst(found, stalled, sides)
+            worst = self._worst(estimate, stalled, sides)
             say = messages.blind if blind[worst.group] else messages.stalled
             self._warn(say(self._limit, worst))
 
-    def _worst(self, found: Estimate, among: Mask, sides: Vector) -> messages.Finding:
-        group = int(np.where(among, outside(found.value, sides), -1).argmax())
-        value, side = found.value[group], nearer_side(found.value, sides)[group]
+    def _worst(self, estimate: Estimate, among: Mask, sides: Vector) -> messages.Finding:
+        group = int(np.where(among, outside(estimate.value, sides), -1).argmax())
+        value, side = estimate.value[group], nearer_side(estimate.value, sides)[group]
         subject = messages.subject(group, int(among.sum()), len(among), pooled=self._pooled)
-        return messages.Finding(group, subject, value, found.error[group], side)
+        return messages.Finding(group, subject, value, estimate.error[group], side)
 
     def _warn(self, message: str) -> None:
         if not self._warned:

@@ -7,14 +7,21 @@ from collections.abc import Collection
 Charts = dict[str, dict[str, tuple[str, list[str]]]]
 
 
-def charts(limits: Collection[str]) -> Charts:
-    """The charts, most telling first. They take in whatever tasks a run comes to have."""
+def charts(limits: Collection[str], *, smoothed: bool = False) -> Charts:
+    """The charts, most telling first. They take in whatever tasks a run comes to have.
+
+    If the limits' values are `smoothed`, each also gets a chart of that value with its sides.
+    """
     of_no_limit = "".join(rf"(?!{re.escape(name)}(/\d+)?$)" for name in limits)
-    by_limit = {
-        f"{name}: {title}": [rf"{prefix}/{re.escape(name)}(/\d+)?$"]
-        for name in limits
-        for title, prefix in (("value", "(limits|observed)"), ("multiplier", "multipliers"))
-    }
+    by_limit = {}
+    for name in limits:
+        text = re.escape(name)
+        each_batch, observed = rf"limits/{text}(/\d+)?$", rf"observed/{text}(/\d+)?$"
+        if smoothed:
+            with_sides = [f"smoothed/{text}$", f"sides/{text}/(lower|upper)$", observed]
+            by_limit[f"{name}: smoothed value and sides"] = with_sides
+        by_limit[f"{name}: value"] = [each_batch] if smoothed else [each_batch, observed]
+        by_limit[f"{name}: multiplier"] = [rf"multipliers/{text}(/\d+)?$"]
     sections = {
         "Progress": {
             "Relative KKT residual": ["kkt/relative$"],
@@ -36,7 +43,7 @@ def charts(limits: Collection[str]) -> Charts:
         "Schedule": {"Alpha, gamma and theta": ["schedule/"]},
     }
     return {
-        section: {title: ("Multiline", tags) for title, tags in own.items()}
-        for section, own in sections.items()
-        if own
+        section: {title: ("Multiline", tags) for title, tags in by_title.items()}
+        for section, by_title in sections.items()
+        if by_title
     }

@@ -63,6 +63,8 @@ class Diagnostics:
         status: For each task that has been observed, "training", "held" or "turned down".
         lone_pass_reason: Why the gradients were last measured by lone passes. It is empty where
             side passes ran.
+        limit_estimates: By name, each limit's smoothed value and its lower and upper side, as
+            `report()` has them. Of several groups, the worst. `AMPD` and `Balancer` only.
     """
 
     step: int
@@ -88,13 +90,14 @@ class Diagnostics:
     limit_shares: dict[str, float] = field(default_factory=dict)
     status: dict[str, str] = field(default_factory=dict)
     lone_pass_reason: str = ""
+    limit_estimates: dict[str, tuple[float, float, float]] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added gets that field's default."""
-        made = {
+        defaults = {
             f.name: f.default_factory() for f in fields(self) if f.default_factory is not MISSING
         }
-        self.__dict__.update(made | state)
+        self.__dict__.update(defaults | state)
 
     @property
     def kkt(self) -> float:
@@ -113,7 +116,7 @@ class Diagnostics:
             "factors": self.factors.tolist(),
             "gradient_norm": self.gradient_norms.tolist(),
         }
-        found = {
+        by_tag = {
             "kkt/relative": self.relative_kkt,
             "trunk/gradient_share": self.trunk_share,
             "trunk/alive": self.trunk_alive,
@@ -122,17 +125,16 @@ class Diagnostics:
             "schedule/theta": self.theta,
         }
         for prefix, values in by_task.items():
-            found |= {f"{prefix}/{task}": x for task, x in zip(self.tasks, values, strict=False)}
-        found |= {f"share/{name}": share for name, share in self.limit_shares.items()}
-        for prefix, verdict in (("held", HELD), ("turned_down", TURNED_DOWN)):
-            found |= {
-                f"{prefix}/{task}": float(own == verdict) for task, own in self.status.items()
-            }
-        found |= (
-            self._conflicts() | self._limits() | observed_scalars(self.observed, self.limit_sides)
-        )
-        # These are always measured, so a NaN among them is news.
-        return {tag: x for tag, x in found.items() if not math.isnan(x)} | {
+            by_tag |= {f"{prefix}/{task}": x for task, x in zip(self.tasks, values, strict=False)}
+        by_tag |= {f"share/{name}": share for name, share in self.limit_shares.items()}
+        for task, status in self.status.items():
+            by_tag[f"held/{task}"] = float(status == HELD)
+            by_tag[f"turned_down/{task}"] = float(status == TURNED_DOWN)
+        by_tag |= self._conflicts() | self._limits()
+        by_tag |= observed_scalars(self.observed, self.limit_sides)
+        measured = {tag: x for tag, x in by_tag.items() if not math.isnan(x)}
+        # These three are always measured, so a NaN among them is a fault that the user should see.
+        return measured | {
             "kkt/residual": self.kkt,
             "kkt/feasibility": self.feasibility,
             "kkt/stationarity": self.stationarity,
@@ -149,25 +151,35 @@ class Diagnostics:
         """How directly each task's worst rival opposes it, and the cosines of a few tasks."""
         if len(self.cosines) < 2:
             return {}
-        cosines, found = self.cosines.numpy(), {}
-        known = ~np.isnan(cosines)
-        least = cosines.min(1, initial=0.0, where=known).tolist()
-        for task, cosine, count in zip(self.tasks, least, known.sum(1).tolist(), strict=True):
-            found[f"conflict/{task}"] = abs(cosine) if count > 1 else math.nan
+        cosines = self.cosines.numpy()
+        by_tag = {}
+        measured = ~np.isnan(cosines)
+        least = cosines.min(1, initial=0.0, where=measured).tolist()
+        for task, cosine, count in zip(self.tasks, least, measured.sum(1).tolist(), strict=True):
+            by_tag[f"conflict/{task}"] = abs(cosine) if count > 1 else math.nan
         if len(self.tasks) <= FEW_TASKS:
             for (i, first), (j, second) in itertools.combinations(enumerate(self.tasks), 2):
-                found[f"cosine/{first} vs {second}"] = cosines.item(i, j)
-        return found
+                by_tag[f"cosine/{first} vs {second}"] = cosines.item(i, j)
+        return by_tag
 
     def _limits(self) -> dict[str, float]:
-        """Each limit's worst value and largest multiplier, and those of each of a few groups."""
-        found: dict[str, float] = {}
+        """The limits' curves: of the worst group, and of each group where there are few."""
+        by_tag: dict[str, float] = {}
+        for name, (value, lower, upper) in self.limit_estimates.items():
+            curves = {
+                f"smoothed/{name}": value,
+                f"sides/{name}/lower": lower,
+                f"sides/{name}/upper": upper,
+            }
+            by_tag |= {tag: x for tag, x in curves.items() if math.isfinite(x)}
         for name, values in self.limits.items():
             worst = worst_value(values, *self.limit_sides.get(name, (-math.inf, 0.0)))
-            found |= self._curves("limits", name, values, worst)
+            by_tag |= self._curves("limits", name, values, worst)
         for name, values in self.multipliers.items():
-            found |= self._curves("multipliers", name, values, values[values.abs().argmax()].item())
-        return found
+            by_tag |= self._curves(
+                "multipliers", name, values, values[values.abs().argmax()].item()
+            )
+        return by_tag
 
     def _curves(self, prefix: str, name: str, values: Tensor, worst: float) -> dict[str, float]:
         tag = f"{prefix}/{name}"
@@ -177,12 +189,12 @@ class Diagnostics:
 def observed_scalars(
     observed: dict[str, Tensor], sides: dict[str, tuple[Tensor, Tensor]]
 ) -> dict[str, float]:
-    """Each observed value. Of a limit's groups, the worst and each of a few."""
-    found: dict[str, float] = {}
+    """The observed values by tag: of a limit's worst group, and of each where there are few."""
+    by_tag: dict[str, float] = {}
     for name, values in observed.items():
         worst = values.item() if len(values) == 1 else worst_value(values, *sides[name])
-        found |= _by_group(f"observed/{name}", values, worst)
-    return {tag: x for tag, x in found.items() if not math.isnan(x)}
+        by_tag |= _by_group(f"observed/{name}", values, worst)
+    return {tag: x for tag, x in by_tag.items() if not math.isnan(x)}
 
 
 def _by_group(tag: str, values: Tensor, worst: float) -> dict[str, float]:

@@ -46,8 +46,8 @@ def start(
     if not norms.keys() >= set(tasks):
         norms = dict(zip(tasks, G.norm(dim=1).tolist(), strict=True)) | norms
         if not pairs:
-            found, violation = _residual(Start(0.0, 0.0, norms, weights, groups), layout, tasks, G)
-            stationarity = max(found, _LEAST_LEVEL)
+            first, violation = _residual(Start(0.0, 0.0, norms, weights, groups), layout, tasks, G)
+            stationarity = max(first, _LEAST_LEVEL)
         groups[0][_KEY] = stationarity, violation, tuple(norms.items())
     return Start(stationarity, violation, norms, weights, groups)
 

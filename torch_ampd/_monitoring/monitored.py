@@ -12,7 +12,7 @@ from torch.utils.hooks import RemovableHandle
 from torch_ampd._monitoring.diagnostics import Diagnostics, observed_scalars
 from torch_ampd._parameters.parameter_set import ParameterSet
 
-# It is given the count of steps, and after an observation the observed values by tag.
+# A listener is given the count of steps, and after an observation the observed values by tag.
 Listener = Callable[[int, dict[str, float] | None], None]
 
 
@@ -39,14 +39,17 @@ class StepLog:
         observed: dict[str, Tensor],
         sides: dict[str, tuple[Tensor, Tensor]],
         status: dict[str, str],
+        limit_estimates: dict[str, tuple[float, float, float]],
     ) -> None:
-        """Put some observed values, and the tasks' status, into the last step's record."""
-        if isinstance(last := self._report, Diagnostics):  # One yet to be made will look them up.
+        """Put some observed values, and what they have changed, into the last step's record."""
+        # A record that has yet to be made will look these up by itself.
+        if isinstance(last := self._report, Diagnostics):
             self._report = dataclasses.replace(
                 last,
                 observed=last.observed | observed,
                 limit_sides=sides | last.limit_sides,
                 status=status,
+                limit_estimates=limit_estimates,
             )
         scalars = observed_scalars(observed, sides)
         for listener in list(self._listeners.values()):
@@ -76,6 +79,7 @@ class Monitored:
 
     _log: StepLog
     _parameter_set: ParameterSet
+    _estimates_limits = False  # Whether the diagnostics have `limit_estimates`.
 
     @property
     def diagnostics(self) -> Diagnostics | None:

@@ -29,7 +29,7 @@ _LEAST_LEVEL = 0.1
 
 
 class RelativeResidual:
-    """Averages on the parameters' device, so that the host waits only when the result is read.
+    """The residual's running means. They stay on the device until the result is read.
 
     Attributes:
         rates: By group, the sum of the learning rates since the last observation.
@@ -39,7 +39,7 @@ class RelativeResidual:
         self.rates: dict[int, float] = {}
         self._age = self._sampled_at = 0  # In steps since the averages began.
         self._mean: Tensor | None = None
-        self._weight = 0.0  # Of the samples in the mean.
+        self._weight = 0.0  # The total weight of the samples in the mean.
         self._level: Tensor | None = None  # The highest that the mean's norm has clearly been.
         self._violations: dict[str, tuple[float, float]] = {}  # Each limit's mean and highest.
 
@@ -78,11 +78,11 @@ class RelativeResidual:
 
     def observe_limits(self, limits: LimitSet, values: dict[str, GroupValues]) -> None:
         """Take in the limits' running violations, and a step's values."""
-        for name, own in limits.by_name.items():
-            violation = own.violation()
+        for name, state in limits.by_name.items():
+            violation = state.violation()
             mean, highest = self._violations.get(name, (violation, 0.0))
             if (batch := values.get(name)) is not None:
-                outside = batch.values - batch.values.clamp(*batch.sides(own.limit))
+                outside = batch.values - batch.values.clamp(*batch.sides(state.limit))
                 highest = max(highest, outside.nan_to_num(nan=0.0).norm().item())
             mean += self._rate() * (violation - mean)
             self._violations[name] = mean, max(highest, violation)

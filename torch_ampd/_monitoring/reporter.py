@@ -28,7 +28,7 @@ from torch_ampd._weighting.history import SHARED, History
 class Move(NamedTuple):
     """What `AMPD` or a `Balancer` tells the engine of how the parameters have moved."""
 
-    layout: Layout  # Those that were stepped.
+    layout: Layout  # The parameters that were stepped.
     rates: Sequence[float]  # The groups' learning rates.
     # The norm of a block's direction, where bounds or inequalities block some of it.
     allowed: dict[ParameterBlock, Tensor]
@@ -45,7 +45,7 @@ class Reporter:
     def __init__(self, saved: Mapping[str, Any]) -> None:
         """Start from what `saved` returned, or afresh from an empty dict."""
         self._residual = RelativeResidual()
-        # From each loss's latest probe.
+        # Each loss's gradient norm is that of its latest probe.
         self._gradient_norms: dict[str, float] = dict(saved.get("gradient_norms", ()))
         self._cosines: Tensor | None = None  # Kept from a read until the next probe.
         self._stationarity: Callable[[], float] | None = None  # Of the last ordinary step.
@@ -58,17 +58,18 @@ class Reporter:
         layout, rates, allowed, observe, _, _, schedule = move
         tasks, limited = weights.roster.names, core.limits.by_name
         if probes.tasks:
-            self._gradient_norms |= {name: found.norm for name, found in probes.tasks.items()}
+            self._gradient_norms |= {name: task.norm for name, task in probes.tasks.items()}
             self._cosines = None
         if self._residual.tick(rates):
             self._residual.observe_limits(core.limits, values)
             observe(self._residual, gradient_unit(weights))
         relative = self._residual.reader()
-        measured_there = layout is core.layout  # Else there is no telling which blocks are shared.
+        # Which blocks are shared is known only for the layout that the probes measured.
+        measured_there = layout is core.layout
         history, reason = core.tasks.history, core.lone_pass_reason
 
         def of_present_tasks() -> tuple[Vector, Vector, Vector]:
-            """Their losses, their shares and their usual factors."""
+            """The losses, shares and usual factors of the tasks that took part in the step."""
             shares = weights.tasks.shares
             if applied is not None and np.isnan(shares).all():  # The first refresh is under way.
                 shares = np.ones_like(shares)
@@ -79,44 +80,52 @@ class Reporter:
                 np.where(counted, weights.factors, 0),
             )
 
-        def own_stationarity() -> float:
+        def step_stationarity() -> float:
             parts = norms | dict(zip(allowed, floats(list(allowed.values())), strict=True))
             return math.hypot(*parts.values()) / _total(of_present_tasks()[2])
 
         # One loss's gradient says nothing of how well the losses cancel.
-        self._stationarity = own_stationarity if applied is None else self._stationarity
-        held = core.accumulation.lone_probes
-        stationarity = self._stationarity or functools.partial(_longest, held)
+        self._stationarity = step_stationarity if applied is None else self._stationarity
+        lone_probes = core.accumulation.lone_probes
+        stationarity = self._stationarity or functools.partial(_longest, lone_probes)
 
         def report() -> Diagnostics:
-            own_losses, shares, factors = of_present_tasks()
+            present_losses, shares, factors = of_present_tasks()
             violations = floats([b.projector.violation() for b in layout.blocks if b.projector])
-            limits = {name: values[name] for name in weights.limits}
+            violations += [limit.violation() for limit in limited.values()]
+            entries = {name: values[name] for name in weights.limits}
             observed, sides = _observed_limits(core.limits, limited)
+            sides |= {name: entry.sides(limited[name].limit) for name, entry in entries.items()}
             if self._cosines is None or len(self._cosines) != len(tasks):
                 self._cosines = _cosines(tasks, history)
+            trunk_share, trunk_alive = _trunk(norms if measured_there else {}, history, len(tasks))
+            alpha, gamma, theta = schedule
             return Diagnostics(
-                count,
-                tasks,
-                cpu_vector(own_losses),
-                cpu_vector(shares / _total(shares)),
-                math.hypot(*violations, *(own.violation() for own in limited.values())),
-                stationarity(),
-                *schedule,
-                {name: own.values for name, own in limits.items()},
+                step=count,
+                tasks=tasks,
+                losses=cpu_vector(present_losses),
+                weights=cpu_vector(shares / _total(shares)),
+                feasibility=math.hypot(*violations),
+                stationarity=stationarity(),
+                alpha=alpha,
+                gamma=gamma,
+                theta=theta,
+                limits={name: entry.values for name, entry in entries.items()},
                 # Their unit makes the factors a convex combination of the raw losses.
-                {name: own / _total(factors) for name, own in weights.limits.items()},
-                sides | {name: own.sides(limited[name].limit) for name, own in limits.items()},
-                relative(),
-                self._norms(core, weights),
-                cpu_vector(factors if applied is None else applied),
-                self._cosines.clone(),
-                *_trunk(norms if measured_there else {}, history, len(tasks)),
-                observed | _observed_tasks(core),
-                {name: own.indices for name, own in limits.items() if own.indices is not None},
-                weights.limit_shares if applied is None else {},
-                _statuses(core),
-                reason,
+                multipliers={name: x / _total(factors) for name, x in weights.limits.items()},
+                limit_sides=sides,
+                relative_kkt=relative(),
+                gradient_norms=self._norms(core, weights),
+                factors=cpu_vector(factors if applied is None else applied),
+                cosines=self._cosines.clone(),
+                trunk_share=trunk_share,
+                trunk_alive=trunk_alive,
+                observed=observed | _observed_tasks(core),
+                limit_groups={n: e.indices for n, e in entries.items() if e.indices is not None},
+                limit_shares=weights.limit_shares if applied is None else {},
+                status=_statuses(core),
+                lone_pass_reason=reason,
+                limit_estimates=_limit_estimates(core.limits),
             )
 
         return report
@@ -140,11 +149,17 @@ class Reporter:
 def record_observation(log: StepLog, core: Core, observation: Observation) -> None:
     """Put what was observed, and what came of it, into the last step's record and the curves."""
     observed, sides = _observed_limits(core.limits, observation.limits)
-    log.add_observation(observed | observation.tasks, sides, _statuses(core))
+    estimates = _limit_estimates(core.limits)
+    log.add_observation(observed | observation.tasks, sides, _statuses(core), estimates)
 
 
 def _total(weights: Vector) -> float:
     return float(np.abs(weights).sum()) or 1.0
+
+
+def _limit_estimates(limits: LimitSet) -> dict[str, tuple[float, float, float]]:
+    outcomes = {name: limit.outcome() for name, limit in limits.by_name.items()}
+    return {name: (outcome.value, *outcome.sides) for name, outcome in outcomes.items()}
 
 
 def _statuses(core: Core) -> dict[str, str]:
@@ -162,23 +177,23 @@ def _observed_limits(
     limits: LimitSet, names: Collection[str]
 ) -> tuple[dict[str, Tensor], dict[str, tuple[Tensor, Tensor]]]:
     """The latest observed values of some limits, and the sides of those that have several."""
-    observed = {name: own for name, own in limits.observed().items() if name in names}
+    observed = {name: values for name, values in limits.observed().items() if name in names}
     return observed, {n: limits.given[n].sides(len(x)) for n, x in observed.items() if len(x) > 1}
 
 
 def _longest(probes: Probes) -> float:
     """The largest norm among some gradients, which bounds that of any mean of them."""
     limits = (float(norms.max()) for norms in probes.limits.values())
-    return max([*(own.norm for own in probes.tasks.values()), *limits], default=math.nan)
+    return max([*(task.norm for task in probes.tasks.values()), *limits], default=math.nan)
 
 
 def _cosines(tasks: Sequence[str], history: History) -> Tensor:
     """The cosines `(m, m)` between the tasks' latest gradients on the shared blocks."""
     if len(tasks) > MOST_OBJECTIVES:  # The matrix would cost more than the steps that it describes.
         return cpu_vector([]).view(0, 0)
-    known = history.directions()
-    matrix = cosines(list(known.values())).clamp(-1, 1) if known else cpu_vector([]).view(0, 0)
-    return spread_pairs(tasks, known, matrix)
+    if not (sketches := history.directions()):
+        return spread_pairs(tasks, (), cpu_vector([]).view(0, 0))
+    return spread_pairs(tasks, sketches, cosines(list(sketches.values())).clamp(-1, 1))
 
 
 def _trunk(norms: Norms, history: History, tasks: int) -> tuple[float, float]:

@@ -48,8 +48,8 @@ class TensorBoardLogger:
         if optimizer._parameter_set.ranks.first:
             self._writer = _open(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
         if hasattr(self._writer, "add_custom_scalars"):
-            limits = limits_of(optimizer._parameter_set.constraints)
-            self._writer.add_custom_scalars(charts([limit.name for limit in limits]))
+            names = [limit.name for limit in limits_of(optimizer._parameter_set.constraints)]
+            self._writer.add_custom_scalars(charts(names, smoothed=optimizer._estimates_limits))
         self._listening = optimizer._log.listen(self._record)
 
     def close(self) -> None:
@@ -61,7 +61,7 @@ class TensorBoardLogger:
         self._listening.remove()
         writer, self._writer = self._writer, None
         if hasattr(writer, "add_text") and (summary := self._optimizer._summary()):
-            # As a block of code, in which Markdown leaves the tasks' names alone.
+            # Indenting makes a block of code, in which Markdown leaves the tasks' names alone.
             writer.add_text("report", textwrap.indent(summary, "    "), self._optimizer._log.steps)
         if (finish := getattr(writer, "close" if self._owns_writer else "flush", None)) is not None:
             finish()
@@ -87,7 +87,7 @@ class TensorBoardLogger:
 
 
 def _write(writer: Any, scalars: dict[str, float], step: int) -> None:
-    """As one event, which is many times faster, unless the writer has its own `add_scalar`."""
+    """Write the scalars as one event, which is faster, unless `add_scalar` has been overridden."""
     module = sys.modules.get("torch.utils.tensorboard")
     plain = module and getattr(writer.add_scalar, "__func__", 0) is module.SummaryWriter.add_scalar
     if not plain or getattr(writer, "file_writer", None) is None:

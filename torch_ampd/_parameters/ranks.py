@@ -1,8 +1,15 @@
-"""Agreement between the processes of a distributed run, through tensor collectives."""
+"""How the ranks of a distributed run agree on a batch's tasks and limits, and on their values.
+
+One all-reduce sums the values of all the names that the ranks know, with flags that say who has
+which. Reading those flags makes the host wait for the device. A rank whose batch is *complete*,
+with a gradient for every known name and no other name, can tell what they would say, and does not
+read them. It cannot tell that another rank has a new name. So such a name waits for the end of the
+step, when every rank reads from the device anyway.
+"""
 
 import json
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +17,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ampd._autograd.passes import Gradients, join
+from torch_ampd._parameters.process_group import ProcessGroup
 from torch_ampd._utils.host import cpu_vector, on_device
+
+LocalLosses = Mapping[str, Tensor | None]
 
 
 class Entry(NamedTuple):
@@ -29,8 +38,11 @@ class Entry(NamedTuple):
         """This rank's loss, or a constant in its place."""
         return self.value if self.loss is None else self.loss
 
+    def with_share_on_host(self) -> "Entry":
+        return self._replace(share=self.share.cpu()) if isinstance(self.share, Tensor) else self
 
-def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
+
+def local_entries(losses: LocalLosses) -> dict[str, Entry | None]:
     """The entries of a process that works alone."""
     return {
         name: None if loss is None else Entry(loss, loss, 1.0, loss.requires_grad, loss.dtype)
@@ -38,217 +50,206 @@ def local_entries(losses: dict[str, Tensor | None]) -> dict[str, Entry | None]:
     }
 
 
-class Ranks:
-    """A process group: the given one, else the default one, else this process alone."""
+class _BatchFlags(NamedTuple):
+    """Whether these hold for a rank's batch, or after the all-reduce, for how many ranks'."""
+
+    new: float  # It has a name, or a number of values, that the others do not know.
+    idle: float  # None of its losses has a gradient.
+    complete: float
+
+
+class _NameFlags(NamedTuple):
+    """Whether these hold for a rank's entry, or after the all-reduce, for how many ranks'."""
+
+    named: float
+    given: float
+    differentiable: float
+    half: float
+    double: float
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """One with the narrowest range among the losses."""
+        if self.half:
+            return torch.half
+        return torch.double if self.double == self.given else torch.float
+
+
+class Ranks(ProcessGroup):
+    """A process group whose ranks measure their losses together.
+
+    Attributes:
+        news: A number `(1,)` on the device, which is positive if some rank has had a new name that
+            has had to wait. `None` if no name can have waited since `learn_late_names`.
+    """
 
     def __init__(self, group: Any) -> None:
-        if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
-            raise TypeError(
-                "process_group must be None or a torch.distributed group that this process "
-                f"belongs to, got {group!r}."
-            )
-        self._group = group
-        # With sharded parameters, the device through which their ranks communicate.
-        self._mesh_device: torch.device | None = None
-        # Every name that any rank has used, with its number of values. The same on all ranks.
+        super().__init__(group)
+        self.news: Tensor | None = None
+        # Every name that any rank has used, with its number of values, is the same on all ranks.
         self._sizes: dict[str, int] = {}
-
-    def __deepcopy__(self, memo: Any) -> "Ranks":
-        copy = Ranks(self._group)
-        copy._mesh_device = self._mesh_device
-        return copy
-
-    @property
-    def given(self) -> bool:
-        """Whether a group has been named, by the user or by a mesh."""
-        return self._group is not None
-
-    @property
-    def sharded(self) -> bool:
-        return self._mesh_device is not None
-
-    @property
-    def running(self) -> bool:
-        return dist.is_available() and dist.is_initialized()
-
-    @property
-    def count(self) -> int:
-        return dist.get_world_size(self._group) if self.running else 1
-
-    @property
-    def first(self) -> bool:
-        return self.count == 1 or dist.get_rank(self._group) == 0
-
-    def follow(self, mesh: Any) -> None:
-        """Become the ranks of a mesh on which parameters are sharded."""
-        group = self._group if self.given or self.sharded or mesh.ndim > 1 else mesh.get_group()
-        members = sorted(dist.get_process_group_ranks(group or dist.group.WORLD))
-        if (wanted := sorted(mesh.mesh.flatten().tolist())) != members:
-            raise ValueError(
-                f"Some parameters are sharded over the ranks {wanted}, but the optimizer works "
-                f"with {members}. Shard them all over the same ranks, and pass a group of just "
-                "those as process_group."
-            )
-        self._group, self._mesh_device = group, torch.device(mesh.device_type)
-
-    def sum(self, values: Tensor) -> Tensor:
-        """The sum of a tensor over the ranks that parameters are sharded on."""
-        sums = values.to(self._mesh_device, copy=True)
-        dist.all_reduce(sums, group=self._group)
-        return sums.to(values.device)
-
-    def on_any_shard(self, found: bool) -> bool:
-        """Whether what a rank has `found` in its slices holds on some rank."""
-        return bool(self.sum(cpu_vector([found]))) if self.sharded else found
-
-    def anywhere(self, found: bool, device: torch.device) -> bool:
-        """Whether what this rank has `found` holds on some rank."""
-        if self.count == 1:
-            return found
-        count = torch.tensor(int(found), device=self._mesh_device or device)
-        dist.all_reduce(count, group=self._group)
-        return bool(count)
+        # So are the losses' dtypes, which change only in a batch whose flags every rank has read.
+        self._dtypes: dict[str, torch.dtype] = {}
+        self._late_sizes: dict[str, int] = {}  # Of this rank's entries, while `news` is unread.
 
     def saved(self) -> list[tuple[str, int]]:
         """The names so far. Their order is that of the sums, and so decides the rounding."""
         return list(self._sizes.items())
 
     def load(self, saved: Iterable[Any]) -> None:
-        self._sizes = dict(saved)
-
-    def common(self, number: Tensor | None, device: torch.device, *, asked: bool) -> Tensor | None:
-        """The positive scalar that all the ranks that are `asked` have, if they have the same."""
-        if self.count == 1:
-            return number
-        own = 0.0 if number is None else number.item()
-        ends = cpu_vector([own, -own] if asked else [-math.inf] * 2).to(device)
-        dist.all_reduce(ends, dist.ReduceOp.MAX, self._group)
-        most, least = ends[0].item(), -ends[1].item()
-        return ends[0].float() if most == least > 0 else None
+        self._sizes, self._dtypes = dict(saved), {}
 
     def entries(
         self,
-        losses: dict[str, Tensor | None],
+        losses: LocalLosses,
         limits: Collection[str],
         device: torch.device,
         *,
         nan_is_absent: bool = True,
+        may_wait: bool = True,
     ) -> dict[str, Entry | None]:
         """Every entry that any rank names, in one order. `None` where no rank has a value.
 
-        A constant counts as a value for the names in `limits` alone.
+        A constant counts as a value for the names in `limits` alone. Unless the host `may_wait`,
+        the values of a complete batch stay on the device, and the caller must later pass `news` to
+        `learn_late_names`.
         """
         if self.count == 1:
             return local_entries(losses)
-        own = {
+        losses = {
             name: loss if loss is not None and (loss.requires_grad or name in limits) else None
             for name, loss in losses.items()
         }
         device = self._mesh_device or device
-        while (sums := self._sum_entries(own, device, nan_is_absent)) is None:
-            self._learn_names(own, device)
-        entries: dict[str, Entry | None] = {}
-        for name, (flags, total, count) in sums.items():
-            named, given, differentiable, half, double = flags.tolist()
-            shape = (-1,) if name in limits else ()
-            value, share = (total / count).view(shape), (1 / count.clamp(min=1)).view(shape)
-            if named:
-                dtype = torch.half if half else torch.double if double == given else torch.float
-                entry = Entry(own.get(name), value, share, bool(differentiable), dtype)
-                entries[name] = entry if given else None
+        complete = not may_wait and _waiting_costs(device) and self._is_complete(losses)
+        while True:
+            summed_flags, totals, counts = self._all_reduce(losses, complete, device, nan_is_absent)
+            batch, flags = self._read(summed_flags, losses, complete)
+            if batch.complete or not batch.new:
+                break
+            self._learn_names(_sizes_of(losses), device)
+        if batch.complete:
+            news = summed_flags[:1]
+            self.news = news if self.news is None else self.news + on_device(news, self.news.device)
+            self._late_sizes |= _sizes_of(losses)
+        elif not may_wait:
+            self._dtypes |= {name: flag.dtype for name, flag in flags.items() if flag.given}
+
+        sizes, entries = list(self._sizes.values()), dict[str, Entry | None]()
+        if not sizes:
+            return entries
+        means, shares = (totals / counts).split(sizes), (1 / counts.clamp(min=1)).split(sizes)
+        for (name, flag), mean, share in zip(flags.items(), means, shares, strict=True):
+            if flag.given:
+                shape = (-1,) if name in limits else ()
+                loss = losses.get(name) if self._fits(name, losses.get(name)) else None
+                trained = bool(flag.differentiable)
+                dtype = self._dtypes[name] if batch.complete else flag.dtype
+                entries[name] = Entry(loss, mean.view(shape), share.view(shape), trained, dtype)
+            elif flag.named:
+                entries[name] = None
         return entries
+
+    def learn_late_names(self, news: float, device: torch.device) -> None:
+        """Agree on the names that have had to wait, given the value of `self.news`."""
+        late_sizes, self._late_sizes, self.news = self._late_sizes, {}, None
+        if news:
+            self._learn_names(late_sizes, self._mesh_device or device)
 
     def union(self, name: str, indices: Tensor | None, device: torch.device) -> Tensor:
         """The groups of an entry that any rank has, rising. The entry is then to be that long."""
-        own = torch.zeros(0, dtype=torch.int64, device="cpu") if indices is None else indices
-        everyone = torch.cat(self._gather(own, -1, self._mesh_device or device)).cpu()
+        if indices is None:
+            indices = torch.zeros(0, dtype=torch.int64, device="cpu")
+        everyone = torch.cat(self.gather(indices, -1, self._mesh_device or device)).cpu()
         groups = everyone[everyone >= 0].unique()
         if name in self._sizes and len(groups):
             self._sizes[name] = len(groups)
         return groups
 
-    def total(self, gradients: Gradients, params: Sequence[Tensor]) -> Gradients:
-        """Gradients summed over the ranks. One stays `None` only if it is on all of them."""
-        if self.count == 1 or not params:
-            return gradients
-        counts = torch.tensor([int(g is not None) for g in gradients], device=params[0].device)
-        dist.all_reduce(counts, group=self._group)
-        buckets: dict[Any, list[int]] = {}
-        for i in counts.nonzero().flatten().tolist():
-            buckets.setdefault((params[i].device, params[i].dtype), []).append(i)
-        totals = list(gradients)
-        for bucket in buckets.values():
-            flat = join([gradients[i] for i in bucket], [params[i] for i in bucket])
-            dist.all_reduce(flat, group=self._group)
-            parts = flat.split([params[i].numel() for i in bucket])
-            for i, part in zip(bucket, parts, strict=True):
-                totals[i] = part.view(params[i].shape)
-        return totals
+    def _fits(self, name: str, loss: Tensor | None) -> bool:
+        """Whether the ranks know the name, and this number of values for it."""
+        return name in self._sizes and (loss is None or loss.numel() == self._sizes[name])
 
-    def _sum_entries(
-        self, own: dict[str, Tensor | None], device: torch.device, nan_is_absent: bool
-    ) -> dict[str, tuple[Tensor, ...]] | None:
-        """One all-reduce over the known names, or `None` if some rank has a new one."""
-        new = any(
-            name not in self._sizes or (loss is not None and loss.numel() != self._sizes[name])
-            for name, loss in own.items()
+    def _is_complete(self, losses: LocalLosses) -> bool:
+        return losses.keys() == self._sizes.keys() == self._dtypes.keys() and all(
+            loss is not None
+            and loss.requires_grad
+            and self._fits(name, loss)
+            and _flags_of(name, losses).dtype == self._dtypes[name]
+            for name, loss in losses.items()
         )
-        losses = [None if new else own.get(name) for name in self._sizes]
-        flags = [new, not any(x is not None and x.requires_grad for x in own.values())]
-        for name, loss in zip(self._sizes, losses, strict=True):
-            dtype, trained = (None, False) if loss is None else (loss.dtype, loss.requires_grad)
-            flags += [name in own, loss is not None, trained]
-            flags += [dtype == torch.half, dtype == torch.double]
-        sizes = list(self._sizes.values())
+
+    def _all_reduce(
+        self, losses: LocalLosses, complete: bool, device: torch.device, nan_is_absent: bool
+    ) -> list[Tensor]:
+        """The sums of the flags, of the known names' values, and of how many ranks have each.
+
+        They are on the host, unless this rank's batch is `complete`.
+        """
+        fitting = {name: loss for name, loss in losses.items() if self._fits(name, loss)}
+        idle = not any(loss is not None and loss.requires_grad for loss in losses.values())
+        flags = list(_BatchFlags(len(fitting) < len(losses), idle, complete))
+        for name in self._sizes:
+            flags += _flags_of(name, fitting)
+
+        in_order, sizes = list(map(fitting.get, self._sizes)), list(self._sizes.values())
         absent = on_device(cpu_vector([math.nan] * max(sizes, default=0)), device)
         vectors = [
             absent[:size] if loss is None else on_device(loss.detach().reshape(-1), device)
-            for loss, size in zip(losses, sizes, strict=True)
+            for loss, size in zip(in_order, sizes, strict=True)
         ]
         values = torch.cat([absent[:0], *vectors]).double()
-        held = ~values.isnan()
+        present = ~values.isnan()
         if not nan_is_absent:
-            given = cpu_vector(np.repeat([loss is not None for loss in losses], sizes))
-            held = on_device(given, device) > 0
-        flat = torch.cat([on_device(cpu_vector(flags), device), values.where(held, 0), held])
-        dist.all_reduce(flat, group=self._group)
-        head, answers, totals, counts = flat.cpu().split([2, len(flags) - 2, *[sum(sizes)] * 2])
-        anyone_new, idle = head.tolist()
-        if self.sharded and 0 < idle < self.count:
+            given = cpu_vector(np.repeat([loss is not None for loss in in_order], sizes))
+            present = on_device(given, device) > 0
+        sums = torch.cat([on_device(cpu_vector(flags), device), values.where(present, 0), present])
+        dist.all_reduce(sums, group=self._group)
+        return list((sums if complete else sums.cpu()).split([len(flags), *[len(values)] * 2]))
+
+    def _read(
+        self, summed: Tensor, losses: LocalLosses, complete: bool
+    ) -> tuple[_BatchFlags, dict[str, _NameFlags]]:
+        """The `summed` flags of the batch and of each name. A `complete` batch's own will serve."""
+        if complete:
+            return _BatchFlags(0, 0, 1), {name: _flags_of(name, losses) for name in self._sizes}
+        count = len(_BatchFlags._fields)
+        batch = _BatchFlags(*summed[:count].tolist())
+        if self.sharded and 0 < batch.idle < self.count:
             raise ValueError(
-                f"{int(idle)} of {self.count} ranks have no loss with a gradient, but under "
+                f"{int(batch.idle)} of {self.count} ranks have no loss with a gradient, but under "
                 "fully_shard every rank must take part in the backward pass. For a task with no "
                 "labels, pass its masked mean, 0 / 0, in place of None."
             )
-        if anyone_new or not sizes:
-            return None if anyone_new else {}
-        sums = zip(answers.view(-1, 5), totals.split(sizes), counts.split(sizes), strict=True)
-        return dict(zip(self._sizes, sums, strict=True))
+        rows = summed[count:].view(-1, len(_NameFlags._fields)).tolist()
+        return batch, {name: _NameFlags(*row) for name, row in zip(self._sizes, rows, strict=True)}
 
-    def _learn_names(self, own: dict[str, Tensor | None], device: torch.device) -> None:
-        sizes = {name: 0 if loss is None else loss.numel() for name, loss in own.items()}
-        everyone = [json.loads(text) for text in self._gather_text(json.dumps(sizes), device)]
-        names = [name for theirs in sorted(everyone, key=len)[::-1] for name in theirs]
-        # In the order of the fullest batch, as one process would have them.
+    def _learn_names(self, sizes: Mapping[str, int], device: torch.device) -> None:
+        """Gather every rank's names with their `sizes`, of which 0 stands for no value."""
+        everyone = [json.loads(text) for text in self.gather_text(json.dumps(sizes), device)]
+        # The fullest batch comes first, so that the order is that which one process would have.
+        names = [name for of_rank in sorted(everyone, key=len)[::-1] for name in of_rank]
         self._sizes = dict.fromkeys(names, 1) | self._sizes
         for name in names:
-            found = {theirs.get(name, 0) for theirs in everyone} - {0}
-            if len(found) > 1:
+            lengths = {of_rank.get(name, 0) for of_rank in everyone} - {0}
+            if len(lengths) > 1:
                 raise ValueError(
                     f"The entry {name!r} must have the same number of values on every rank, got "
-                    f"{sorted(found)}. Give every group, with NaN for an absent one."
+                    f"{sorted(lengths)}. Give every group, with NaN for an absent one."
                 )
-            self._sizes[name] = found.pop() if found else self._sizes[name]
+            self._sizes[name] = lengths.pop() if lengths else self._sizes[name]
 
-    def _gather_text(self, text: str, device: torch.device) -> list[str]:
-        own = torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
-        return [bytes(theirs.tolist()).decode() for theirs in self._gather(own, ord(" "), device)]
 
-    def _gather(self, own: Tensor, padding: int, device: torch.device) -> list[Tensor]:
-        """Every rank's vector, padded to one length."""
-        longest = torch.tensor(max(len(own), 1), device=device)
-        dist.all_reduce(longest, dist.ReduceOp.MAX, self._group)
-        padded = torch.cat([own, own.new_full((int(longest) - len(own),), padding)]).to(device)
-        everyone = [torch.empty_like(padded) for _ in range(self.count)]
-        dist.all_gather(everyone, padded, self._group)
-        return everyone
+def _waiting_costs(device: torch.device) -> bool:
+    return device.type != "cpu"
+
+
+def _sizes_of(losses: LocalLosses) -> dict[str, int]:
+    return {name: 0 if loss is None else loss.numel() for name, loss in losses.items()}
+
+
+def _flags_of(name: str, losses: LocalLosses) -> _NameFlags:
+    if (loss := losses.get(name)) is None:
+        return _NameFlags(name in losses, False, False, False, False)
+    half, double = loss.dtype == torch.half, loss.dtype == torch.double
+    return _NameFlags(True, True, loss.requires_grad, half, double)
