@@ -6,10 +6,11 @@
   optimizers  three short problems under AdamW, SGD, Muon and SOAP
   units       the long problems with each quantity multiplied by 1e-3 and by 1e3
   ablation    some problems without each of the controller's rules
+  report      the report's verdicts against the truth, and reruns on its weights
   adult       the census problem of TensorFlow Constrained Optimization, beside its published result
   cost        the time of a step, for limits with up to ten million groups
 
-The runs of all but the last two are kept in OUT/limits-cache, so they can be stopped and resumed.
+The runs of all but the last three are kept in OUT/limits-cache, so they can be stopped and resumed.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ import numpy as np
 import torch
 
 from benchmarks._report import argument_parser, write_report
-from benchmarks.limits import _adult, _cost, _tables
+from benchmarks.limits import _adult, _cost, _tables, _verdicts
 from benchmarks.limits._catalogue import LONG, SHORT, load
 from benchmarks.limits._methods import METHODS, Run
 from benchmarks.limits._training import Outcome, train
@@ -45,7 +46,7 @@ TABLES = {
         ("kl", "late", "unlearning", "classes", "sparsity", "experts", "examples"),
     ),
 }
-PARTS = [*TABLES, "adult", "cost"]
+PARTS = [*TABLES, "report", "adult", "cost"]
 
 
 def prepare() -> None:
@@ -80,12 +81,14 @@ def main() -> None:
     torch.set_num_threads(1)
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     for part in args.parts:
-        table, names = TABLES.get(part, (None, ()))
+        table, names = TABLES.get(part, (None, LONG + SHORT if part == "report" else ()))
         names = [name for name in names if name in args.problems]
         for name in names:
             load(name)  # Before forking, so that the workers inherit the data.
         with ProcessPoolExecutor(args.workers, context, prepare) as pool:
-            if table is None:
+            if part == "report":
+                report = _verdicts.report(names, pool)
+            elif table is None:
                 report = _adult.report(pool) if part == "adult" else _cost.report()
             elif names:
                 report = table(names, partial(cached, pool, cache, deadline))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -81,7 +81,9 @@ def _descend(optimizers: list[Optimizer], loss: Tensor) -> None:
         optimizer.step()
 
 
-def _ours(model: nn.Module, forward: Forward, problem: Problem, run: Run) -> Stepper:
+def ours(
+    model: nn.Module, forward: Forward, problem: Problem, run: Run
+) -> tuple[Stepper, AMPD | Balancer]:
     groups = len(problem.train.inputs) if problem.per_example else None
     limit = Limit("limited", -math.inf, math.inf, groups=groups)
     if run.method == "AMPD":
@@ -101,7 +103,27 @@ def _ours(model: nn.Module, forward: Forward, problem: Problem, run: Run) -> Ste
             with torch.no_grad():
                 balancer.observe({"limited": problem.measure(model, problem.validation)[1]})
 
+    return (optimizers, step), balancer
+
+
+def fixed(
+    weights: Mapping[str, Any], model: nn.Module, forward: Forward, problem: Problem, run: Run
+) -> Stepper:
+    """A plain sum with a report's `weights`. A group that a batch lacks adds nothing."""
+    optimizers, on_groups = _optimizers(model, problem, run), torch.tensor(weights["limited"])
+
+    def step(count: int) -> None:
+        losses, values, _ = forward()
+        total = sum(weights[str(task)] * loss for task, loss in enumerate(losses))
+        if count >= problem.start:
+            total = total + (on_groups * values)[~values.isnan()].sum()
+        _descend(optimizers, total)
+
     return optimizers, step
+
+
+def _ours(model: nn.Module, forward: Forward, problem: Problem, run: Run) -> Stepper:
+    return ours(model, forward, problem, run)[0]
 
 
 def _no_limit(model: nn.Module, forward: Forward, problem: Problem, run: Run) -> Stepper:

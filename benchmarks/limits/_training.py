@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR, LRScheduler
 
 from benchmarks.limits._ablation import switched_off
 from benchmarks.limits._catalogue import load
-from benchmarks.limits._methods import METHODS, Run
+from benchmarks.limits._methods import METHODS, Run, Stepper
 from benchmarks.limits._problems import Problem
 from benchmarks.quality._tasks import Split
 
@@ -43,8 +43,11 @@ def _schedule(optimizer: Optimizer, problem: Problem) -> LRScheduler:
     return LambdaLR(optimizer, lambda t: min(t / warm_up, (steps - t) / (steps - warm_up)))
 
 
-def fit(problem: Problem, run: Run) -> nn.Module:
-    """A seed gives every method the same initial weights and the same batches."""
+def fit(problem: Problem, run: Run, method: Callable[..., Stepper] | None = None) -> nn.Module:
+    """A seed gives every method the same initial weights and the same batches.
+
+    A `method` takes the place of the one that the run names.
+    """
     torch.manual_seed(run.seed)
     model, size = problem.model(), len(problem.train.inputs)
     epochs = [torch.randperm(size) for _ in range(problem.steps * problem.batch // size + 1)]
@@ -54,7 +57,7 @@ def fit(problem: Problem, run: Run) -> nn.Module:
         losses, values = problem.measure(model, problem.train.select(rows := next(batches)))
         return losses, run.scale * values, rows
 
-    optimizers, step = METHODS[run.method](model, forward, problem, run)
+    optimizers, step = (method or METHODS[run.method])(model, forward, problem, run)
     schedules = [_schedule(optimizer, problem) for optimizer in optimizers]
     for count in range(problem.steps):
         step(count)
@@ -69,12 +72,12 @@ def train(run: Run) -> Outcome:
         warnings.simplefilter("always")
         model = fit(problem, run)
     told = [str(own.message) for own in caught if "'limited'" in str(own.message)]
-    judged = (*_judge(problem, model, problem.train), *_judge(problem, model, problem.test))
+    judged = (*judge(problem, model, problem.train), *judge(problem, model, problem.test))
     return Outcome(*judged, told)
 
 
 @torch.no_grad()
-def _judge(problem: Problem, model: nn.Module, split: Split) -> tuple[float, list, list]:
+def judge(problem: Problem, model: nn.Module, split: Split) -> tuple[float, list, list]:
     """The loss, the groups' values and their standard errors."""
     torch.manual_seed(0)
     losses, values = problem.measure(model, split)

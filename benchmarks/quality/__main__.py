@@ -5,6 +5,7 @@ assays            the same on ToxCast's 617 tasks, where a Jacobian costs too mu
 soap              Balancer and three peers with SOAP's step, on the test split
 long              AMPD and Balancer beside the leading peers alone, on the costly workloads
 band              max_reweight beside a recipe's own weights, on DETR and on forces
+rerun             Adam on the fixed weights from a Balancer's report, on the test split
 constraints       AMPD beside Cooper and projected Adam, with ‖Ax − b‖, on the test split
 passes            AMPD's defaults beside lone passes and frequent refreshes, on the test split
 ablation          AMPD with one ingredient left out at a time, on the validation split
@@ -50,6 +51,9 @@ EXPERIMENTS = {
     "soap": Experiment("test", WITH_SOAP, SMALL),
     "long": Experiment("test", rows.BALANCER | rows.LEADING_PEERS | WITH_SOAP, LONG, seeds=3),
     "band": Experiment("test", rows.BANDS, ("detr", "forces"), seeds=3),
+    "rerun": Experiment(
+        "test", rows.BALANCER | rows.RERUN | {rows.SUM: rows.PEERS[rows.SUM]}, SMALL
+    ),
     "constraints": Experiment("test", rows.CONSTRAINED_PEERS, SMALL, constrained=True),
     "passes": Experiment("test", rows.PASSES, SMALL),
     "ablation": Experiment("validation", rows.ABLATIONS, (*SMALL, "helmholtz"), seeds=3),

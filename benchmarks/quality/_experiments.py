@@ -52,6 +52,7 @@ LEADING_PEERS = {name: PEERS[name] for name in (SUM, "Uncertainty weighting", "F
 DEFAULT, OBSERVING, OBSERVATIONS = "AMPD", "AMPD, observing", 25
 DEFAULTS = {DEFAULT: Method("ampd")}
 BALANCER = {"Balancer, Adam": Method("balancer")}
+RERUN = {"Adam, reported weights": Method("fixed", weights_of=BALANCER["Balancer, Adam"])}
 SOAP_BALANCER = {"Balancer, SOAP": Method("balancer", {"soap": True})}
 OBSERVERS = {OBSERVING: Method("ampd", {"observations": OBSERVATIONS})}
 BANDS = {

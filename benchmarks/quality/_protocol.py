@@ -34,7 +34,8 @@ class Method:
     """If it ``may_rescale``, it gets its losses over their first values where that does better.
 
     ``given`` is the numerical help that its builder always gives it, for the report. It has no
-    search of its own if it takes the ``rate_of`` another method.
+    search of its own if it takes the ``rate_of`` another method, or the rate and the reported
+    ``weights_of`` another's first seed.
     """
 
     builder: str
@@ -43,6 +44,7 @@ class Method:
     may_rescale: bool = False
     given: str = ""
     rate_of: Method | None = None
+    weights_of: Method | None = None
 
 
 class Result(NamedTuple):
@@ -102,6 +104,10 @@ class Study:
             options=method.options,
             constrained=method.constrained,
         )
+        if method.weights_of is not None:
+            first = self._tuned(method.weights_of)
+            weights = self._runner.outcomes([first])[0].weights
+            return replace(run, lr=first.lr, options={"weights": weights})
         if method.rate_of is not None:
             return replace(run, lr=self._tuned(method.rate_of).lr)
         if method.builder == "fixed":

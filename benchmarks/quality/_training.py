@@ -17,6 +17,7 @@ from benchmarks.quality._tasks import Losses, Split
 from benchmarks.quality._weightings import present
 from benchmarks.quality._workloads import load
 from examples.multitask_digits import warm_up_and_decay
+from torch_ampd._optim.balancer.attachment import listener_of
 
 FIRST_LOSS_ROWS = 2000
 DIVERGED = "diverged"
@@ -51,6 +52,7 @@ class Outcome:
     violation: float
     seconds: float
     failure: str | None = None
+    weights: list[float] | None = None  # Those that a `Balancer`'s report gives for a rerun.
 
 
 def train(run: Run) -> Outcome:
@@ -131,4 +133,8 @@ def train(run: Run) -> Outcome:
     if not all(map(math.isfinite, validation + test)):
         return failed(DIVERGED)
     violation = constraint.residual().norm().item() if constraint else 0.0
-    return Outcome(validation, test, violation, seconds)
+    weights = None
+    if (balancer := listener_of(optimizer)) is not None:
+        reported = balancer.report().weights
+        weights = [reported.get(str(task), 0.0) for task in range(len(first))]
+    return Outcome(validation, test, violation, seconds, weights=weights)
