@@ -1,40 +1,48 @@
 site_name: torch_ampd
 theme: readthedocs
 nav:
-  - index.md
-  - Training:
+  - Start:
+      - index.md
+      - tutorial.md
+  - Guides to training:
       - training.md
       - balancer.md
       - weights.md
-      - measuring.md
       - limits.md
       - new-data.md
       - constraints.md
       - report.md
       - tensorboard.md
       - troubleshooting.md
-  - Where it runs:
-      - frameworks.md
+  - Guides to your setup:
       - hugging-face.md
+      - trl.md
+      - sentence-transformers.md
+      - frameworks.md
       - distributed.md
+      - measuring.md
       - sparse-embeddings.md
-      - compatibility.md
-  - Solving:
+  - Guides to solving:
       - solving.md
       - solver-inputs.md
       - fronts.md
       - suite.md
-  - Measurements:
-      - benchmarks.md
-      - cost.md
-      - limit-benchmarks.md
-      - solver-benchmarks.md
-      - validation.md
   - Reference:
       - api.md
+      - diagnostics.md
+      - compatibility.md
+      - upgrading.md
+      - contributing.md
+      - architecture.md
+  - The method:
       - method.md
       - adaptive-method.md
-      - architecture.md
+  - Benchmarks:
+      - benchmarks.md
+      - limit-benchmarks.md
+      - cost.md
+      - solver-benchmarks.md
+      - validation.md
 validation:
   omitted_files: warn
   anchors: warn
