@@ -29,25 +29,27 @@ _MOVES = frozenset(
         "_DDPSink",
     ]
 )
-# With these, all that may lie between a mean over the batch and the loss that is made from it.
+# Only these operations may lie between a mean over the batch and the loss that is made from it.
 _LOSS_ARITHMETIC = _MOVES | {"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Abs"}
-_FIRST = operator.itemgetter(0)
+# An entry of `next_functions` is a pair of a node and the number of its input.
+_NODE_OF_EDGE = operator.itemgetter(0)
 
 
 def nodes(losses: Iterable[Tensor], past: Callable[[Any], bool] | None = None) -> list[Any]:
-    """Each node behind the losses once, going on only `past` the nodes that it accepts."""
+    """Each node behind the losses, once. If `past` is given, the search stops where it is false."""
     return behind([loss.grad_fn for loss in losses], past)
 
 
 def behind(roots: list[Any], past: Callable[[Any], bool] | None = None) -> list[Any]:
-    """The same, from some nodes on."""
-    stack, seen = list(roots), {None: None}
+    """Each node behind the nodes `roots`, once and with the roots. `past` is as in `nodes`."""
+    stack = list(roots)
+    seen = {None: None}  # An ordered set. `None` is the node of an input that has no gradient.
     while stack:
         node = stack.pop()
         if node not in seen:
             seen[node] = None
             if past is None or past(node):
-                stack += map(_FIRST, node.next_functions)
+                stack += map(_NODE_OF_EDGE, node.next_functions)
     return list(seen)[1:]
 
 
@@ -58,18 +60,19 @@ def leaf_nodes(roots: list[Any]) -> dict[Tensor, Any]:
 
 def leaves(losses: Sequence[Tensor]) -> list[Tensor]:
     """The tensors that `backward` on the losses would give a `.grad`."""
-    own = [loss for loss in losses if loss.is_leaf and loss.requires_grad]
-    return [*own, *leaf_nodes([loss.grad_fn for loss in losses])]
+    leaf_losses = [loss for loss in losses if loss.is_leaf and loss.requires_grad]
+    return [*leaf_losses, *leaf_nodes([loss.grad_fn for loss in losses])]
 
 
 def reaches_no_parameter(root: Any, params: Collection[Tensor]) -> bool:
-    """Whether the running pass through a node is for other tensors alone, such as the inputs."""
+    """Whether the running pass through `root` is for other tensors alone, such as the inputs."""
     if torch_private.is_full_pass():
         return False
-    ends = leaf_nodes([root])
-    # FSDP puts other tensors into the graph.
-    own = (ends.keys() & set(params)) or {p for p in ends if isinstance(p, nn.Parameter)}
-    return bool(own) and not any(torch_private.will_run(ends[p]) for p in own)
+    node_of = leaf_nodes([root])
+    trained = node_of.keys() & set(params)
+    if not trained:  # Under FSDP the graph holds gathered parameters, not the optimizer's own.
+        trained = {p for p in node_of if isinstance(p, nn.Parameter)}
+    return bool(trained) and not any(torch_private.will_run(node_of[p]) for p in trained)
 
 
 @contextlib.contextmanager
@@ -103,15 +106,18 @@ def silence_empty_means(losses: Iterable[Tensor], values: Tensor) -> None:
     `values` holds the losses' values. Nothing changes unless one of them is NaN, and that is
     decided on the device.
     """
-    found = nodes(losses, lambda node: operation_of(node.__class__) in _LOSS_ARITHMETIC)
-    if divisions := [node for node in found if operation_of(node.__class__) == "Div"]:
+    arithmetic = nodes(losses, lambda node: operation_of(node.__class__) in _LOSS_ARITHMETIC)
+    if divisions := [node for node in arithmetic if operation_of(node.__class__) == "Div"]:
         hook = functools.partial(_drop_division_by_zero, values.isnan().any())
         for node in divisions:
             node.register_hook(hook)
 
 
 def common_factor(losses: Iterable[Tensor]) -> Tensor | None:
-    """The one float32 scalar that all the losses were multiplied by, as `GradScaler.scale` does."""
+    """The float32 scalar that all the losses were multiplied by, as by `GradScaler.scale`.
+
+    Returns a copy of it, or `None` if there is no one such tensor.
+    """
 
     def scale(node: Any) -> Tensor | None:
         factor = torch_private.constant_factor(node)
@@ -127,9 +133,17 @@ def common_factor(losses: Iterable[Tensor]) -> Tensor | None:
 
 
 def _drop_division_by_zero(
-    empty: Tensor, results: tuple[Tensor | None, ...], given: tuple[Tensor | None, ...]
+    any_loss_is_nan: Tensor,
+    input_gradients: tuple[Tensor | None, ...],
+    output_gradients: tuple[Tensor | None, ...],
 ) -> tuple[Tensor | None, ...]:
-    if given[0] is None:
-        return results
-    blamed = empty.to(given[0].device) & given[0].isfinite().all()
-    return tuple(g if g is None else g.masked_fill(blamed & ~g.isfinite(), 0) for g in results)
+    """A hook on a division: zero the gradients that it alone made infinite or NaN.
+
+    It acts only if a loss is NaN and the gradient that reached the division was finite.
+    """
+    if output_gradients[0] is None:
+        return input_gradients
+    blamed = any_loss_is_nan.to(output_gradients[0].device) & output_gradients[0].isfinite().all()
+    return tuple(
+        g if g is None else g.masked_fill(blamed & ~g.isfinite(), 0) for g in input_gradients
+    )

@@ -15,33 +15,40 @@ from torch_ampd._utils.host import on_device
 
 
 class GroupValues(NamedTuple):
-    """Values `(k,)`, which are NaN for an absent group."""
+    """A limit's values in one batch.
+
+    Attributes:
+        values: Shape `(k,)`, with NaN for an absent group.
+        indices: The groups `(k,)` of those values, rising and on the CPU. `None` stands for all.
+        unchecked: The least and the greatest index `(2,)`, if the indices are on an accelerator
+            and have yet to go through `require_groups`. Reading them now would make the host wait.
+    """
 
     values: Tensor
-    indices: Tensor | None = None  # Their groups, rising and on the CPU. `None` stands for all.
-    # The least and the greatest index, if they are on an accelerator and `require_groups` is due.
+    indices: Tensor | None = None
     unchecked: Tensor | None = None
 
     def sides(self, limit: Limit) -> Box:
+        """The limit's lower and upper side `(k,)` for these groups."""
         if self.indices is None:
             return limit.sides(len(self.values))
         return limit.sides_of(self.indices)
 
 
 def worst_value(values: Tensor, lower: Tensor | float, upper: Tensor | float) -> float:
-    """The one that lies furthest outside its sides, or else nearest to one. NaN if all are."""
+    """The value furthest outside its sides, or else the one nearest to a side. NaN if all are."""
     excess = (values - upper).maximum(lower - values).nan_to_num()
     return values[excess.masked_fill(values.isnan(), -math.inf).argmax()].item()
 
 
 def is_pair(entry: Any) -> bool:
-    """Whether it has the form `(indices, values)`, and is not two groups' values."""
+    """Whether an entry has the form `(indices, values)`, and is not the values of two groups."""
     two = isinstance(entry, tuple | list) and len(entry) == 2
     return two and (isinstance(entry[0], list | range) or getattr(entry[0], "ndim", 0) > 0)
 
 
 def read_vector(limit: Limit, values: Tensor) -> GroupValues:
-    """A value for every group."""
+    """Check an entry that has a value for every group of the limit."""
     count = values.numel()
     if count != 1 and (values.ndim > 1 or not 1 <= count <= MOST_GROUPS):
         raise ValueError(
@@ -59,15 +66,19 @@ def read_vector(limit: Limit, values: Tensor) -> GroupValues:
 
 
 def read_pair(
-    limit: Limit, given: Any, values: Tensor, *, may_wait: bool = True
+    limit: Limit, raw_indices: Any, values: Tensor, *, may_wait: bool = True
 ) -> GroupValues | None:
-    """The values of the groups `given`, or `None` if there are none. Repeats are averaged."""
-    indices, groups = _read_indices(limit, given, values), limit.groups or 0
+    """Check an entry `(indices, values)`. Returns `None` if it is empty. Repeats are averaged.
+
+    Unless the host `may_wait`, indices on an accelerator are left `unchecked` where possible.
+    """
+    indices = _read_indices(limit, raw_indices, values)
+    groups = limit.groups or 0
     if not len(indices):
         return None
     if not (may_wait or indices.is_cpu or is_indexed(limit)):
-        found = spread(values, indices.clamp(0, groups - 1), groups)
-        return GroupValues(found, unchecked=torch.stack(indices.aminmax()).float())
+        all_values = spread(values, indices.clamp(0, groups - 1), groups)
+        return GroupValues(all_values, unchecked=torch.stack(indices.aminmax()).float())
     indices = indices.cpu()
     require_groups(limit, [indices.numpy().min(), indices.numpy().max()])
     if is_indexed(limit):
@@ -76,7 +87,7 @@ def read_pair(
 
 
 def require_groups(limit: Limit, indices: Iterable[float]) -> None:
-    """Refuse an index that is no group's."""
+    """Refuse an index that is not one of the limit's groups."""
     groups = limit.groups or 0
     if strays := [int(index) for index in indices if not 0 <= index < groups]:
         raise ValueError(
@@ -86,37 +97,43 @@ def require_groups(limit: Limit, indices: Iterable[float]) -> None:
 
 
 def is_indexed(limit: Limit) -> bool:
-    """Whether its entries keep their indices."""
+    """Whether the limit has so many groups that its entries hold only some, with their indices."""
     return (limit.groups or 0) > DENSE_GROUPS
 
 
 def merged(indices: Tensor, values: Tensor) -> GroupValues:
-    """Each group once, with the mean of its values."""
+    """Each group among `indices` `(k,)` once, with the mean of its `values` `(k,)`."""
     groups, places = indices.unique(return_inverse=True)
     return GroupValues(spread(values, places, len(groups)), groups)
 
 
 def spread(values: Tensor, places: Tensor, size: int) -> Tensor:
-    """A vector with the mean of the values that go to each place, and NaN where none does."""
+    """A vector `(size,)` with the mean of the `values` `(k,)` at each of their `places` `(k,)`.
+
+    NaN values are left out, and an entry that gets no value is NaN. The dtype is at least float32.
+    """
     values = values.to(torch.promote_types(values.dtype, torch.float32))
-    places, known, zeros = on_device(places, values.device), ~values.isnan(), values.new_zeros(size)
-    counts = zeros.index_add(0, places, known.to(values.dtype))
-    sums = zeros.index_add(0, places, values.where(known, 0))
+    places = on_device(places, values.device)
+    present = ~values.isnan()
+    zeros = values.new_zeros(size)
+    counts = zeros.index_add(0, places, present.to(values.dtype))
+    sums = zeros.index_add(0, places, values.where(present, 0))
     return (sums / counts.clamp(min=1)).masked_fill(counts == 0, math.nan)
 
 
-def _read_indices(limit: Limit, given: Any, values: Tensor) -> Tensor:
+def _read_indices(limit: Limit, raw_indices: Any, values: Tensor) -> Tensor:
+    """The user's indices, checked against `values`, as a new int64 tensor on their own device."""
     name = limit.name
     if limit.groups is None:
         raise TypeError(
             f"The value of limit {name!r} is a pair (indices, values), which needs the number of "
             f"groups. Write Limit({name!r}, ..., groups=n)."
         )
-    indices = given if isinstance(given, Tensor) else np.asarray(given)
+    indices = raw_indices if isinstance(raw_indices, Tensor) else np.asarray(raw_indices)
     if math.prod(indices.shape) and "int" not in str(indices.dtype):
         raise TypeError(
-            f"The indices of limit {name!r} must be integers, got {reprlib.repr(given)}. The pair "
-            "is (indices, values), in that order."
+            f"The indices of limit {name!r} must be integers, got {reprlib.repr(raw_indices)}. "
+            "The pair is (indices, values), in that order."
         )
     if indices.ndim != 1 or indices.shape != values.shape:
         raise ValueError(

@@ -20,11 +20,13 @@ _PER_SAMPLE = "Are these the losses of single samples? Reduce each task's with .
 
 
 class Named(dict[str, Tensor | None]):
-    """A scalar for each task, and a vector for each limit.
+    """A batch's losses by name: a scalar for each task, and a vector for each limit.
+
+    The value is `None` where the user passed `None`.
 
     Attributes:
-        indices: For a limit that `is_indexed`, the groups that its values are of.
-        unchecked: For a limit whose indices are on an accelerator, as in `GroupValues`.
+        indices: For each limit that `is_indexed`, the groups that its values belong to.
+        unchecked: For each limit whose indices are on an accelerator, `GroupValues.unchecked`.
     """
 
     def __init__(self) -> None:
@@ -34,16 +36,16 @@ class Named(dict[str, Tensor | None]):
 
     @staticmethod
     def of(losses: "Named | Tensor") -> "Named":
-        """What `read_batch` gave, with a vector taken apart."""
+        """A result of `read_batch` by name. A vector of tasks is split into numbered scalars."""
         return read_losses(losses, {}, MOST_TASKS) if isinstance(losses, Tensor) else losses
 
-    def add(self, name: str, given: GroupValues | None) -> None:
+    def add(self, name: str, entry: GroupValues | None) -> None:
         """Set a limit's entry."""
-        self[name] = None if given is None else given.values
-        if given is not None and given.indices is not None:
-            self.indices[name] = given.indices
-        if given is not None and given.unchecked is not None:
-            self.unchecked[name] = given.unchecked
+        self[name] = None if entry is None else entry.values
+        if entry is not None and entry.indices is not None:
+            self.indices[name] = entry.indices
+        if entry is not None and entry.unchecked is not None:
+            self.unchecked[name] = entry.unchecked
 
 
 @functools.lru_cache(maxsize=8)
@@ -53,7 +55,11 @@ def numbered(count: int) -> tuple[str, ...]:
 
 
 def read_batch(losses: Any, limits: Mapping[str, Limit]) -> Named | Tensor:
-    """Name the losses, unless they are a vector of tasks to be trained, which is left whole."""
+    """The losses of a training batch by name, with no wait for the device.
+
+    A vector of tasks that needs a gradient is returned whole, since splitting it would cost a
+    node of the graph for each task.
+    """
     trained = isinstance(losses, Tensor) and losses.requires_grad and not losses.is_complex()
     whole = trained and losses.ndim == 1 and 0 < len(losses) <= MOST_TASKS
     if whole and not any(map(str.isdecimal, limits)):
@@ -64,7 +70,11 @@ def read_batch(losses: Any, limits: Mapping[str, Limit]) -> Named | Tensor:
 def read_losses(
     losses: Any, limits: Mapping[str, Limit], most: int = MOST_OBJECTIVES, *, may_wait: bool = True
 ) -> Named:
-    """Name the losses. No value is read, and indices are only if the host `may_wait` for them."""
+    """Check the user's losses and name them. At most `most` of them may be tasks.
+
+    The names in `limits` are read as limits. No value is brought to the host, and the indices of a
+    limit are only if the host `may_wait` for them.
+    """
     if isinstance(losses, Tensor):
         if losses.ndim > 1:
             raise ValueError(
@@ -84,12 +94,13 @@ def read_losses(
     items = losses.items() if isinstance(losses, Mapping) else enumerate(losses)
     named = Named()
     for key, loss in items:
-        if (name := str(key)) in limits:
-            named.add(name, None if loss is None else _limited(limits[name], loss, may_wait))
+        name = str(key)
+        if name in limits:
+            named.add(name, None if loss is None else _limit_values(limits[name], loss, may_wait))
         elif loss is None or (isinstance(loss, Tensor) and not loss.ndim and not loss.is_complex()):
             named[name] = loss
         else:
-            named[name] = _task(name, loss)
+            named[name] = _task_loss(name, loss)
     if not named and not isinstance(losses, Mapping):
         raise ValueError("losses is empty. Give one loss for each task.")
     if len(named) < len(losses):
@@ -114,23 +125,24 @@ def warn_no_gradient() -> None:
     )
 
 
-def _real(loss: Any, owner: str, name: str) -> Tensor:
+def _real(loss: Any, role: str, name: str) -> Tensor:
+    """The loss as a real tensor. `role` and `name` say what it is, for the error."""
     if not isinstance(loss, Tensor) and isinstance(loss, numbers.Real):
         loss = torch.tensor(float(loss), dtype=torch.float64, device="cpu")
     if not isinstance(loss, Tensor) or loss.is_complex():
-        raise TypeError(f"The {owner} {name!r} must be a real tensor, got {reprlib.repr(loss)}.")
+        raise TypeError(f"The {role} {name!r} must be a real tensor, got {reprlib.repr(loss)}.")
     return loss
 
 
-def _limited(limit: Limit, entry: Any, may_wait: bool) -> GroupValues | None:
+def _limit_values(limit: Limit, entry: Any, may_wait: bool) -> GroupValues | None:
     if is_pair(entry):
         values = _real(entry[1], "values of limit", limit.name)
         return read_pair(limit, entry[0], values, may_wait=may_wait)
     return read_vector(limit, _real(entry, "value of limit", limit.name))
 
 
-def _task(name: str, given: Any) -> Tensor:
-    loss = _real(given, "loss of task", name)
+def _task_loss(name: str, entry: Any) -> Tensor:
+    loss = _real(entry, "loss of task", name)
     if loss.numel() != 1:
         raise ValueError(
             f"The loss of task {name!r} must be a scalar, got shape {tuple(loss.shape)}. "

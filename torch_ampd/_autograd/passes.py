@@ -20,7 +20,7 @@ def gradients(
     *,
     free: Sequence[Tensor] | None = None,
 ) -> Gradients:
-    """The dense gradients of `(seed * loss).sum()`, with `None` where it does not reach.
+    """The dense gradient of `(seed * loss).sum()` for each parameter, or `None` if it has none.
 
     The graph is kept, unless `free` lists the losses whose graphs are to be freed with it.
     """
@@ -31,7 +31,7 @@ def gradients(
         with torch.enable_grad():
             loss = _First.apply(loss, *free)
     try:
-        found = torch.autograd.grad(
+        results = torch.autograd.grad(
             loss, params, seeds, retain_graph=free is None, allow_unused=True
         )
     except RuntimeError as error:
@@ -42,7 +42,7 @@ def gradients(
             "optimizer takes their gradients itself: do not call .backward() on them first, also "
             "not in a closure, and compute them afresh each time."
         ) from error
-    return [dense(g) for g in found]
+    return [dense(g) for g in results]
 
 
 def seeds_like(loss: Tensor, seed: Tensor | float) -> Tensor:
@@ -52,30 +52,33 @@ def seeds_like(loss: Tensor, seed: Tensor | float) -> Tensor:
 
 
 def visiting(values: Tensor, params: Sequence[Tensor]) -> Tensor:
-    """The values, such that their backward pass reaches the parameters and gives them nothing."""
+    """A copy of `values` whose backward pass reaches the parameters, and gives them no gradient."""
     return _First.apply(values.requires_grad_(), *params)
 
 
 def give_a_gradient(params: Sequence[Tensor]) -> None:
-    """`GradScaler` insists on one, even when no task had a label."""
+    """Give one parameter a zero `.grad` if none has any, since `GradScaler` insists on one."""
     trainable = [p for p in params if p.requires_grad]
     if trainable and all(p.grad is None for p in trainable):
         trainable[0].grad = torch.zeros_like(trainable[0])
 
 
 def dense(gradient: Tensor | None) -> Tensor | None:
-    """A gradient with a sparse layout as an ordinary tensor."""
+    """The gradient as an ordinary tensor if it is sparse, and otherwise as it is."""
     return gradient.to_dense() if gradient is not None and gradient.is_sparse else gradient
 
 
-def join(found: Gradients, params: Sequence[Tensor]) -> Tensor:
+def join(grads: Gradients, params: Sequence[Tensor]) -> Tensor:
     """A new flat tensor of the gradients, with zeros for the missing ones."""
-    pairs = zip(found, params, strict=True)
+    pairs = zip(grads, params, strict=True)
     return torch.cat([p.new_zeros(p.numel()) if g is None else g.reshape(-1) for g, p in pairs])
 
 
 class _First(torch.autograd.Function):
-    """The first loss. Autograd visits the others' graphs too, with no gradient, and frees them."""
+    """A copy of the first input. Autograd visits the others' graphs too, with no gradient.
+
+    Visiting a graph frees it, and fires the hooks with which DDP waits for its parameters.
+    """
 
     @staticmethod
     def forward(ctx: Any, first: Tensor, *others: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 Fused kernels overwrite what they saved, reversible layers and reentrant checkpoints write `.grad`
 themselves, selective checkpoints use up their cache, and some layers communicate. None of them
-says so. A graph is therefore ruled out by what it holds, and a custom function that holds nothing
-but data is watched while it runs on copies of those.
+says so. A graph is therefore ruled out by the nodes that it contains. A custom function whose
+context holds nothing but data is allowed, and is watched while it runs on copies of its tensors.
 """
 
 import contextlib
@@ -17,29 +17,36 @@ from torch import Tensor, nn
 from torch_ampd._autograd import graph
 from torch_ampd._compat import torch_private
 
-# The custom functions that `torch_private` knows how to repeat: the compiler's, DDP's and FSDP's.
+# The custom functions of these modules can be repeated: the compiler's, DDP's, FSDP's and our own.
 _KNOWN_MODULES = (
     "torch._functorch._aot_autograd",
     "torch.nn.parallel.distributed",
     "torch.distributed.fsdp._fully_shard",
     "torch_ampd.",
 )
+# A context that holds only such values gives its function no handle on a module or a cache.
 _DATA = (Tensor, int, float, str, type(None), torch.dtype, torch.device)
 
 
 class NoSidePasses(Exception):
-    """The graph bears only the ordinary backward pass, and is still fit for that. It says why."""
+    """The graph allows only the ordinary backward pass, and is still fit for that one.
+
+    The message is the reason, which the user sees as `diagnostics.lone_pass_reason`.
+    """
 
 
 def obstacle(losses: Sequence[Tensor], params: Collection[Tensor], *, can_watch: bool) -> str:
-    """Why the graph behind the losses bears no side passes, or nothing if they may be tried."""
+    """Why the graph behind the losses allows no side passes, or "" if they may be tried.
+
+    `can_watch` says that the passes will run under `watching`, which may stop one halfway.
+    """
     if _has_hooked_leaf(losses, params):
         return "a loss is a leaf with a hook, as a cached loss is"
     for node in graph.nodes(losses):
-        hooks, custom = torch_private.unpack_hooks(node), not _is_known(node)
-        if custom and not (can_watch and not hooks and _holds_only_data(node)):
+        hooks = torch_private.unpack_hooks(node)
+        if not _is_known(node) and not (can_watch and not hooks and _holds_only_data(node)):
             return f"{_name(node)} runs code of its own in the backward pass"
-        # A compiled pass may overwrite its saved tensors, which hooks leave no way to protect.
+        # A compiled pass may overwrite its saved tensors, and under hooks it cannot get copies.
         compiled = torch_private.operation(node) == "CompiledFunction"
         if hooks and (compiled or not all(map(torch_private.unpacks_again, hooks))):
             return "the saved tensors go through hooks that may give them only once"
@@ -53,7 +60,10 @@ def opaque(losses: Sequence[Tensor], params: Collection[Tensor]) -> bool:
 
 @contextlib.contextmanager
 def watching(losses: Sequence[Tensor], params: Sequence[Tensor]) -> Iterator[None]:
-    """A context in which a custom function that changes anything stops the pass, harmlessly."""
+    """A context in which a custom function that changes anything raises `NoSidePasses`.
+
+    No harm is done by then: it has worked on copies of its tensors, and `.grad` is put back.
+    """
     with contextlib.ExitStack() as stack:
         if custom := [node for node in graph.nodes(losses) if not _is_known(node)]:
             for p in params:
@@ -64,11 +74,14 @@ def watching(losses: Sequence[Tensor], params: Sequence[Tensor]) -> Iterator[Non
 
 
 def _watch(stack: contextlib.ExitStack, node: Any, params: Sequence[Tensor]) -> None:
-    on_context: list[tuple[Tensor, Tensor]] = []  # Each tensor, with the copy that the node has.
+    """Until the stack closes, give a node copies of its tensors, and check them after it runs."""
+    # Both lists pair a tensor with the copy that the node has: its attributes, and what it saved.
+    on_context: list[tuple[Tensor, Tensor]] = []
     saved: list[tuple[Tensor, Tensor]] = []
 
     def check(*_: Any) -> None:
-        pairs, saved[:] = [*on_context, *saved], []
+        pairs = [*on_context, *saved]
+        saved.clear()
         if not all(torch.equal(tensor, copy) for tensor, copy in pairs):
             raise NoSidePasses(f"{_name(node)} overwrites what it saved")
         if any(p.grad is not None for p in params):
@@ -82,7 +95,7 @@ def _watch(stack: contextlib.ExitStack, node: Any, params: Sequence[Tensor]) -> 
 
 
 def _copied(pairs: list[tuple[Tensor, Tensor]], value: Any) -> Any:
-    """The value, with a copy in place of each tensor. Both are added to the `pairs`."""
+    """The value with a copy in place of each tensor. Each tensor and its copy join `pairs`."""
     if type(value) in (list, tuple):
         return type(value)(_copied(pairs, item) for item in value)
     if not isinstance(value, Tensor):
@@ -96,20 +109,27 @@ def _refuse(node: Any, *_: Any) -> None:
 
 
 def _has_hooked_leaf(losses: Sequence[Tensor], params: Collection[Tensor]) -> bool:
-    """Such a hook may run the real backward pass, as in sentence-transformers' cached losses."""
+    """Whether a leaf that is not a parameter has a hook.
+
+    Such a hook may run the real backward pass, as in sentence-transformers' cached losses.
+    """
     others = set(graph.leaves(losses)).difference(params)
     return any(torch_private.has_hooks(x) for x in others if not isinstance(x, nn.Parameter))
 
 
 def _is_known(node: Any) -> bool:
+    """Whether a node is torch's own operation, or a custom function that can be repeated."""
     if torch_private.is_built_in(node):
         return True
-    function = torch_private.custom_function(node)  # One that is written in C++ has none.
+    function = torch_private.custom_function(node)  # This is `None` for one written in C++.
     return function is not None and function.__module__.startswith(_KNOWN_MODULES)
 
 
 def _holds_only_data(node: Any) -> bool:
-    """torch's own other functions do not count: they call modules' hooks, or communicate."""
+    """Whether a node is a custom function from outside torch, whose context holds only data.
+
+    torch's own custom functions do not count, since they call modules' hooks or communicate.
+    """
     function = torch_private.custom_function(node)
     foreign = function is not None and not function.__module__.startswith("torch.")
     return foreign and _is_data(list(vars(node).values()))

@@ -10,16 +10,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-# The hook below does no harm when it fires an extra time, which is what torch warns of.
+# torch warns that a global hook fires an extra time on a compiled module, which is harmless here.
 _HARMLESS = r"Using `torch\.compile\(module\)` when there are global hooks"
 
 
 class SavedStatistics:
-    """A context that notes the running statistics of the modules called inside it."""
+    """A context that saves the running statistics of each module when it is first called in it."""
 
     def __init__(self) -> None:
         self._seen: set[nn.Module] = set()
         self._saved: list[tuple[Tensor, Tensor]] = []
+        # The hook is global, so modules that other threads run must be told apart.
         self._thread = threading.get_ident()
 
     def __enter__(self) -> "SavedStatistics":

@@ -10,10 +10,10 @@ OnBackward = Callable[[Any, Tensor], Tensor]
 
 
 def weighted_sum(entries: Tensor, value: Tensor, on_backward: OnBackward) -> Tensor:
-    """A scalar equal to `value`, with the gradient of `weights @ entries`.
+    """A scalar equal to `value`, with the gradient of `weights @ entries`, for `entries` `(k,)`.
 
-    `on_backward` is called when a backward pass reaches it, before any `.grad` is written. It
-    is given the scalar's node and gradient, and returns the weights.
+    `on_backward` is called when a backward pass reaches the scalar, before any `.grad` is written.
+    It is given the scalar's node and gradient, and returns the weights `(k,)`.
     """
     if not entries.requires_grad:  # A batch with no labels at all can still be differentiated.
         entries = entries.detach().requires_grad_()

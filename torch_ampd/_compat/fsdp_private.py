@@ -1,4 +1,8 @@
-"""The uses of FSDP's names that torch does not promise to keep. Check them on each release."""
+"""The uses of FSDP's names that torch does not promise to keep. Check them on each release.
+
+A *unit* is a set of parameters that `fully_shard` gathers at once. An `fsdp_param` is FSDP's record
+of one parameter, which has a sharded form and, during a pass, a gathered one.
+"""
 
 import contextlib
 import sys
@@ -18,24 +22,31 @@ def flattened_by_fsdp(param: Tensor) -> bool:
 
 def fully_sharded() -> set[Tensor]:
     """The parameters that `fully_shard` manages in this process."""
-    return {own.sharded_param for _, unit in _fsdp_units() for own in unit.fsdp_params}
+    return {
+        fsdp_param.sharded_param for _, unit in _fsdp_units() for fsdp_param in unit.fsdp_params
+    }
 
 
 def fsdp_tensors() -> set[Tensor]:
-    """Those parameters, and the gathered ones that stand for them in a graph."""
-    return {p for _, unit in _fsdp_units() for own in unit.fsdp_params for p in _fsdp_forms(own)}
+    """The parameters that `fully_shard` manages, and their gathered forms, which graphs contain."""
+    return {
+        p
+        for _, unit in _fsdp_units()
+        for fsdp_param in unit.fsdp_params
+        for p in _fsdp_forms(fsdp_param)
+    }
 
 
 def fsdp_holds_gradients(params: Iterable[Tensor]) -> bool:
-    """Whether FSDP has gradients of these that are not yet in `.grad`, since its sync is off."""
-    held = set(params)
+    """Whether FSDP has gradients of `params` that are not yet in `.grad`, since its sync is off."""
+    wanted = set(params)
     return any(
         unit._partial_reduce_output is not None
-        or own.unsharded_accumulated_grad is not None
-        or any(p.grad is not None for p in _fsdp_forms(own))
+        or fsdp_param.unsharded_accumulated_grad is not None
+        or any(p.grad is not None for p in _fsdp_forms(fsdp_param))
         for _, unit in _fsdp_units()
-        for own in unit.fsdp_params
-        if own.sharded_param in held
+        for fsdp_param in unit.fsdp_params
+        if fsdp_param.sharded_param in wanted
     )
 
 
@@ -51,56 +62,59 @@ def fsdp_gradients_aside() -> Iterator[None]:
             override(stack, unit, "reduce_grads", True)
             override(stack, unit, "all_reduce_grads", True)
             override(stack, unit, "_partial_reduce_output", None)
-            for own in unit.fsdp_params:
-                override(stack, own, "unsharded_accumulated_grad", None)
-                for p in _fsdp_forms(own):
+            for fsdp_param in unit.fsdp_params:
+                override(stack, fsdp_param, "unsharded_accumulated_grad", None)
+                for p in _fsdp_forms(fsdp_param):
                     override(stack, p, "grad", None)
         yield
 
 
 @contextlib.contextmanager
 def fsdp_side_pass(params: Iterable[Tensor]) -> Iterator[list[Tensor]]:
-    """The same for a pass that must also leave FSDP ready for the ordinary one.
+    """As `fsdp_gradients_aside`, for a pass that must leave FSDP ready for the ordinary one.
 
-    It gives the leaves that stand for `params` in the graph.
+    The context's value is the list of leaves that stand for `params` in the graph.
     """
-    held, leaves = set(params), []
+    wanted = set(params)
+    leaves = []
     with fsdp_gradients_aside(), contextlib.ExitStack() as stack:
         for _, unit in _started_units():
             override(stack, unit, "reshard_after_backward", not unit.is_unsharded)
-            # A pass uses up the order of the forward pass, by which it fetches ahead.
+            # A backward pass consumes the recorded order of the forward pass, by which it
+            # prefetches, so this pass gets copies.
             override(stack, unit, "_post_forward_indices", [*unit._post_forward_indices])
             override(
                 stack, unit.comm_ctx, "post_forward_order", [*unit.comm_ctx.post_forward_order]
             )
-            for own in unit.fsdp_params:
-                for p in _fsdp_forms(own):
+            for fsdp_param in unit.fsdp_params:
+                for p in _fsdp_forms(fsdp_param):
+                    # Such a hook may step an optimizer, so it must not see a side pass.
                     if hooks := p._post_accumulate_grad_hooks:
                         stack.callback(hooks.update, dict(hooks))
                         hooks.clear()
-                    if own.sharded_param in held and p.requires_grad:
+                    if fsdp_param.sharded_param in wanted and p.requires_grad:
                         leaves.append(p)
         yield leaves
 
 
 def _fsdp_units() -> Iterator[tuple[Any, Any]]:
-    """Each set of parameters that `fully_shard` gathers at once, after its module's state."""
+    """Each unit in this process, as a pair of its module's FSDP state and the unit itself."""
     registry = sys.modules.get("torch.distributed._composable_state")
-    found = registry._module_state_mapping.values() if registry else ()
-    for state in dict.fromkeys(ref() if isinstance(ref, weakref.ref) else ref for ref in found):
+    states = registry._module_state_mapping.values() if registry else ()
+    for state in dict.fromkeys(ref() if isinstance(ref, weakref.ref) else ref for ref in states):
         units = getattr(state, "_fsdp_param_groups", None)
         units = [getattr(state, "_fsdp_param_group", None)] if units is None else units
         yield from ((state, unit) for unit in units if unit is not None)
 
 
 def _started_units() -> Iterator[tuple[Any, Any]]:
-    """Those that have had a forward pass."""
+    """The pairs of `_fsdp_units` whose modules have had a forward pass."""
     return ((state, unit) for state, unit in _fsdp_units() if state._is_root is not None)
 
 
-def _fsdp_forms(own: Any) -> list[Any]:
+def _fsdp_forms(fsdp_param: Any) -> list[Any]:
     """A parameter's sharded form, and its gathered one once there has been a forward pass."""
     return [
-        own.sharded_param,
-        *([own._unsharded_param] if hasattr(own, "_unsharded_param") else []),
+        fsdp_param.sharded_param,
+        *([fsdp_param._unsharded_param] if hasattr(fsdp_param, "_unsharded_param") else []),
     ]

@@ -1,4 +1,4 @@
-"""State that a new optimizer puts into its checkpoint only to give that its keys."""
+"""The tensors that a new optimizer puts into its checkpoint only so that it has all its keys."""
 
 from typing import Any
 

@@ -11,34 +11,35 @@ from torch.optim import Optimizer
 
 # The attributes under which a wrapper keeps the optimizer that takes the steps. SAM has the second.
 _INNER = ("optimizer", "base_optimizer")
-# Those of torch's optimizers whose steps grow with the gradient.
+# The steps of these optimizers grow in proportion to the gradient.
 _PROPORTIONAL = (torch.optim.SGD, torch.optim.ASGD, torch.optim.LBFGS)
-# A trial is long enough to outlast a warm-up such as RAdam's. It compares gradients of two sizes.
-_TRIAL_STEPS, _TRIAL_RATIO = 12, 100.0
+# The trial of an unknown optimizer is long enough to outlast a warm-up such as RAdam's.
+_TRIAL_STEPS = 12
+# The trial is run twice, the second time on gradients that are this many times as large.
+_TRIAL_RATIO = 100.0
 
 
-def unwrapped(given: Any) -> list[Any]:
-    """What the user gave, and then each optimizer inside the one before."""
-    chain = [given]
-    while inside := [
-        inner
-        for name in _INNER
-        if hasattr(inner := getattr(chain[-1], name, None), "step")
-        and not isinstance(inner, type)
-        and inner not in chain
-    ]:
-        chain.append(inside[0])
-    return chain
+def unwrapped(optimizer: Any) -> list[Any]:
+    """The optimizer or wrapper that the user gave, and then each one inside the one before."""
+    chain = [optimizer]
+    while True:
+        for name in _INNER:
+            inner = getattr(chain[-1], name, None)
+            if hasattr(inner, "step") and not isinstance(inner, type) and inner not in chain:
+                chain.append(inner)
+                break
+        else:
+            return chain
 
 
 def searches_a_line(optimizer: Optimizer) -> bool:
-    """Whether it compares the closure's values, as one that cannot step without a closure may."""
+    """Whether it may compare the closure's values: it is LBFGS, or its step needs a closure."""
     return _requires_closure(optimizer.__class__.step) or isinstance(optimizer, torch.optim.LBFGS)
 
 
 def is_adaptive(optimizer: Optimizer) -> bool:
-    """Whether it divides by the gradient's size. A class that is not known is tried out."""
-    optimizer = getattr(optimizer, "optim", optimizer)  # As in `ZeroRedundancyOptimizer`.
+    """Whether its step divides by the gradient's size. An unknown class is run on a toy problem."""
+    optimizer = getattr(optimizer, "optim", optimizer)  # `ZeroRedundancyOptimizer` wraps one so.
     if isinstance(optimizer, _PROPORTIONAL) or searches_a_line(optimizer):
         return False
     for kind in set(type(optimizer).__mro__) - {Optimizer}:
@@ -48,8 +49,9 @@ def is_adaptive(optimizer: Optimizer) -> bool:
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
             warnings.simplefilter("ignore")
             short, long = (_trial_move(optimizer, size) for size in (1.0, _TRIAL_RATIO))
-    except Exception:  # Taking it for SGD is the safe error: no factor then grows far.
+    except Exception:  # Mistaking it for SGD is the safer error, since no factor then grows far.
         return False
+    # The ratio of the moves is near 1 if it adapts, and near `_TRIAL_RATIO` if it does not.
     return long < _TRIAL_RATIO**0.5 * short
 
 
@@ -59,7 +61,10 @@ def learning_rates(groups: Sequence[dict[str, Any]]) -> list[float]:
 
 
 def steady_gain(optimizers: Sequence[Optimizer]) -> float:
-    """SGD's step for each unit of a gradient that stays the same. 0 beside other optimizers."""
+    """The largest step of SGD for each unit of a constant gradient, with momentum built up.
+
+    It is 0 unless all the optimizers are SGD.
+    """
     if not all(isinstance(optimizer, torch.optim.SGD) for optimizer in optimizers):
         return 0.0
     groups = [g for optimizer in optimizers for g in optimizer.param_groups if g["momentum"] < 1]
@@ -83,7 +88,7 @@ def _trial_move(optimizer: Optimizer, size: float) -> float:
     kind: Any = type(optimizer)
     accepted = inspect.signature(kind).parameters
     twin = kind([matrix], **{k: x for k, x in settings.items() if k in accepted})
-    getattr(twin, "train", lambda: None)()  # As a schedule-free one needs.
+    getattr(twin, "train", lambda: None)()  # A schedule-free optimizer steps only in train mode.
     for gradient in gradients:
         matrix.grad = size * gradient.to(device)
         twin.step()

@@ -22,7 +22,7 @@ class RowConstraint(Constraint):
     """A constraint made of linear rows."""
 
     _system: System
-    _block: Block | None = None  # Its rows, factored, if that has been done.
+    _block: Block | None = None  # The rows in factored form, if they have been factored.
 
     def linear_system(self) -> System:
         return self._system
@@ -31,29 +31,53 @@ class RowConstraint(Constraint):
         return self._block
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_block": None}  # It can be made again, and may not pickle.
+        # The factored rows can be made again, and a sparse matrix in them may not pickle.
+        return self.__dict__ | {"_block": None}
 
 
 class LinearEquality(RowConstraint):
-    """`A x = b`.
+    """Keep parameters on `A x = b`, where x is their n entries, flattened and joined in order.
+
+    Pass it in the `constraints` of any optimizer of this package. `A` and `b` are copied.
 
     Args:
-        params: One tensor or several. x is their entries, flattened and joined in order.
-        A: Shape `(r, n)`, or `(n,)` for one row: a list, an array, a tensor, or a torch or SciPy
-            sparse matrix. Rows may be redundant and of any scale.
+        params: One tensor or several. They must be the optimizer's own parameters, in one
+            parameter group and on one device.
+        A: Shape `(r, n)` for r rows, or `(n,)` for one row: a list, an array, a tensor, or a torch
+            or SciPy sparse matrix. Rows may be redundant and of any scale. A dense matrix may have
+            4,096 rows and 2²⁷ entries, and a sparse one any number.
         b: Shape `(r,)` or `(r, 1)`, or one number for all rows.
+
+    Raises:
+        ValueError: If the shapes do not fit, an entry is not finite, or the rows contradict each
+            other.
     """
 
     def __init__(self, params: Tensor | Iterable[Tensor], A: MatrixLike, b: ArrayLike) -> None:
         super().__init__(params)
         self._system = read_system(("A", "b"), A, b, self._size, inequality=False)
-        # Finds contradictory rows now, where the traceback points at the line that gave them.
+        # Factoring now finds contradictory rows while the traceback points at the user's line.
         self._block = make_block([self._system], self._size, None, self._system.b.device)
         self._block.require_nonempty()
 
 
 class LinearInequality(RowConstraint):
-    """`A x <= b`. The arguments are those of `LinearEquality`."""
+    """Keep parameters within `A x <= b`, where x is their n entries, flattened and joined in order.
+
+    Pass it in the `constraints` of `AMPD`, `FullBatchAMPD`, or a `Balancer` on SGD, Adam or AdamW.
+    For `A x >= b`, negate both `A` and `b`. Rows that no point satisfies raise `ValueError` when
+    the optimizer is built.
+
+    Args:
+        params: One tensor or several, as for `LinearEquality`.
+        A: Shape `(r, n)` for r rows, or `(n,)` for one row, dense or sparse as for
+            `LinearEquality`.
+        b: Shape `(r,)` or `(r, 1)`, or one number for all rows. An entry of `inf` switches its row
+            off.
+
+    Raises:
+        ValueError: If the shapes do not fit, or another entry is not finite.
+    """
 
     def __init__(self, params: Tensor | Iterable[Tensor], A: MatrixLike, b: ArrayLike) -> None:
         super().__init__(params)
@@ -61,12 +85,19 @@ class LinearInequality(RowConstraint):
 
 
 class FixedSum(RowConstraint):
-    """`param.sum(dim) = value`, with no matrix stored.
+    """Keep `param.sum(dim) = value`. No matrix is stored, so the tensor may be of any size.
+
+    Pass it in the `constraints` of any optimizer of this package. With `value=1.0` and
+    `Bounds(param, lower=0.0)`, the entries of each sum are probabilities.
 
     Args:
-        param: One tensor.
-        value: A number, or an array that broadcasts to the shape of the sums.
+        param: One of the optimizer's parameters.
+        value: What the sums must be: a number, or an array that broadcasts to the shape of
+            `param.sum(dim)`. The shape that `keepdim=True` gives is accepted too.
         dim: The dimension or dimensions to sum over. `None` sums every entry.
+
+    Raises:
+        ValueError: If `dim` or the shape of `value` does not fit the tensor.
     """
 
     def __init__(
@@ -82,13 +113,20 @@ class FixedSum(RowConstraint):
 
 
 class Bounds(Constraint):
-    """`lower <= x <= upper`, entry by entry.
+    """Keep every entry of some parameters within `lower <= entry <= upper`.
+
+    Pass it in the `constraints` of `AMPD`, `FullBatchAMPD`, or a `Balancer` on an optimizer that
+    steps entry by entry, such as SGD or Adam.
 
     Args:
-        params: One tensor or several.
-        lower: `None`, a number, an array that broadcasts to every tensor, or a flat array with
-            one entry for each entry of x. Entries may be infinite.
-        upper: Likewise.
+        params: One of the optimizer's parameters, or several.
+        lower: The least value allowed: a number, an array that broadcasts to every tensor, a flat
+            array with one number for each entry of all the tensors in order, or `None` for no lower
+            bound. An entry that is `-inf` or `None` has none either.
+        upper: The greatest value allowed, in the same forms. At least one side must be given.
+
+    Raises:
+        ValueError: If both sides are `None`, a shape does not fit, or `lower` exceeds `upper`.
     """
 
     def __init__(

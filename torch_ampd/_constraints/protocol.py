@@ -47,15 +47,20 @@ class Constraint:
         return ()
 
     def fingerprint(self) -> Tensor:
-        """A few float64 numbers that change with its rows and bounds, for checkpoints."""
+        """A float64 vector that changes with its rows and bounds.
+
+        A checkpoint holds it, to tell whether it is being loaded under the same constraints.
+        """
         parts = [torch.zeros(0, dtype=torch.float64, device="cpu")]
-        if (system := self.linear_system()) is not None:
+        system = self.linear_system()
+        if system is not None:
             A, b = system.A, system.b
-            probe = _probe(self._size).to(b.device)
-            parts += [A @ probe if isinstance(A, Tensor) else A.split(probe).sum(-1), b]
-        for side in (side for box in self.entry_bounds().values() for side in box):
-            pair = side.isfinite().double(), side.nan_to_num(posinf=0, neginf=0)
-            parts.append(torch.stack(pair) @ _probe(len(side)))
+            vector = _test_vector(self._size).to(b.device)
+            parts += [A @ vector if isinstance(A, Tensor) else A.split(vector).sum(-1), b]
+        for box in self.entry_bounds().values():
+            for side in box:
+                pair = side.isfinite().double(), side.nan_to_num(posinf=0, neginf=0)
+                parts.append(torch.stack(pair) @ _test_vector(len(side)))
         return torch.cat([part.cpu() for part in parts])
 
     def require_same_shapes(self) -> None:
@@ -76,9 +81,11 @@ class Constraint:
 
 
 def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    """Check an optimizer's `constraints` argument."""
-    several = isinstance(constraints, Iterable)
-    result = tuple(constraints) if several else () if constraints is None else (constraints,)
+    """Check an optimizer's `constraints` argument, which may also be one constraint or `None`."""
+    if isinstance(constraints, Iterable):
+        result = tuple(constraints)
+    else:
+        result = () if constraints is None else (constraints,)
     if not all(isinstance(c, Constraint) for c in result):
         raise TypeError(
             "constraints must be a list of Limit, LinearEquality, LinearInequality, FixedSum or "
@@ -105,7 +112,7 @@ def limits_of(constraints: Iterable[Constraint]) -> list["Limit"]:
 
 
 class ActingOn:
-    """Finds the constraints on some tensors, in their order, without a search of them all."""
+    """An index from tensors to constraints. Call it with tensors to get theirs, in order."""
 
     def __init__(self, constraints: Iterable[Constraint]) -> None:
         self._constraints = list(constraints)
@@ -124,11 +131,13 @@ def systems_of(constraints: Iterable[Constraint]) -> dict[Constraint, System]:
     return {c: system for c in constraints if (system := c.linear_system()) is not None}
 
 
-def _probe(size: int) -> Tensor:
+def _test_vector(size: int) -> Tensor:
+    """A fixed vector with irregular positive entries, so that a product with it shows changes."""
     return torch.arange(size, dtype=torch.float64, device="cpu").square().sin() + 2
 
 
 def _read_params(owner: str, params: Any) -> tuple[Tensor, ...]:
+    """Check the `params` of the constraint class named `owner`, and return them as a tuple."""
     several = isinstance(params, Iterable) and not isinstance(params, Tensor | set)
     tensors = tuple(params) if several else (params,)
     if not all(isinstance(p, Tensor) and p.dtype.is_floating_point for p in tensors):

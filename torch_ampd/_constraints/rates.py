@@ -1,4 +1,4 @@
-"""Rates of decisions, in a form that a `Limit` can hold."""
+"""Rates of decisions, with a gradient, so that a `Limit` can be put on them."""
 
 import math
 import reprlib
@@ -7,26 +7,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The stand-in's width, as a share of the masked logits' mean size. A wide one would also push on
-# examples far from the threshold, which costs accuracy, and a narrow one on too few to carry to
-# new data.
+# This is the smooth step's width, as a share of the masked logits' mean size. A wider one would
+# also push on examples far from the threshold, which costs accuracy. A narrower one would push on
+# too few examples to carry over to new data.
 _WIDTH = 0.5
 
 
 def positive_rate(logits: Tensor, mask: Tensor | None = None) -> Tensor:
     """The share of the masked logits that are above 0, with the gradient of a smooth stand-in.
 
-    The value counts the real decisions, so a `Limit` on it holds for those. Over the examples of
-    one group it is their approval rate; over the true cases, the recall; over the others, the rate
-    of false alarms. For a threshold other than 0, subtract it from the logits.
+    The value counts the real decisions, so a `Limit` on it holds for those. The mask chooses the
+    rate. Over the examples of one group it is their approval rate, over the true cases the recall,
+    and over the other cases the rate of false alarms. For a threshold other than 0, subtract it
+    from the logits.
 
     Args:
-        logits: Scores of any shape, before the sigmoid.
-        mask: Which of them count, as booleans of the same shape. Unset, they all do. The others,
+        logits: Floating-point scores of any shape, before the sigmoid.
+        mask: Which logits count, as booleans of the same shape. Unset, they all do. The others,
             such as padding, may hold anything.
 
     Returns:
-        A scalar. Over no examples it is NaN, which a `Limit` takes for an absent value.
+        A scalar from 0 to 1, in at least float32. It is NaN if the mask selects nothing, which a
+            `Limit` takes for an absent value, or if a selected logit is NaN.
+
+    Raises:
+        TypeError: If `logits` is not a floating-point tensor, or `mask` not a boolean one.
+        ValueError: If their shapes differ in more than dimensions of size 1.
     """
     if not isinstance(logits, Tensor) or not logits.is_floating_point():
         raise TypeError(
@@ -34,7 +40,8 @@ def positive_rate(logits: Tensor, mask: Tensor | None = None) -> Tensor:
             "not the decisions."
         )
     mask = torch.ones_like(logits, dtype=torch.bool) if mask is None else _checked(mask, logits)
-    scores, count = logits.to(torch.promote_types(logits.dtype, torch.float32)), mask.sum()
+    scores = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    count = mask.sum()
     smooth = _soft_steps(scores, mask & scores.isfinite()).sum()
     # A NaN among the scores is no decision, and makes the rate NaN.
     decisions = scores.detach().where(scores.isnan(), scores > 0)
@@ -54,6 +61,7 @@ def _soft_steps(scores: Tensor, counted: Tensor) -> Tensor:
 
 
 def _checked(mask: Any, logits: Tensor) -> Tensor:
+    """The user's mask, with the shape and on the device of the logits."""
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         raise TypeError(
             f"mask must be a boolean tensor, got {_described(mask)}. Write a comparison, such as "

@@ -16,8 +16,8 @@ from torch_ampd._parameters.ranks import Ranks
 class FsdpSidePasses(SidePasses):
     """Probes through FSDP's own backward pass, given all of this rank's `losses`.
 
-    Every probe passes through all the losses, with a factor of zero on the others. So the ranks
-    make the same collective calls as for their plain sums, whichever of them have the task.
+    Every probe passes through all the losses, with a factor of zero on those not probed. So the
+    ranks make the same collective calls as for their plain sums, whichever of them have the task.
     FSDP cannot go on after a pass that stopped halfway, so an error is raised as it is.
     """
 
@@ -34,25 +34,32 @@ class FsdpSidePasses(SidePasses):
         return self._losses
 
     def _gradients(self, request: Request, seed: float) -> dict[Tensor, Tensor | None]:
-        entry, layout, ranks = request.entry, self._meter.layout, self._ranks
+        entry = request.entry
+        layout = self._meter.layout
+        ranks = self._ranks
         with torch.enable_grad():
             roots = list(self._losses)
             seeds = [torch.zeros_like(loss) for loss in roots]
             if entry.loss is not None and entry.loss.requires_grad:
-                # FSDP takes the mean over all ranks, where that over some is wanted.
+                # FSDP averages over all ranks, but only those that have the loss should count.
                 factor = request.mix * entry.share * seed * ranks.count
                 roots.append(entry.loss)
                 seeds.append(passes.seeds_like(entry.loss, factor))
         sharded = [p for p in self._params if layout.parameter_of[p] is not p]
         whole = [p for p in self._params if layout.parameter_of[p] is p]
-        found: dict[Tensor, Tensor | None] = {}
+        gradients: dict[Tensor, Tensor | None] = {}
         if sharded:
             with fsdp_private.fsdp_side_pass([layout.parameter_of[p] for p in sharded]) as leaves:
                 torch.autograd.backward(roots, seeds, retain_graph=True, inputs=leaves)
-                found |= {p: layout.gradient(p) for p in sharded}
-        if whole:  # In a pass of their own, since DDP may be watching their `.grad`.
+                gradients |= {p: layout.gradient(p) for p in sharded}
+        # Unsharded parameters get a pass of their own, since DDP may be watching their `.grad`.
+        if whole:
             with fsdp_private.fsdp_side_pass([]):
-                own = torch.autograd.grad(roots, whole, seeds, retain_graph=True, allow_unused=True)
-            sums = ranks.total([passes.dense(g) for g in own], whole)
-            found |= {p: g / ranks.count for p, g in zip(whole, sums, strict=True) if g is not None}
-        return found
+                local_gradients = torch.autograd.grad(
+                    roots, whole, seeds, retain_graph=True, allow_unused=True
+                )
+            sums = ranks.total([passes.dense(g) for g in local_gradients], whole)
+            gradients |= {
+                p: g / ranks.count for p, g in zip(whole, sums, strict=True) if g is not None
+            }
+        return gradients

@@ -1,4 +1,7 @@
-"""What is asked about a loss's gradient, and the few numbers that are kept of it."""
+"""What is asked about a loss's gradient, and the few numbers that are kept of it.
+
+A *probe* takes one gradient and reduces it to a `Measurement`. Blocks are known by their `index`.
+"""
 
 import math
 from collections.abc import Container
@@ -13,54 +16,79 @@ from torch import Tensor
 from torch_ampd._measuring.sketch import narrowed
 from torch_ampd._parameters.ranks import Entry
 
-# The width of a sketch that waits for those of later steps. A cosine's error is about 0.03.
+# A sketch that waits for later steps is narrowed to this width, since checkpoints must hold it.
+# A cosine's error is then about 0.03.
 _WAITING_WIDTH = 1024
 
 
 class Request(NamedTuple):
-    """What to probe: the gradient of `(mix * entry).sum()`."""
+    """What to probe: the gradient of `(mix * entry.loss).sum()`.
+
+    Attributes:
+        entry: A task's loss, or a limit's values.
+        value: The value of what is differentiated.
+        expected: The gradient's norm as earlier probes predict it, or 0 if there is no telling.
+        private: The blocks that only this loss reaches. They are left out of the sketch, and so of
+            the QP. `None` asks for the norms alone.
+        mix: A factor for each of the entry's values, or one for all.
+    """
 
     entry: Entry
     value: float
-    expected: float  # The gradient's likely norm, or 0 if there is no telling.
-    # The blocks that only this loss reaches, which the QP leaves out. `None` asks for norms alone.
+    expected: float
     private: Container[int] | None
     mix: Tensor | float = 1.0
 
     @property
     def has_size(self) -> bool:
-        """Whether the value says that there should be a gradient too."""
+        """Whether the value is finite and not zero, which suggests that the gradient is too."""
         return math.isfinite(self.value) and self.value != 0
 
     @property
     def likely_norm(self) -> float:
+        """The best guess at the gradient's norm: `expected`, else the value's size, else 1."""
         return self.expected or (abs(self.value) if self.has_size else 1.0)
 
 
 class Measurement(NamedTuple):
-    """What is kept of a gradient g."""
+    """What is kept of a loss's gradient g.
 
-    value: float  # Of the loss.
-    connected: bool  # Whether its graph leads to any of the parameters.
-    norms: dict[int, float]  # By block index, where g is not zero.
-    push: float  # The product of g with the momentum term p of the step.
+    Attributes:
+        value: The value of the loss.
+        connected: Whether its graph leads to any of the parameters.
+        norms: The norm of g on each block where g is not zero.
+        push: The inner product of g with the step's momentum term, on the shared blocks.
+        sketch: The sketch `(width,)` of g on the shared blocks, in float64 on the CPU.
+    """
+
+    value: float
+    connected: bool
+    norms: dict[int, float]
+    push: float
     sketch: Tensor
 
     @property
     def norm(self) -> float:
+        """The norm of the whole gradient."""
         return math.hypot(*self.norms.values())
 
 
 class Profile(NamedTuple):
-    """What is kept of a limit's gradient, or of a mix of its groups' gradients."""
+    """What is kept of a limit's gradient, or of a mix of its groups' gradients.
 
-    norms: dict[int, float]  # By block index.
+    Attributes:
+        norms: As in `Measurement`.
+        sketch: A narrowed sketch, in float32.
+        mix: A checksum of the groups' signs. Equal checksums mean that the same mix was probed.
+    """
+
+    norms: dict[int, float]
     sketch: Tensor
-    mix: int  # A checksum of the groups' signs. Equal ones mean that the same thing was probed.
+    mix: int
 
     @staticmethod
-    def of(found: Measurement, mix: int) -> "Profile":
-        return Profile(found.norms, narrowed(found.sketch, _WAITING_WIDTH).float(), mix)
+    def of(measurement: Measurement, mix: int) -> "Profile":
+        return Profile(measurement.norms, narrowed(measurement.sketch, _WAITING_WIDTH).float(), mix)
 
     def saved(self) -> list[Any]:
         return [list(self.norms.items()), self.sketch, self.mix]
@@ -72,27 +100,43 @@ class Profile(NamedTuple):
 
 
 class BlockMetric(NamedTuple):
-    """How far a block moves for a given gradient."""
+    """How far a block moves for a given gradient.
+
+    Attributes:
+        size: The number of its entries.
+        speed: Its learning rate, as a share of the largest.
+        mean_square: Its mean second moment, or `None` if the step does not divide by one.
+    """
 
     size: int
-    speed: float  # Its learning rate, as a share of the largest.
-    mean_square: float | None  # Its second moment, or `None` where P is the identity.
+    speed: float
+    mean_square: float | None
 
 
 @dataclass
 class Probes:
-    """The measurements of the coming step. They count only once that step has been taken."""
+    """The measurements for the coming step. They count only once that step has been taken.
+
+    Attributes:
+        refresh: Whether the step is to measure every loss.
+        tasks: The measurement of each task that was probed.
+        metric: The metric of the step, by block.
+        limits: For each limit that was probed, the norm of each group's gradient.
+        not_finite: The names of the losses whose value or gradient was not finite.
+        normals: For each limit, a sketch of the direction in which it pushes, or an empty vector
+            if it is slack.
+        profiles: For each limit, what is kept of its gradient.
+        side_passes: How many side passes these measurements took.
+    """
 
     refresh: bool = False
     tasks: dict[str, Measurement] = field(default_factory=dict)
     metric: dict[int, BlockMetric] = field(default_factory=dict)
-    # By limit, the norm of each group's gradient.
     limits: dict[str, npt.NDArray[np.float64]] = field(default_factory=dict)
     not_finite: list[str] = field(default_factory=list)
-    # By limit, a sketch of the direction in which it pushes. It is empty for a slack one.
     normals: dict[str, Tensor] = field(default_factory=dict)
     profiles: dict[str, Profile] = field(default_factory=dict)
-    side_passes: int = 0  # How many were run for them.
+    side_passes: int = 0
 
     @property
     def count(self) -> int:
@@ -100,6 +144,7 @@ class Probes:
         return len(self.tasks) + len(self.limits)
 
     def merged(self, later: "Probes") -> "Probes":
+        """Both sets of probes. A `later` one wins, unless it found a task's gradient to be zero."""
         return Probes(
             self.refresh or later.refresh,
             self.tasks | {n: g for n, g in later.tasks.items() if g.norms or n not in self.tasks},
@@ -112,15 +157,16 @@ class Probes:
         )
 
     def compact(self) -> "Probes":
-        """The same with short sketches, to be kept for a later step."""
+        """The same probes with narrowed sketches, to be kept for a later step."""
         tasks = {
-            name: own._replace(sketch=narrowed(own.sketch, _WAITING_WIDTH))
-            for name, own in self.tasks.items()
+            name: task._replace(sketch=narrowed(task.sketch, _WAITING_WIDTH))
+            for name, task in self.tasks.items()
         }
-        normals = {name: narrowed(own, _WAITING_WIDTH) for name, own in self.normals.items()}
+        normals = {name: narrowed(normal, _WAITING_WIDTH) for name, normal in self.normals.items()}
         return Probes(self.refresh, tasks, self.metric, self.limits, [], normals, self.profiles)
 
     def saved(self) -> dict[str, Any]:
+        # The checkpoint's format has a list of (key, push) pairs, which `loaded` adds up.
         tasks = [
             [name, g.value, g.connected, list(g.norms.items()), [(0, g.push)], g.sketch]
             for name, g in self.tasks.items()
@@ -128,10 +174,10 @@ class Probes:
         return {
             "refresh": self.refresh,
             "tasks": tasks,
-            "metric": [[index, *own] for index, own in self.metric.items()],
-            "limits": [[name, torch.from_numpy(own)] for name, own in self.limits.items()],
+            "metric": [[index, *metric] for index, metric in self.metric.items()],
+            "limits": [[name, torch.from_numpy(norms)] for name, norms in self.limits.items()],
             "normals": [list(pair) for pair in self.normals.items()],
-            "profiles": [[name, own.saved()] for name, own in self.profiles.items()],
+            "profiles": [[name, profile.saved()] for name, profile in self.profiles.items()],
         }
 
     @staticmethod
@@ -140,8 +186,8 @@ class Probes:
             name: Measurement(value, connected, dict(norms), sum(dict(pushes).values()), sketch)
             for name, value, connected, norms, pushes, sketch in saved["tasks"]
         }
-        metric = {index: BlockMetric(*own) for index, *own in saved["metric"]}
+        metric = {index: BlockMetric(*fields) for index, *fields in saved["metric"]}
         limits = {name: norms.numpy() for name, norms in saved["limits"]}
         normals = dict(saved.get("normals", ()))
-        profiles = {name: Profile.loaded(own) for name, own in saved.get("profiles", ())}
+        profiles = {name: Profile.loaded(fields) for name, fields in saved.get("profiles", ())}
         return Probes(saved["refresh"], tasks, metric, limits, [], normals, profiles)

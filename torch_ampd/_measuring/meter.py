@@ -16,7 +16,9 @@ from torch_ampd._utils.tensor_kinds import by_kind
 
 
 class Meter:
-    """Measures in the Euclidean metric, with no momentum. An optimizer may offer its own.
+    """Measures gradients for a step in the Euclidean metric, with no momentum.
+
+    An optimizer whose step has a metric or momentum subclasses it.
 
     Attributes:
         layout: The parameters that the gradients are taken for.
@@ -30,7 +32,10 @@ class Meter:
         return {block.index: BlockMetric(block.size, 1.0, None) for block in self.layout.blocks}
 
     def momentum(self, group: int, tensors: Iterable[Tensor]) -> tuple[float, dict[Tensor, Tensor]]:
-        """The step's momentum term p on some tensors of a group: a factor times one tensor each."""
+        """The step's momentum term on some tensors of the parameter group at index `group`.
+
+        Returns a factor and a velocity for each tensor that has one. The term is their product.
+        """
         return 0.0, {}
 
     def measure(
@@ -41,48 +46,56 @@ class Meter:
         count: int = 1,
         seed: float = 1.0,
     ) -> Measurement:
-        """Measure a gradient that has been multiplied by `seed`, for one of `count` losses.
+        """Reduce a gradient to a `Measurement`.
 
-        `value` and `private` are as in a `Request`.
+        Args:
+            directions: The gradient times `seed`, by block.
+            value: As in a `Request`.
+            private: As in a `Request`.
+            count: The number of losses whose sketches will be compared, which sets their width.
+            seed: The factor with which the backward pass began. It is divided out.
         """
         layout = self.layout
         shared = {
-            block: own
-            for block, own in directions.items()
+            block: direction
+            for block, direction in directions.items()
             if private is not None
             and block.index not in private
             and block.index not in layout.copies
         }
         factors, products = self._products(shared)
-        norms, read = layout.read_norms(directions, products)
+        norms, product_values = layout.read_norms(directions, products)
         reached = {block.index: norm / seed for block, norm in norms.items() if norm != 0}
         if private is None:
             return Measurement(value, bool(norms), reached, 0.0, cpu_vector([]))
         parts = [
             (layout.starts[p], runs.in_memory_order(vector, p))
-            for block, own in shared.items()
+            for block, direction in shared.items()
             if norms[block]
-            for p, vector in zip(block.params, own, strict=True)
+            for p, vector in zip(block.params, direction, strict=True)
         ]
-        push = cpu_vector([sum(map(operator.mul, factors, read))])
-        found = layout.sum(
+        push = cpu_vector([sum(map(operator.mul, factors, product_values))])
+        # The push goes in front of the sketch, so that ranks add both up in one collective.
+        totals = layout.sum(
             torch.cat([push, sketch(parts, sketch_width(layout.size, count))]) / seed
         )
-        return Measurement(value, bool(norms), reached, found[0].item(), found[1:])
+        return Measurement(value, bool(norms), reached, totals[0].item(), totals[1:])
 
     def _products(self, directions: Directions) -> tuple[list[float], list[Tensor]]:
-        """Factors and scalars whose products add up to that of a gradient with the momentum."""
+        """The gradient's inner product with the momentum term, as Σ factors[i] · products[i].
+
+        The products are scalars on the device, so that the caller can read them with the norms.
+        """
         by_group: dict[int, dict[Tensor, Tensor]] = {}
-        for block, own in directions.items():
-            by_group.setdefault(block.group, {}).update(zip(block.params, own, strict=True))
+        for block, direction in directions.items():
+            by_group.setdefault(block.group, {}).update(zip(block.params, direction, strict=True))
         factors, products = [], []
         for group, gradients in by_group.items():
             factor, velocities = self.momentum(group, gradients)
-            for run in (
-                run for alike in by_kind(velocities, velocities) for run in runs.runs(alike)
-            ):
-                like = [velocities[p] for p in run]
-                gradient = runs.flattened([gradients[p] for p in run], like)
-                products.append(gradient @ runs.flattened(like, like).to(gradient.dtype))
-                factors.append(factor)
+            for alike in by_kind(velocities, velocities):
+                for run in runs.runs(alike):
+                    like = [velocities[p] for p in run]
+                    gradient = runs.flattened([gradients[p] for p in run], like)
+                    products.append(gradient @ runs.flattened(like, like).to(gradient.dtype))
+                    factors.append(factor)
         return factors, products

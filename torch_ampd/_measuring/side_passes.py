@@ -17,19 +17,21 @@ from torch_ampd._parameters.blocks import directions_of
 from torch_ampd._parameters.ranks import Entry, Ranks
 
 # A probe scales its loss to give a gradient of about this norm, which suits float16.
-_TARGET = 2.0**8
+_TARGET_NORM = 2.0**8
 # Below this norm, entries may have underflowed in float16, and the probe is repeated.
-_FAINT = 2.0**-6
-# The change of scale after a gradient that was zero or not finite, and the tries in all.
-_LEAP, _TRIES = 2.0**12, 3
+_FAINT_NORM = 2.0**-6
+# After a zero gradient the scale rises by this factor. After an overflow it falls by its square.
+_LEAP = 2.0**12
+# Each try costs a backward pass, and a gradient may be truly zero or infinite, so they are few.
+_TRIES = 3
 
 
 class SidePasses:
-    """Probes one batch. Its gradients are averaged over `ranks`, if those are given.
+    """Probes the losses of one batch.
 
     Args:
-        meter: Reduces the gradients.
-        ranks: Those that measure together.
+        meter: Reduces each gradient to a `Measurement`.
+        ranks: The ranks over which the gradients are averaged, or `None` to measure alone.
         trusted: Whether the user has vouched for the graph, so that it is not checked.
         distributed: Whether there are other ranks, with which a layer might communicate.
     """
@@ -37,13 +39,19 @@ class SidePasses:
     _can_stop = True  # Whether a pass may stop halfway.
 
     def __init__(self, meter: Meter, ranks: Ranks | None, trusted: bool, distributed: bool) -> None:
-        self._meter, self._ranks = meter, ranks
-        self._trusted, self._distributed = trusted, distributed
+        self._meter = meter
+        self._ranks = ranks
+        self._trusted = trusted
+        self._distributed = distributed
         self._params = [p for p in meter.layout.parameter_of if p.requires_grad]
 
     def probe(self, requests: Sequence[Request], count: int) -> list[Measurement]:
-        """Measure the requests, of `count` losses in all, or raise `NoSidePasses` on every rank."""
-        roots, params = self._roots(requests), self._params
+        """A measurement for each request. `count` is the number of tasks, as in `Meter.measure`.
+
+        If any rank's graph allows no side passes, every rank raises `NoSidePasses`.
+        """
+        roots = self._roots(requests)
+        params = self._params
         if not self._trusted:
             self._give_up_if(obstacle(roots, params, can_watch=self._can_stop))
         watched = [] if self._trusted else roots
@@ -51,9 +59,11 @@ class SidePasses:
             return [self._probe(request, count) for request in requests]
 
     def _give_up_if(self, reason: str) -> None:
-        """Raise on every rank, if any has a reason."""
-        ranks, params = self._ranks, self._params
-        if ranks.anywhere(bool(reason), params[0].device) if ranks and params else reason:
+        """Raise `NoSidePasses` on every rank, if the `reason` of any rank is not empty."""
+        gives_up = bool(reason)
+        if self._ranks and self._params:
+            gives_up = self._ranks.anywhere(gives_up, self._params[0].device)
+        if gives_up:
             raise NoSidePasses(reason or "another rank's graph bears only one backward pass")
 
     def _roots(self, requests: Collection[Request]) -> list[Tensor]:
@@ -65,24 +75,26 @@ class SidePasses:
         entry = request.entry
         factor = request.mix * entry.share * seed
         if self._trusted:
-            found = passes.gradients(entry.loss, factor, self._params)
+            gradients = passes.gradients(entry.loss, factor, self._params)
         else:
-            found = self._tried(entry.loss, factor)
+            gradients = self._guarded_gradients(entry.loss, factor)
         if self._ranks is not None:
-            found = self._ranks.total(found, self._params)
-        return dict(zip(self._params, found, strict=True))
+            gradients = self._ranks.total(gradients, self._params)
+        return dict(zip(self._params, gradients, strict=True))
 
-    def _tried(self, loss: Tensor | None, factor: Tensor | float) -> passes.Gradients:
-        """A hook on a tensor may refuse the pass, as Fabric's does, or try to communicate.
+    def _guarded_gradients(self, loss: Tensor | None, factor: Tensor | float) -> passes.Gradients:
+        """The gradients of `factor * loss`, or `NoSidePasses` if the pass fails on any rank.
 
-        The nodes are repeatable, so a pass that stops halfway does no harm. A fault of the graph
-        itself is raised again by the ordinary pass.
+        A hook on a tensor may refuse the pass, as Fabric's does, or try to communicate. The nodes
+        are repeatable, so a pass that stops halfway does no harm. A fault of the graph itself is
+        raised again by the ordinary pass.
         """
-        found, reason = [], ""
+        gradients = []
+        reason = ""
         guard = torch_private.NoCommunication if self._distributed else contextlib.nullcontext
         try:
             with guard():
-                found = passes.gradients(loss, factor, self._params)
+                gradients = passes.gradients(loss, factor, self._params)
         except passes.GraphFreed:
             raise
         except NoSidePasses as error:
@@ -90,26 +102,40 @@ class SidePasses:
         except Exception as error:
             reason = f"an extra backward pass raised {textwrap.shorten(repr(error), 200)}"
         self._give_up_if(reason)
-        return found
+        return gradients
 
     def _probe(self, request: Request, count: int) -> Measurement:
-        entry, value, blocks = request.entry, request.value, self._meter.layout.blocks
-        has_size, seed = request.has_size, _TARGET / request.likely_norm
+        """Measure one request, with another scale if the gradient underflows or overflows."""
+        blocks = self._meter.layout.blocks
+        has_size = request.has_size
+        seed = _TARGET_NORM / request.likely_norm
         for _ in range(_TRIES):
-            seed = power_of_two(seed, entry)
+            seed = power_of_two(seed, request.entry)
             directions = directions_of(blocks, self._gradients(request, seed).get)
-            found = self._meter.measure(directions, value, request.private, count, seed)
-            del directions  # Before the next pass makes its own.
-            norm = found.norm * seed
-            if _FAINT <= norm < math.inf or not (has_size or (math.isfinite(norm) and norm)):
+            result = self._meter.measure(directions, request.value, request.private, count, seed)
+            del directions  # Otherwise two gradients would be alive during the next pass.
+            norm = result.norm * seed
+            if _FAINT_NORM <= norm < math.inf:
                 break
-            if norm == 0 and request.expected:  # At a scale that is known to serve.
+            # A loss that is zero or not finite explains a gradient that is so too.
+            if not has_size and (norm == 0 or not math.isfinite(norm)):
                 break
-            seed *= _LEAP if norm == 0 else _TARGET / norm if norm < _FAINT else 1 / _LEAP**2
-        return found
+            # At a scale that served in earlier probes, a zero is no underflow.
+            if norm == 0 and request.expected:
+                break
+            if norm == 0:
+                seed *= _LEAP
+            elif norm < _FAINT_NORM:
+                seed *= _TARGET_NORM / norm
+            else:
+                seed *= 1 / _LEAP**2
+        return result
 
 
 def power_of_two(seed: float, entry: Entry) -> float:
-    """The nearest factor that changes no digit of a gradient, and that the loss's dtype holds."""
+    """The power of two nearest to `seed` that the loss's dtype can hold.
+
+    Multiplying by it changes no digit of a gradient.
+    """
     most = math.floor(math.log2(torch.finfo(entry.dtype).max)) - 1
     return 2.0 ** round(min(max(math.log2(seed), -most), most))

@@ -23,12 +23,22 @@ from torch_ampd._utils.checks import exact, exact_device, require_finite
 
 # A point whose distance from the region is this many roundings of its own size is feasible.
 _FEASIBLE_ROUNDINGS = 2.0
+# Float64 parameters carry the projection's own rounding, which is larger than that of storing them.
+_PROJECTION_ROUNDING = 1e-12
 
 
 class FlatParameters:
-    """Some tensors, flattened and joined in order. A frozen one is pinned to its value.
+    """Some tensors, flattened and joined in order into a vector x `(n,)`.
 
-    With `strict`, a parameter is written just inside its bounds, where x log x has a gradient.
+    A frozen tensor is pinned to its value. With `strict`, a parameter is written just inside its
+    bounds, where x log x has a gradient.
+
+    Attributes:
+        params: The tensors.
+        sizes: The number of entries in each.
+        device: Where x lives. It is the first tensor's device, or the CPU if that has no float64.
+        systems: The rows of each constraint that has some on these tensors.
+        region: The values of x that the constraints allow.
     """
 
     def __init__(
@@ -39,16 +49,16 @@ class FlatParameters:
         self.params = tuple(params)
         self.sizes = [p.numel() for p in params]
         self.device = exact_device(params[0].device)
-        held = set(params)
-        own = [c for c in constraints if not held.isdisjoint(c.params)]
-        for c in own:
+        members = set(params)
+        acting = [c for c in constraints if not members.isdisjoint(c.params)]
+        for c in acting:
             c.require_same_shapes()
-        self.systems = systems_of(own)
-        self._bounds = [c.entry_bounds() for c in own]
+        self.systems = systems_of(acting)
+        self._bounds = [c.entry_bounds() for c in acting]
         self._rows = _ranges(list(self.systems), [len(s.b) for s in self.systems.values()])
         self._columns = _ranges(params, self.sizes)
-        constrained = {p for c in own for p in c.params}
-        blocks = linked([p for p in params if p in constrained], own)
+        constrained = {p for c in acting for p in c.params}
+        blocks = linked([p for p in params if p in constrained], acting)
         self.region = Region(sum(self.sizes), [self._part(block) for block in blocks], self.device)
 
     def read(self, tensors: Iterable[Tensor] | None = None) -> Tensor:
@@ -71,9 +81,9 @@ class FlatParameters:
         torch.clear_autocast_cache()
 
     def rows_of(self, params: Iterable[Tensor]) -> Tensor:
-        """The indices of the user's rows that constrain any of `params`."""
-        held = set(params)
-        return _indices(self._rows[c] for c in self.systems if c.params[0] in held)
+        """The indices of the user's rows that constrain `params`, which are whole blocks."""
+        members = set(params)
+        return _indices(self._rows[c] for c in self.systems if c.params[0] in members)
 
     def feasible(self) -> Tensor | None:
         """The nearest feasible point, or `None` if the parameters are there already.
@@ -87,49 +97,57 @@ class FlatParameters:
         nearest = self.region.nearest(x)
         if any((p.clamp(*box) != p).any() for p, box in self._interiors.items()):
             return nearest
-        # Float64 parameters carry the projection's own rounding, which is a few times more.
         rounding = max(
-            1e-12, *(_FEASIBLE_ROUNDINGS * torch.finfo(p.dtype).eps for p in self.params)
+            _PROJECTION_ROUNDING,
+            *(_FEASIBLE_ROUNDINGS * torch.finfo(p.dtype).eps for p in self.params),
         )
         moved = any(
-            (nearest - x)[c].norm() > rounding * x[c].norm() for _, c, _ in self.region.parts
+            (nearest - x)[columns].norm() > rounding * x[columns].norm()
+            for _, columns, _ in self.region.parts
         )
         return nearest if moved or not torch.equal(self.region.clip(x), x) else None
 
     def _part(self, params: list[Tensor]) -> Part:
+        """The part of the region for some tensors that rows tie together, or for a single one."""
         local = _ranges(params, [p.numel() for p in params])
-        own = [c for c in self.systems if c.params[0] in local]
-        box, factored = self._box(params), None
-        if len(own) == 1 and list(map(id, own[0].params)) == list(map(id, params)):
-            factored = own[0].factored_system()
+        acting = [c for c in self.systems if c.params[0] in local]
+        box = self._box(params)
+        factored = None
+        # A constraint that is alone on its tensors may have factored its rows already.
+        if len(acting) == 1 and list(map(id, acting[0].params)) == list(map(id, params)):
+            factored = acting[0].factored_system()
         if factored is not None and factored.to_given.device == self.device:
             block = with_box(factored, box)
         else:
-            columns = (
-                [_indices(local[p] for p in c.params) for c in own] if len(params) > 1 else None
-            )
+            columns = None
+            if len(params) > 1:
+                columns = [_indices(local[p] for p in c.params) for c in acting]
             size = sum(p.numel() for p in params)
-            block = make_block([self.systems[c] for c in own], size, box, self.device, columns)
+            block = make_block([self.systems[c] for c in acting], size, box, self.device, columns)
         if len(params) == len(self.params):
             return Part(block, slice(None), slice(None))
         where = _indices(self._columns[p] for p in params)
         return Part(block, where.to(self.device), self.rows_of(params).to(self.device))
 
     def _box(self, params: list[Tensor]) -> Box | None:
-        given = [[boxes[p] for boxes in self._bounds if p in boxes] for p in params]
-        if not any(given) and all(p.requires_grad for p in params):
+        """The flat bounds on some tensors, or `None` if none is bounded or frozen."""
+        stated = [[boxes[p] for boxes in self._bounds if p in boxes] for p in params]
+        if not any(stated) and all(p.requires_grad for p in params):
             return None
-        boxes = [_intersection(p, boxes) for p, boxes in zip(params, given, strict=True)]
+        boxes = [_intersection(p, boxes) for p, boxes in zip(params, stated, strict=True)]
         for i, p in enumerate(params):
             if not self._strict:
                 boxes[i] = round_inward(boxes[i], p.dtype)
-            elif given[i] and p.requires_grad and p.numel():
+            elif stated[i] and p.requires_grad and p.numel():
                 self._interiors[p] = _interior(p, boxes[i])
         return Box(*(torch.cat(sides) for sides in zip(*boxes, strict=True)))
 
 
 def linked(params: Sequence[Tensor], constraints: Sequence[Constraint]) -> list[list[Tensor]]:
-    """The sets of parameters that rows tie together, without those that cannot move."""
+    """The parameters in sets that rows tie together, leaving out sets in which none can move.
+
+    A parameter that no row ties to another is a set by itself.
+    """
     tied = {p: [p] for p in params}
     for c in systems_of(constraints):
         for p in c.params[1:]:
@@ -158,6 +176,7 @@ def signature(params: Iterable[Tensor]) -> list[Any]:
 
 
 def _intersection(param: Tensor, boxes: list[Box]) -> Box:
+    """The flat box in which all the `boxes` hold. For a frozen parameter it is its value alone."""
     if not param.requires_grad:
         value = exact(param).reshape(-1).cpu()
         return Box(value, value)
@@ -177,11 +196,15 @@ def _interior(param: Tensor, box: Box) -> Box:
 
 
 def _ranges(keys: Sequence[Any], sizes: Sequence[int]) -> dict[Any, range]:
-    ranges, start = {}, 0
+    """For each key, the positions that it takes when parts of these sizes are joined in order."""
+    ranges = {}
+    start = 0
     for key, size in zip(keys, sizes, strict=True):
-        ranges[key], start = range(start, start + size), start + size
+        ranges[key] = range(start, start + size)
+        start += size
     return ranges
 
 
 def _indices(ranges: Iterable[range]) -> Tensor:
+    """The positions in all the ranges, which may be none, as one tensor on the CPU."""
     return torch.cat([torch.arange(r.start, r.stop, device="cpu") for r in (range(0), *ranges)])

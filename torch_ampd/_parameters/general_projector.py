@@ -15,15 +15,14 @@ from torch_ampd._utils.notices import warn
 
 def make_projector(params: Sequence[Tensor], constraints: Sequence[Constraint]) -> Projector:
     """The fastest projector that serves a block of parameters."""
-    if (projector := choose_projector(params, constraints)) is not None:
+    projector = choose_projector(params, constraints)
+    if projector is not None:
         return projector
     flat = FlatParameters(params, constraints, strict=True)
     block = flat.region.parts[0].block
-    return (
-        RowProjector(params, block)
-        if RowProjector.serves(params, block)
-        else GeneralProjector(flat)
-    )
+    if RowProjector.serves(params, block):
+        return RowProjector(params, block)
+    return GeneralProjector(flat)
 
 
 class GeneralProjector(Projector):
@@ -31,7 +30,8 @@ class GeneralProjector(Projector):
 
     def __init__(self, flat: FlatParameters) -> None:
         super().__init__(flat.params)
-        self._flat, self.has_rows = flat, flat.region.rows > 0
+        self._flat = flat
+        self.has_rows = flat.region.rows > 0
 
     def start(self) -> list[Tensor] | None:
         nearest = self._flat.feasible()
@@ -57,29 +57,32 @@ class GeneralProjector(Projector):
         direction: Sequence[Tensor] = (),
         dual: Tensor | None = None,
     ) -> Projected:
-        """This is the implicit dual update, with θ at its floor."""
+        """As `Projector.project_`. It is the method's implicit dual update, with θ at its floor."""
         flat = self._flat
         y = flat.read()
-        found = flat.region.project(y, None if dual is None else dual.to(y), THETA_FLOOR)
-        if not found.solved:
+        projection = flat.region.project(y, None if dual is None else dual.to(y), THETA_FLOOR)
+        if not projection.solved:
             warn(
                 "A step could not be put back exactly on its constraints: see "
                 "diagnostics.feasibility."
             )
-        flat.write(found.point)
+        flat.write(projection.point)
         allowed = None
         if velocities and not flat.region.affine:
-            vectors = torch.stack([flat.read(own) for own in (velocities, direction) if own])
-            along = flat.region.tangent(vectors, found.face)
+            vectors = torch.stack(
+                [flat.read(tensors) for tensors in (velocities, direction) if tensors]
+            )
+            along = flat.region.tangent(vectors, projection.face)
             for old, new in zip(velocities, self._like(along[0], velocities), strict=True):
                 old.copy_(new)
             allowed = along[1].norm() if direction else None
-        return Projected(found.dual.where(found.solved, 0), allowed)
+        return Projected(projection.dual.where(projection.solved, 0), allowed)
 
     def violation(self) -> Tensor:
         """The norm of all violations, in the units of the user's rows."""
         return self._flat.region.violation(self._flat.read())
 
     def _like(self, vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """A flat vector as tensors with the shapes, dtypes and devices of `tensors`."""
         pairs = zip(self._flat.split(vector), tensors, strict=True)
         return [part.to(like.dtype).to(like.device) for part, like in pairs]

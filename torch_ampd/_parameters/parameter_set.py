@@ -15,31 +15,42 @@ from torch_ampd._parameters.sharded_layout import ShardedLayout
 
 
 class ParameterSet:
-    """Builds each view when it is asked for, and again whenever the parameters have changed.
+    """Views of an optimizer's parameters: as blocks, or as one vector.
 
-    The methods take the parameter groups, since torch replaces those when it loads a checkpoint.
-    `owner` is the public class's name, for errors.
+    Each view is built when it is asked for, and again whenever the parameters have changed. The
+    methods take the parameter groups, since torch replaces those when it loads a checkpoint.
+
+    Args:
+        owner: The name of the public class, for errors.
+        constraints: The optimizer's constraints.
+        ranks: The processes that it works with.
+        takes_shards: Whether it can train parameters under `fully_shard`.
     """
 
     def __init__(
         self, owner: str, constraints: Sequence[Constraint], ranks: Ranks, *, takes_shards: bool
     ) -> None:
-        self.constraints, self.ranks = constraints, ranks
-        self.owner, self._takes_shards = owner, takes_shards
+        self.constraints = constraints
+        self.ranks = ranks
+        self.owner = owner
+        self._takes_shards = takes_shards
         self._cache: dict[str, tuple[Any, Any]] = {}
 
     def check(self, groups: Groups) -> None:
         """Refuse constraints that these parameters cannot be kept on."""
-        requirements.require_held(groups, self.constraints)
+        requirements.require_in_groups(groups, self.constraints)
         requirements.require_usable_devices(params_of(groups), self.constraints)
 
     def follow_shards(self, params: Sequence[Tensor]) -> None:
-        """Take on the ranks that these are sharded over, or refuse them."""
+        """Adopt the ranks that `params` are sharded over, or refuse a sharding that is unfit."""
         for mesh in shards.meshes_of(params, self.owner, self._takes_shards):
             self.ranks.follow(mesh)
 
     def sharded(self, groups: Groups) -> bool:
-        """Whether some parameters are sharded. Accelerate swaps such into a built optimizer."""
+        """Whether some parameters are sharded.
+
+        It looks again each time, since Accelerate swaps sharded ones into a built optimizer.
+        """
         if not self.ranks.sharded and self.ranks.running:
             self.follow_shards(params_of(groups))
         return self.ranks.sharded
@@ -48,7 +59,7 @@ class ParameterSet:
         """The parameters that can move, as blocks."""
 
         def build() -> Layout:
-            requirements.require_held(groups, self.constraints)
+            requirements.require_in_groups(groups, self.constraints)
             if self.sharded(groups):
                 return ShardedLayout(groups, self.constraints, self._cached, self.ranks)
             return Layout(make_blocks(groups, self.constraints, self._cached))
@@ -75,6 +86,7 @@ class ParameterSet:
         return self.__dict__ | {"_cache": {}}
 
     def _cached(self, name: str, key: Any, build: Callable[[], Any]) -> Any:
+        """The result of `build`, which is kept under `name` until `key` changes."""
         if name not in self._cache or self._cache[name][0] != key:
             self._cache[name] = key, build()
         return self._cache[name][1]

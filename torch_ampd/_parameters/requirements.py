@@ -8,21 +8,21 @@ from torch_ampd._constraints.protocol import Constraint
 from torch_ampd._parameters.blocks import Groups
 
 
-def require_held(groups: Groups, constraints: Sequence[Constraint]) -> None:
+def require_in_groups(groups: Groups, constraints: Sequence[Constraint]) -> None:
     """Refuse a constraint on a tensor that is in no group, and rows that span two groups."""
-    owner = {p: i for i, group in enumerate(groups) for p in group["params"]}
+    group_of = {p: i for i, group in enumerate(groups) for p in group["params"]}
     for i, c in enumerate(constraints):
-        if any(p not in owner for p in c.params):
+        if any(p not in group_of for p in c.params):
             raise ValueError(
                 f"constraints[{i}], {c}, is on a tensor that the optimizer does not hold. Give "
                 "it the parameter itself, as passed in params: not a slice, .data or a copy. "
                 "With fully_shard, state the constraints after sharding."
             )
-        found = sorted({owner[p] for p in c.params})
-        if len(found) > 1 and c.linear_system() is not None:
+        spanned = sorted({group_of[p] for p in c.params})
+        if len(spanned) > 1 and c.linear_system() is not None:
             raise ValueError(
                 f"The tensors of constraints[{i}], {c}, must lie in one parameter group, but "
-                f"are in groups {found}. Move them into one."
+                f"are in groups {spanned}. Move them into one."
             )
 
 
@@ -31,8 +31,8 @@ def require_usable_devices(params: Sequence[Tensor], constraints: Sequence[Const
 
     A model that is wholly on the meta device may yet be filled in place, as it may under Adam.
     """
-    empty = {p.is_meta for p in params if p.requires_grad}
-    if len(empty) > 1 or any(p.is_meta for c in constraints for p in c.params):
+    meta_or_not = {p.is_meta for p in params if p.requires_grad}
+    if len(meta_or_not) > 1 or any(p.is_meta for c in constraints for p in c.params):
         raise ValueError(
             "A parameter that is trained or constrained must have values, but one is on the meta "
             "device. Load the model's weights first, and then build the optimizer."

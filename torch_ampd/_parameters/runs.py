@@ -11,40 +11,51 @@ from torch import Tensor
 
 from torch_ampd._constraints.projectors.base import widened
 
-# A model is cut into this many runs, or that many in half precision, whose scratch is in float32.
-_RUNS, _HALF_RUNS = 4, 16
-# Scratch for this many entries is too little to matter.
+# A model is cut into this many runs, so that scratch takes about a quarter of its memory.
+_RUNS = 4
+# A model in half precision is cut into more, since its scratch is in float32.
+_HALF_RUNS = 16
+# No run need be shorter than this, since scratch for so few entries does not matter.
 _SHORTEST = 2**16
 
 
 def run_length(entries: int, like: Tensor) -> int:
-    """How many of a model's entries to take at once. A CPU gains nothing from several tensors."""
+    """How many of a model's `entries` to take at once, for tensors of the kind of `like`.
+
+    On a CPU it is 0, which means one tensor at a time, since nothing is gained there from more.
+    """
     parts = _RUNS if like.element_size() >= 4 else _HALF_RUNS
     return 0 if like.is_cpu else max(entries // parts, _SHORTEST)
 
 
 def runs(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
-    """Cut tensors of one device and dtype into runs. None is split, however long."""
-    most, found, room = run_length(sum(t.numel() for t in tensors), tensors[0]), [], 0
+    """Cut a list of tensors of one device and dtype into runs. No tensor is split, however long."""
+    length = run_length(sum(t.numel() for t in tensors), tensors[0])
+    result: list[list[Tensor]] = []
+    room = 0
     for tensor in tensors:
         if room <= 0:
-            found.append(run := list[Tensor]())
-            room = most
-        run.append(tensor)
+            result.append([])
+            room = length
+        result[-1].append(tensor)
         room -= tensor.numel()
-    return found
+    return result
 
 
 def in_memory_order(tensor: Tensor, like: Tensor) -> Tensor:
-    """A tensor's entries in the order that `like` keeps its own. It is a view, where it can be."""
-    if not like.is_contiguous():  # A complex `like` has one dimension fewer.
+    """A tensor's entries, flat, in the order that `like` stores its own. A view, if possible."""
+    if not like.is_contiguous():
         order = sorted(range(like.ndim), key=like.stride().__getitem__, reverse=True)
+        # For a complex `like`, the tensor has a last dimension more, which stays last.
         tensor = tensor.permute(*order, *range(like.ndim, tensor.ndim))
     return tensor.reshape(-1)
 
 
 def flattened(tensors: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
-    """A run's entries as one vector, in at least float32. It may share one tensor's memory."""
+    """A run's entries as one vector, in at least float32 and in the memory order of `like`.
+
+    The vector may share the memory of a single tensor.
+    """
     flat = list(map(in_memory_order, tensors, like))
     return widened(torch.cat(flat) if len(flat) > 1 else flat[0])
 

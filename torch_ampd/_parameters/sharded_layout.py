@@ -30,7 +30,10 @@ from torch_ampd._utils.host import cpu_vector, floats
 
 
 class ShardedLayout(Layout):
-    """Parameters under `fully_shard`. Every rank has the same blocks, with the whole's `size`."""
+    """The parameters under `fully_shard`, as blocks whose tensors are this rank's slices.
+
+    Every rank has the same blocks, and a block's `size` is that of the whole tensors.
+    """
 
     ranks: Ranks
 
@@ -45,17 +48,20 @@ class ShardedLayout(Layout):
         }
         self.follow()
         super().__init__(make_blocks(groups, constraints, cached, self._projector))
-        starts, self.parameter_of, self.starts = self.starts, {}, {}
+        # The blocks were made of whole parameters. This rank's slices now take their places.
+        whole_starts = self.starts
+        self.parameter_of = {}
+        self.starts = {}
         for block in self.blocks:
-            whole, shards = block.params, [self._shards.get(p) for p in block.params]
+            whole = block.params
+            shards = [self._shards.get(p) for p in whole]
             block.params = [s.local if s else p for p, s in zip(whole, shards, strict=True)]
-            if not (shards[0].counted if shards[0] else ranks.first):
+            counted = shards[0].counted if shards[0] else ranks.first
+            if not counted:
                 self.copies.add(block.index)
             for local, p, shard in zip(block.params, whole, shards, strict=True):
-                self.parameter_of[local], self.starts[local] = (
-                    p,
-                    starts[p] + (shard.offset if shard else 0),
-                )
+                self.parameter_of[local] = p
+                self.starts[local] = whole_starts[p] + (shard.offset if shard else 0)
         self.gradient = self._local_gradient
         self._copied = {p for b in self.blocks if b.index in self.copies for p in b.params}
 
@@ -77,55 +83,64 @@ class ShardedLayout(Layout):
         return read_norms(directions, extra, self._whole_norms)
 
     def sum_by_block(self, *parts: Mapping[int, float]) -> list[dict[int, float]]:
-        """A NaN on any rank reaches them all."""
+        """As in `Layout`. A NaN on any rank reaches them all, even from a block that is a copy."""
         indices = [block.index for block in self.blocks]
-        own = [part.get(i, 0.0) * (i not in self.copies) for part in parts for i in indices]
-        rows = self.sum(cpu_vector(own)).view(len(parts), len(indices)).tolist()
+        local = [part.get(i, 0.0) * (i not in self.copies) for part in parts for i in indices]
+        rows = self.sum(cpu_vector(local)).view(len(parts), len(indices)).tolist()
         return [dict(zip(indices, row, strict=True)) for row in rows]
 
     def sum(self, values: Tensor) -> Tensor:
         return self.ranks.sum(values)
 
     def settle(self, allowed: dict[ParameterBlock, Tensor]) -> None:
-        """Every rank calls it in the step, so that any one can read the diagnostics alone."""
+        """As in `Layout`. All ranks call it in the step, so one alone can read the diagnostics."""
         if not any(block.projector for block in self.blocks):
             return
         sliced = {b: b.projector for b in self.blocks if isinstance(b.projector, ShardProjector)}
-        read = iter(floats([*allowed.values(), *(p.own_violation() for p in sliced.values())]))
+        numbers = iter(floats([*allowed.values(), *(p.local_violation() for p in sliced.values())]))
         lengths, violations = self._whole_norms(
-            {block: next(read) for block in allowed}, {block: next(read) for block in sliced}
+            {block: next(numbers) for block in allowed}, {block: next(numbers) for block in sliced}
         )
         allowed.update({block: cpu_vector([x])[0] for block, x in lengths.items()})
         for block, projector in sliced.items():
             projector.whole_violation = cpu_vector([violations[block]])[0]
 
     def entry_reader(self, places: Mapping[Tensor, range]) -> EntryReader:
-        readers = {p: self._reader(p, read) for p, read in places.items()}
+        readers = {p: self._reader(p, positions) for p, positions in places.items()}
         return lambda tensors: [read(tensors.get(p)) for p, read in readers.items()]
 
     def _reader(self, tensor: Tensor, places: range) -> Callable[[Tensor | None], Tensor]:
-        """The entries that one process would read. This rank fills in its own, among zeros."""
-        shape, count = self.parameter_of[tensor].shape, len(places)
+        """A function that reads the whole tensor at `places`, with zeros for other ranks' parts."""
+        shape = self.parameter_of[tensor].shape
+        count = len(places)
         positions = torch.arange(places.start, places.stop, places.step, device="cpu")
-        mine = torch.full((count,), tensor not in self._copied, device="cpu")
-        if (shard := self._shards.get(self.parameter_of[tensor])) is not None:
-            stride, length = math.prod(shape[shard.dim + 1 :]), tensor.shape[shard.dim]
-            outer, rest = positions // (shape[shard.dim] * stride), positions % stride
+        is_local = torch.full((count,), tensor not in self._copied, device="cpu")
+        shard = self._shards.get(self.parameter_of[tensor])
+        if shard is not None:
+            # A position is split into its indices before, along and after the cut dimension.
+            stride = math.prod(shape[shard.dim + 1 :])
+            length = tensor.shape[shard.dim]
+            outer = positions // (shape[shard.dim] * stride)
+            inner = positions % stride
             along = positions // stride % shape[shard.dim] - shard.start
-            mine &= (along >= 0) & (along < length)
-            positions = (outer * length + along) * stride + rest
-        slots, own = mine.nonzero().view(-1).to(tensor.device), positions[mine].to(tensor.device)
+            is_local &= (along >= 0) & (along < length)
+            positions = (outer * length + along) * stride + inner
+        slots = is_local.nonzero().view(-1).to(tensor.device)
+        local_positions = positions[is_local].to(tensor.device)
 
         def read(values: Tensor | None) -> Tensor:
-            # Of the state's dtype, so that every rank sends the same whichever states it has.
+            # Every rank must send the same dtype, whichever states it has.
             entries = tensor.new_zeros(count, dtype=state_dtype(tensor))
             if values is not None:
-                entries[slots] = (values.reshape(-1)[own] if values.ndim else values).to(entries)
+                entries[slots] = (
+                    values.reshape(-1)[local_positions] if values.ndim else values
+                ).to(entries)
             return entries
 
         return read
 
     def _whole_norms(self, *parts: Norms) -> list[Norms]:
+        """For each dict of this rank's norms by block, the norms over all the ranks' slices."""
         sums = self.sum_by_block(*({b.index: x * x for b, x in part.items()} for part in parts))
         return [
             {b: math.sqrt(squares[b.index]) for b in self.blocks if b in part or squares[b.index]}
@@ -146,11 +161,15 @@ class ShardedLayout(Layout):
 
 
 class _StateView(dict[Tensor, dict[str, Tensor]]):
-    """Like torch's `state`, it adds an entry only when that is asked for with brackets."""
+    """An optimizer's state by this rank's slices, in place of the parameters.
 
-    def __init__(self, state: State, held: dict[Tensor, Tensor]) -> None:
-        super().__init__({local: state[p] for local, p in held.items() if p in state})
-        self._state, self._held = state, held
+    Like torch's `state`, it adds an entry only when one is asked for with brackets.
+    """
+
+    def __init__(self, state: State, parameter_of: dict[Tensor, Tensor]) -> None:
+        super().__init__({local: state[p] for local, p in parameter_of.items() if p in state})
+        self._state = state
+        self._parameter_of = parameter_of
 
     def __missing__(self, local: Tensor) -> dict[str, Tensor]:
-        return self.setdefault(local, self._state[self._held[local]])
+        return self.setdefault(local, self._state[self._parameter_of[local]])

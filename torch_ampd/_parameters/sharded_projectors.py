@@ -19,18 +19,21 @@ from torch_ampd._parameters.shards import Shard
 
 
 class ShardProjector(Projector):
-    """Keeps a rank's slices on their constraints, through a projector that works on the slices.
+    """Keeps a rank's slices on their constraints, through an inner projector.
 
-    The norms that it returns are this rank's parts: their squares add up to the whole's.
+    The norms that it returns are this rank's parts: their squares add up to that of the whole.
 
     Attributes:
-        whole_violation: What `violation` returns, so that one rank alone can ask for it.
+        whole_violation: The violation over all ranks. The layout sets it in each step, so that
+            `violation` need not communicate and one rank alone can ask for it.
     """
 
     def __init__(self, shards: Sequence[Shard], inner: Projector, repeats: int = 1) -> None:
         """`repeats` is the number of ranks on which `inner` finds the very same norms."""
         super().__init__([shard.local for shard in shards])
-        self._shards, self._inner, self._share = shards, inner, 1 / math.sqrt(repeats)
+        self._shards = shards
+        self._inner = inner
+        self._share = 1 / math.sqrt(repeats)
         self.has_rows = inner.has_rows
         self.whole_violation = torch.full((), math.nan, device="cpu")
 
@@ -44,10 +47,11 @@ class ShardProjector(Projector):
         direction: Sequence[Tensor] = (),
         dual: Tensor | None = None,
     ) -> Projected:
-        """It keeps no dual: a checkpoint holds one for all ranks, and a slice's is its own."""
+        """As in `Projector`, with no dual: slices' duals differ, and a checkpoint has only one."""
         return Projected(allowed=self._inner.project_(velocities, direction).allowed)
 
-    def own_violation(self) -> Tensor:
+    def local_violation(self) -> Tensor:
+        """This rank's part of the violation."""
         return self._share * self._inner.violation()
 
     def violation(self) -> Tensor:
@@ -60,30 +64,33 @@ class ShardProjector(Projector):
         self._inner.release_scratch()
 
     def _part(self, norm: Tensor | None) -> Tensor | None:
+        """This rank's part of a norm that several ranks have found alike."""
         return norm if norm is None or self._share == 1 else self._share * norm
 
 
 def shard_projector(shards: Sequence[Shard], constraints: Sequence[Constraint]) -> ShardProjector:
     """The projector that communicates least. Every rank chooses the same kind."""
-    held = {shard.param for shard in shards}
-    own = [c for c in constraints if not held.isdisjoint(c.params)]
-    for c in own:
+    params = {shard.param for shard in shards}
+    acting = [c for c in constraints if not params.isdisjoint(c.params)]
+    for c in acting:
         c.require_same_shapes()
-    # In place of the whole parameters, with their shapes and the memory of one entry.
+    # These stand-ins have the shapes of the whole parameters, but the memory of one entry each.
     blank = {s.param: s.local.new_zeros(()).expand(s.param.shape) for s in shards}
     for param, tensor in blank.items():
         tensor.requires_grad_(param.requires_grad)
-    whole = choose_projector(list(blank.values()), [_Restated(c, blank) for c in own])
+    whole = choose_projector(list(blank.values()), [_Restated(c, blank) for c in acting])
     shard = shards[0]
     across = isinstance(whole, SumProjector) and shard.pieces > 1 and shard.dim in whole.axes.dims
     if whole is None or (across and type(whole) is not SumProjector):
-        return _Gathering(shards, own)
+        return _Gathering(shards, acting)
     if across:
-        (system,) = filter(None, (c.linear_system() for c in own))
+        (system,) = filter(None, (c.linear_system() for c in acting))
         return ShardProjector(shards, _SumsAcross(shard, system), shard.pieces)
     if not shard.local.numel():
         return ShardProjector(shards, _Empty([shard.local], whole.has_rows))
-    return ShardProjector(shards, make_projector([shard.local], [_Sliced(c, shard) for c in own]))
+    return ShardProjector(
+        shards, make_projector([shard.local], [_Sliced(c, shard) for c in acting])
+    )
 
 
 class _Gathering(ShardProjector):
@@ -108,11 +115,11 @@ class _Gathering(ShardProjector):
     ) -> Projected:
         self._refresh()
         whole = self._gathered(velocities)
-        found = self._inner.project_(whole, self._gathered(direction), dual)
+        result = self._inner.project_(whole, self._gathered(direction), dual)
         self.move_to(self._inner.params)
         for velocity, part in zip(velocities, self._sliced(whole), strict=True):
             velocity.copy_(part)
-        return found._replace(allowed=self._part(found.allowed))
+        return result._replace(allowed=self._part(result.allowed))
 
     def start(self) -> list[Tensor] | None:
         self._refresh()
@@ -120,13 +127,14 @@ class _Gathering(ShardProjector):
 
     @torch.no_grad()
     def move_to(self, point: Sequence[Tensor]) -> None:
-        """`point` is whole. The inner projector rounds it, which may keep it off a bound."""
+        """Move to a point given as whole tensors, rounded as the inner projector rounds it."""
         if point is not self._inner.params:
             self._inner.move_to(point)
         super().move_to(self._sliced(self._inner.params))
 
     @torch.no_grad()
     def _refresh(self) -> None:
+        """Bring the whole copies up to date with every rank's slices."""
         for copy, values in zip(self._inner.params, self._gathered(self.params), strict=True):
             copy.copy_(values)
 
@@ -138,7 +146,7 @@ class _Gathering(ShardProjector):
 
 
 class _SumsAcross(SumProjector):
-    """Sums that run along the dimension that is cut."""
+    """Keeps sums that run along the dimension that is cut, by adding up the ranks' parts."""
 
     def __init__(self, shard: Shard, system: System) -> None:
         assert isinstance(system.A, SumAxes)
@@ -150,7 +158,7 @@ class _SumsAcross(SumProjector):
 
 
 class _Empty(Projector):
-    """For a rank whose slice has no entries."""
+    """The projector of a rank whose slice has no entries."""
 
     def __init__(self, params: Sequence[Tensor], has_rows: bool) -> None:
         super().__init__(params)
@@ -171,10 +179,13 @@ class _Empty(Projector):
 class _Restated(Constraint):
     """A constraint's rows and bounds, on tensors that stand in for some of its own."""
 
-    def __init__(self, given: Constraint, tensors: Mapping[Tensor, Tensor]) -> None:
-        self.params = tuple(tensors[p] for p in given.params if p in tensors)
-        self._system, self._block = given.linear_system(), given.factored_system()
-        self._boxes = {tensors[p]: box for p, box in given.entry_bounds().items() if p in tensors}
+    def __init__(self, constraint: Constraint, tensors: Mapping[Tensor, Tensor]) -> None:
+        self.params = tuple(tensors[p] for p in constraint.params if p in tensors)
+        self._system = constraint.linear_system()
+        self._block = constraint.factored_system()
+        self._boxes = {
+            tensors[p]: box for p, box in constraint.entry_bounds().items() if p in tensors
+        }
 
     def linear_system(self) -> System | None:
         return self._system
@@ -189,12 +200,13 @@ class _Restated(Constraint):
 class _Sliced(_Restated):
     """The bounds and the sums that lie within a rank's slice."""
 
-    def __init__(self, given: Constraint, shard: Shard) -> None:
-        super().__init__(given, {shard.param: shard.local})
+    def __init__(self, constraint: Constraint, shard: Shard) -> None:
+        super().__init__(constraint, {shard.param: shard.local})
         for local, box in self._boxes.items():
             sides = (shard.cut(side.view(shard.param.shape)).reshape(-1) for side in box)
             self._boxes[local] = Box(*sides)
-        if (system := self._system) is not None and shard.pieces > 1:
+        system = self._system
+        if system is not None and shard.pieces > 1:
             axes = system.A
             assert isinstance(axes, SumAxes)
             dim = shard.dim - sum(summed < shard.dim for summed in axes.dims)

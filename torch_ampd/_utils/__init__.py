@@ -1,1 +1,1 @@
-"""Argument checks, batches of records, and the QP on the simplex."""
+"""Helpers that know nothing of the optimizers: argument checks, records, and the simplex QP."""

@@ -1,4 +1,7 @@
-"""Records (named tuples) of tensors that share their leading batch dimensions."""
+"""Records (named tuples, possibly nested) of tensors that share their leading batch dimensions.
+
+A *member* of a record is what all its tensors hold at one index of the batch.
+"""
 
 from typing import Any, TypeVar
 
@@ -9,7 +12,7 @@ Record = TypeVar("Record")
 
 
 def choose(mask: Tensor, yes: Record, no: Record) -> Record:
-    """The members of `yes` where `mask` holds, and of `no` elsewhere."""
+    """A record with the members of `yes` where the boolean `mask` is true, else those of `no`."""
     if mask.all():
         return yes
     return _map(lambda a, b: a.where(mask[(...,) + (None,) * (a.ndim - mask.ndim)], b), yes, no)
@@ -21,7 +24,7 @@ def select(record: Record, index: Tensor | slice | int) -> Record:
 
 
 def put(record: Record, mask: Tensor, members: Record) -> Record:
-    """The record with other `members` where `mask` holds."""
+    """A copy of the record in which `members`, in order, replace those where `mask` is true."""
     return _map(lambda old, new: old.index_put((mask,), new), record, members)
 
 
@@ -36,6 +39,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _map(function: Any, *records: Any) -> Any:
+    """The record whose every tensor is `function` of the corresponding tensors of the records."""
     if isinstance(records[0], Tensor):
         return function(*records)
     return records[0]._make(_map(function, *fields) for fields in zip(*records, strict=True))

@@ -12,9 +12,10 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-# The QP's cost grows as the third or fourth power of the number of tasks.
+# The cap wherever the QP is always solved: its cost grows as the third or fourth power of its size.
 MOST_OBJECTIVES = 512
-# `AMPD` and `Balancer` do without it beyond that. More than this are likely to be samples' losses.
+# The cap of `AMPD` and `Balancer`, which weigh many tasks without the QP. More losses than this
+# are probably those of single samples, passed by mistake.
 MOST_TASKS = 4096
 
 
@@ -31,7 +32,10 @@ MatrixLike: TypeAlias = ArrayLike | SparseArray
 def number(
     name: str, value: Any, *, minimum: float = 0.0, strict: bool = False, finite: bool = True
 ) -> float:
-    """Return `value` as a float that is at least `minimum`, or above it if `strict`."""
+    """Return `value` as a float that is at least `minimum`, or above it if `strict`.
+
+    `name` is the argument's name, for the error. Infinity passes only if `finite` is false.
+    """
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -68,13 +72,16 @@ def require_mu_within(mu: float, L: float | None) -> None:
 
 
 def require_few(name: str, count: int, remedy: str, most: int = MOST_OBJECTIVES) -> None:
-    """Refuse too many tasks, objectives or points."""
+    """Refuse a `count` of tasks, objectives or points above `most`, and suggest the `remedy`."""
     if count > most:
         raise ValueError(f"{name} must number at most {most:,}, got {count:,}. {remedy}")
 
 
 def real_tensor(name: str, value: Any) -> Tensor:
-    """Return a floating tensor. Lists, numbers and integer arrays become float64."""
+    """Return `value` as a floating tensor, which may share its memory.
+
+    A floating tensor or array keeps its dtype. Lists, numbers and integer arrays become float64.
+    """
     if not isinstance(value, Tensor):
         try:
             array = _numeric_array(value)
@@ -85,7 +92,7 @@ def real_tensor(name: str, value: Any) -> Tensor:
                 f"{name} must be a tensor, an array or a rectangular list of real numbers, "
                 f"got {reprlib.repr(value)}."
             ) from error
-    if hasattr(value, "full_tensor"):  # A sharded tensor.
+    if hasattr(value, "full_tensor"):  # A `DTensor` is gathered from all ranks.
         value = value.full_tensor()
     if value.is_complex():
         raise TypeError(f"{name} must be real, got dtype {value.dtype}.")
@@ -105,7 +112,8 @@ def _numeric_array(value: Any) -> np.ndarray:
 
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinite entries."""
-    if math.isfinite(values.sum().item()):  # Much quicker, and needs no mask.
+    # A finite sum proves every entry finite, and is much quicker to compute than a mask.
+    if math.isfinite(values.sum().item()):
         return
     finite = values.isfinite()
     if not finite.all():

@@ -12,33 +12,38 @@ Indices = npt.NDArray[np.int64]
 Mask = npt.NDArray[np.bool_]
 Self = TypeVar("Self", bound="Columns")
 
-# Keeps a divisor from being 0. Its square is still a normal number.
+# The floor that keeps a divisor from being 0. Its square is still a normal float64 number.
 TINY = 1e-100
 
 
 @dataclass
 class Columns:
-    """Each field is a vector with an entry for each task or group. A new one's are all 0.
+    """A table in which each field is a vector, with an entry for each task or group.
 
-    The fields' names are a checkpoint's keys, and their order is that of a table's columns.
+    The entries of a new task or group are all 0. The fields' names are a checkpoint's keys, and
+    their order is that of the table's columns, so a subclass must change neither.
     """
 
     @classmethod
     def width(cls) -> int:
+        """The number of columns."""
         return len(fields(cls))
 
     @classmethod
     def empty(cls: type[Self], groups: int) -> Self:
+        """A table of zeros for this many tasks or groups."""
         return cls(*np.zeros((cls.width(), groups)))
 
     def columns(self) -> list[Vector]:
+        """The fields' vectors themselves, in order."""
         return list(vars(self).values())
 
     def select(self: Self, places: Indices) -> Self:
+        """A new table with the entries at these indices."""
         return type(self)(*np.array(self.columns())[:, places])
 
     def widened(self: Self, count: int) -> Self:
-        """The same with new entries at the end, up to this many."""
+        """The table with zeros appended up to `count` entries, or itself if it has that many."""
         if len(self.columns()[0]) == count:
             return self
         rows = np.zeros((self.width(), count))
@@ -46,10 +51,12 @@ class Columns:
         return type(self)(*rows)
 
     def saved(self) -> dict[str, Any]:
+        """The columns by name, as tensors that share their memory, for a checkpoint."""
         return {field.name: torch.from_numpy(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
     def loaded(cls: type[Self], saved: dict[str, Any]) -> Self:
+        """The inverse of `saved`."""
         return cls(*(saved[field.name].numpy() for field in fields(cls)))
 
 

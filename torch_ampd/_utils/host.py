@@ -1,4 +1,4 @@
-"""Bringing numbers to the host, which makes it wait for the device."""
+"""Moving numbers between the host and a device. Each read makes the host wait for the device."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ def floats(*groups: Sequence[Tensor]) -> list[float]:
 
 
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:
-    """The tensor on a device, without waiting for it, and in float32 if that has no float64."""
+    """The tensor on `device`, copied without waiting. Float64 becomes float32 on an Apple GPU."""
     if tensor.device == device:
         return tensor
     if device.type == "mps" and tensor.dtype == torch.float64:

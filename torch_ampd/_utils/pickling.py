@@ -4,7 +4,8 @@ import sys
 import types
 from collections.abc import Iterable
 
-# The modules that the releases' pickles name, by the package that exports their classes.
+# The private modules that pickles of earlier releases name, by the package that now exports their
+# classes.
 _FORMER_MODULES = {
     "torch_ampd": (
         "torch_ampd._front",
@@ -20,7 +21,10 @@ _FORMER_MODULES = {
 
 
 def publish(package: str, names: Iterable[str]) -> None:
-    """Make a package the module of its public classes, and let older pickles find them there."""
+    """Make `package` the `__module__` of the classes among its public `names`.
+
+    Older pickles find the same classes through stand-ins for the modules that they name.
+    """
     exported = {name: getattr(sys.modules[package], name) for name in names}
     classes = {name: value for name, value in exported.items() if isinstance(value, type)}
     for public in classes.values():

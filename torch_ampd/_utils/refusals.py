@@ -5,15 +5,19 @@ from pathlib import Path
 
 import torch
 
-# Those of `torch.distributions`, of a failed factorisation, of `math` and of an `assert`. An
-# exception of the user's own class is a way to stop the run, and passes.
-_OF_DOMAINS = ValueError, RuntimeError, ArithmeticError, AssertionError, IndexError
+# `torch.distributions`, a failed factorisation, `math` and an `assert` raise these for a bad point.
+# An exception of the user's own class is a way to stop the run, so it is not among them.
+_DOMAIN_ERRORS = ValueError, RuntimeError, ArithmeticError, AssertionError, IndexError
+# These subclasses of `RuntimeError` say nothing about the point.
 _FAULTS = torch.cuda.OutOfMemoryError, NotImplementedError, RecursionError
 _PACKAGE = Path(__file__).parents[1]
 
 
 def is_refusal(error: Exception) -> bool:
-    """Whether to treat the point as one with a value of NaN. This package's checks never are."""
+    """Whether the error means that the function's value at the point should count as NaN.
+
+    An error that this package raised is a failed check of the user's input, and never does.
+    """
     frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
-    ours = Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
-    return isinstance(error, _OF_DOMAINS) and not isinstance(error, _FAULTS) and not ours
+    raised_by_us = Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
+    return isinstance(error, _DOMAIN_ERRORS) and not isinstance(error, _FAULTS) and not raised_by_us

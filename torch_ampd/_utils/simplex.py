@@ -1,9 +1,13 @@
-"""The exact minimiser of ½ λᵀHλ + qᵀλ over the unit simplex, for positive semidefinite H."""
+"""The exact minimiser of ½ λᵀHλ + qᵀλ over the unit simplex, for positive semidefinite H.
+
+λ has a weight for each of the m vertices. Its *support* is the set of vertices with a positive
+weight. The private functions take a batch of B problems: H `(B, m, m)`, and q and λ `(B, m)`.
+"""
 
 import torch
 from torch import Tensor
 
-# Relative rounding of one entry of Hλ + q, with room for the error of a small linear solve.
+# This is the relative rounding of one entry of Hλ + q, with room for the error of a linear solve.
 _ROUNDING = 32 * torch.finfo(torch.float64).eps
 # Guessing the support settles most problems in a few solves, but it can cycle.
 _GUESSES = 4
@@ -23,7 +27,8 @@ def solve_simplex_qp(H: Tensor, q: Tensor, start: Tensor | None = None) -> Tenso
     if m == 2:
         return _segment(H, q).reshape(shape)
 
-    q = q - q.gather(1, _best_vertex(H, q))  # A common offset is irrelevant, and costs digits.
+    # A common offset in q does not change the minimiser, and would cost digits.
+    q = q - q.gather(1, _best_vertex(H, q))
     support = torch.ones_like(q, dtype=torch.bool)
     if start is not None:
         support = start.expand(shape).reshape(-1, m) > 0
@@ -41,6 +46,7 @@ def _segment(H: Tensor, q: Tensor) -> Tensor:
 
 
 def _best_vertex(H: Tensor, q: Tensor) -> Tensor:
+    """The index `(B, 1)` of the vertex with the least objective."""
     return (H.diagonal(dim1=1, dim2=2) / 2 + q).argmin(1, keepdim=True)
 
 
@@ -49,7 +55,7 @@ def _times(H: Tensor, weights: Tensor) -> Tensor:
 
 
 def _slopes(H: Tensor, q: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The slope from λ toward each vertex, and its rounding. At a minimum none is negative."""
+    """The slope from λ toward each vertex, and its rounding. At a minimum no slope is negative."""
     gradient = _times(H, weights) + q
     size = _times(H.abs(), weights.abs()) + q.abs()
     slopes = gradient - (weights * gradient).sum(1, keepdim=True)
@@ -59,7 +65,8 @@ def _slopes(H: Tensor, q: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def _solve_face(H: Tensor, support: Tensor, rhs: Tensor, total: Tensor) -> Tensor:
     """Solve H d + ν 1 = rhs and Σ d = total on the support, for k right-hand sides `(B, m, k)`.
 
-    H is scaled to a unit diagonal, so that gradients of very different sizes can share a face.
+    Returns d `(B, m, k)`, which is zero off the support. ν is the multiplier of the sum. H is
+    scaled to a unit diagonal, so that gradients of very different sizes can share a face.
     """
     m = H.shape[1]
     length = H.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
@@ -109,7 +116,7 @@ def _pivot(H: Tensor, q: Tensor) -> Tensor:
 
         rhs = -torch.stack([slopes, _times(H, entering)], dim=2)
         correction, direction = _solve_face(H, support, rhs, totals).unbind(2)
-        refined = weights + correction  # Removes the rounding that earlier pivots left.
+        refined = weights + correction  # This removes the rounding that earlier pivots left.
         weights = torch.where((refined >= 0).all(1, keepdim=True), refined, weights)
         if not moving.any():
             break
@@ -125,5 +132,6 @@ def _pivot(H: Tensor, q: Tensor) -> Tensor:
         weights = (weights + length * direction).clamp(min=0).masked_fill(leaving, 0)
         support = support & ~leaving
         joins = ~blocked | ~support.any(1, keepdim=True)
-        support, entering = support | (entering & joins), entering & ~joins
+        support = support | (entering & joins)
+        entering = entering & ~joins
     return weights

@@ -5,19 +5,8 @@ read values on a CPU, where that is free, to stop early.
 """
 
 from torch_ampd._constraints.projectors.base import Projected, Projector
-from torch_ampd._constraints.projectors.bounded_sums import SimplexProjector
-from torch_ampd._constraints.projectors.bounds import BoxProjector, EntryBounds
 from torch_ampd._constraints.projectors.choose import choose_projector
 from torch_ampd._constraints.projectors.rows import RowProjector
 from torch_ampd._constraints.projectors.sums import SumProjector
 
-__all__ = [
-    "BoxProjector",
-    "EntryBounds",
-    "Projected",
-    "Projector",
-    "RowProjector",
-    "SimplexProjector",
-    "SumProjector",
-    "choose_projector",
-]
+__all__ = ["Projected", "Projector", "RowProjector", "SumProjector", "choose_projector"]

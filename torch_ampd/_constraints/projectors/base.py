@@ -1,4 +1,4 @@
-"""What `AMPD` asks of the constraints on one block of parameters."""
+"""What `AMPD` and `Balancer` ask of the constraints on one block of parameters."""
 
 import math
 from collections.abc import Sequence
@@ -11,27 +11,41 @@ from torch_ampd._constraints.region import Box
 from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._utils.checks import require_finite
 
-# A point whose distance from the set is this many roundings of its own size is feasible: those of
-# storing it, or those of the projection's arithmetic.
-_STORED_ROUNDINGS, _COMPUTED_ROUNDINGS = 2.0, 8.0
-# From this size, `scratch` is worth keeping.
+# A point counts as feasible if its distance from the set is within the rounding of storing it,
+# which is this many roundings of its size in the parameters' dtype.
+_STORED_ROUNDINGS = 2.0
+# It also does within the rounding of the projection's arithmetic, which is this many.
+_COMPUTED_ROUNDINGS = 8.0
+# From this many entries, keeping `scratch` memory is faster than allocating it in each step.
 _MANY_ENTRIES = 2**18
-# From this size, an inner product is worth two more calls than a norm.
-_ENTRIES_FOR_BLAS, _BLAS_DTYPES = 2**16, (torch.float32, torch.float64)
+# From this many entries, BLAS's inner product saves more time than its two extra calls cost.
+_ENTRIES_FOR_BLAS = 2**16
+_BLAS_DTYPES = (torch.float32, torch.float64)
 
 
 class Projected(NamedTuple):
-    """What a projection leaves for its caller."""
+    """What a projection returns. A field is `None` if the projector has nothing to say of it.
 
-    dual: Tensor | None = None  # Where the next one should start its search.
-    allowed: Tensor | None = None  # The direction's norm, less what bounds and inequalities block.
+    Attributes:
+        dual: Where the next projection should start its search.
+        allowed: The direction's norm, less what bounds and inequalities block.
+    """
+
+    dual: Tensor | None = None
+    allowed: Tensor | None = None
 
 
 class Terms(NamedTuple):
-    """The bounds and the fixed sums on one tensor. Either may be missing."""
+    """The bounds and the fixed sums on one tensor. Either may be missing.
+
+    Attributes:
+        axes: The dimensions that are summed.
+        values: What the sums must be, flat and in float64.
+        box: The bounds.
+    """
 
     axes: SumAxes | None
-    values: Tensor | None  # Of the sums, flat and in float64.
+    values: Tensor | None
     box: Box | None
 
 
@@ -51,10 +65,11 @@ class Projector:
         self.params = tuple(params)
 
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
-        """The part of a gradient that the equalities allow, and a tensor with the rest's norm.
+        """Split a gradient into the part that the equalities allow, and the part that they forbid.
 
-        The gradient is in at least float32, and is left as it was. The next call may overwrite
-        the result.
+        Returns the allowed part, and a tensor with the norm of the forbidden one, or `None` if
+        there are no rows. The gradient is in at least float32, and is left as it was. The next call
+        may overwrite the result.
         """
         return list(gradients), None
 
@@ -64,9 +79,12 @@ class Projector:
         direction: Sequence[Tensor] = (),
         dual: Tensor | None = None,
     ) -> Projected:
-        """Move the parameters to the nearest feasible point, and drop the blocked velocity.
+        """Move the parameters to the nearest feasible point. Call it under `torch.no_grad`.
 
-        Call it under `torch.no_grad`. `direction` is only measured. `dual` is the last call's.
+        Args:
+            velocities: The momentum, from which the part that is blocked is removed in place.
+            direction: A direction whose unblocked part is only measured, as `Projected.allowed`.
+            dual: The `Projected.dual` of the last call.
         """
         raise NotImplementedError
 
@@ -82,8 +100,9 @@ class Projector:
         """
         for p in self.params:
             require_finite("A constrained parameter", p)
-        before, inside = [p.clone() for p in self.params], self.within_bounds()
-        for _ in range(2):  # The first pass leaves rounding of the start's size.
+        before = [p.clone() for p in self.params]
+        inside = self.within_bounds()
+        for _ in range(2):  # From a distant start, one pass leaves rounding of the start's size.
             self.project_()
         nearest = [p.clone() for p in self.params]
         self.move_to(before)
@@ -95,6 +114,7 @@ class Projector:
 
     @torch.no_grad()
     def move_to(self, point: Sequence[Tensor]) -> None:
+        """Write a point, such as the result of `start`, into the parameters."""
         for p, values in zip(self.params, point, strict=True):
             p.copy_(values)
         torch.clear_autocast_cache()
@@ -133,13 +153,13 @@ def joint_norm(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def condensed(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Tensors with the same norms: that norm itself, for a large one.
+    """Tensors with the same norms as these: a large one on a CPU is replaced by its norm.
 
-    On a CPU, BLAS's inner product is several times faster than torch's norm.
+    There, BLAS's inner product is several times faster than torch's norm.
     """
-    found = list(tensors)
-    for place, t in enumerate(found):
+    result = list(tensors)
+    for place, t in enumerate(result):
         large = t.numel() >= _ENTRIES_FOR_BLAS and t.is_cpu
         if large and t.dtype in _BLAS_DTYPES and t.is_contiguous():
-            found[place] = t.view(-1).dot(t.view(-1)).sqrt_()
-    return found
+            result[place] = t.view(-1).dot(t.view(-1)).sqrt_()
+    return result

@@ -30,13 +30,19 @@ _NEWTON_STEPS = 12
 _SORTS = 2
 # With fewer entries than this, picking out the unfinished rows costs more than it saves.
 _FEW_ENTRIES = 2**15
+# Picking them out also pays only once no more than one row in this many is unfinished.
+_FEW_ROWS = 3
 
 
 class SimplexProjector(SumProjector):
-    """Keeps fixed sums and a box. Each row of the arrays below holds the terms of one sum.
+    """Keeps fixed sums and a box on one tensor.
+
+    Its methods work on arrays `(sums, terms)`, in which each row holds the terms of one sum. An
+    entry is *free* if it lies within its bounds without being clipped.
 
     Attributes:
-        iterates: Whether to read values and stop when done. If not, every projection sorts.
+        iterates: Whether to use Newton's method, which reads values to know when to stop. If not,
+            every projection sorts, and the host never waits.
     """
 
     def __init__(self, param: Tensor, axes: SumAxes, values: Tensor, box: Box) -> None:
@@ -53,7 +59,8 @@ class SimplexProjector(SumProjector):
         direction: Sequence[Tensor] = (),
         dual: Tensor | None = None,
     ) -> Projected:
-        (param,), values = self.params, self._values.view(-1, 1)
+        (param,) = self.params
+        values = self._values.view(-1, 1)
         z = self._rows(widened(param))
         if self.iterates:
             start = torch.zeros_like(values) if dual is None else dual.to(z).view(-1, 1)
@@ -67,17 +74,19 @@ class SimplexProjector(SumProjector):
                 x = self._bounds.clip(z)
                 excess = self.sum(x, (1,)).sub_(values)
                 z.sub_(excess.div_(self._count(x.eq_(z))))
-            free, dual = self._bounds.clip(z).eq_(z), None
+            free = self._bounds.clip(z).eq_(z)
+            dual = None
         self._store(z, param)
         self._box.inner.clip(param, out=param)
 
-        count, allowed = self._count(free), None
+        count = self._count(free)
+        allowed = None
         for velocity in velocities:
             self._store(self._along_face_(self._rows(velocity).mul_(free), free, count), velocity)
         for vector in direction:
             if self._free is None:
                 allowed = joint_norm([self._along_face_(self._rows(vector) * free, free, count)])
-            else:  # With no copy, at the price of half the digits of a nearly blocked direction.
+            else:  # This needs no copy, but loses half the digits of a nearly blocked direction.
                 along = free.mul_(self._rows(vector))
                 blocked = self.sum(along, (1,)).square_().div_(count).sum()
                 allowed = joint_norm([along]).square_().sub_(blocked).relu_().sqrt_()
@@ -94,42 +103,48 @@ class SimplexProjector(SumProjector):
         return self._box.within_bounds()
 
     def _search(
-        self, z: Tensor, values: Tensor, bounds: EntryBounds, first: int = 1
+        self, z: Tensor, values: Tensor, bounds: EntryBounds, first_step: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """Subtract each row's threshold from z. Returns it, and 1 where z is within bounds."""
+        """Subtract each row's threshold from z `(sums, terms)`, so that its clipped sum is right.
+
+        Returns the thresholds `(sums, 1)`, and an array like z that is 1 at the free entries.
+        `first_step` continues the count of steps in a call on the unfinished rows alone.
+        """
         shift = torch.zeros_like(values)
-        x = self._free if first == 1 and self._free is not None else torch.empty_like(z)
+        x = self._free if first_step == 1 and self._free is not None else torch.empty_like(z)
         rounding = _SUM_ROUNDINGS * torch.finfo(z.dtype).eps
-        last = (_SORTS + 1) * _NEWTON_STEPS
-        for step in range(first, last + 1):
+        last_step = (_SORTS + 1) * _NEWTON_STEPS
+        for step in range(first_step, last_step + 1):
             excess = self.sum(bounds.clip(z, out=x), (1,)).sub_(values)
-            if step == first or not self._nonnegative:
+            if step == first_step or not self._nonnegative:
                 tolerance = rounding * (values if self._nonnegative else self.sum(x.abs(), (1,)))
             wrong = excess.abs() > tolerance
-            free, left = x.eq_(z), int(wrong.sum())
-            if not left or step == last:
+            free = x.eq_(z)
+            wrong_count = int(wrong.sum())
+            if not wrong_count or step == last_step:
                 break
             if step % _NEWTON_STEPS:
                 change = excess.div_(self._count(free)).mul_(wrong)
             else:
                 change = _sorted_threshold(z, values, bounds).mul_(wrong)
             shift += change
-            if 3 * left > len(z) or z.numel() < _FEW_ENTRIES:
+            if _FEW_ROWS * wrong_count > len(z) or z.numel() < _FEW_ENTRIES:
                 z.sub_(change)
                 continue
             rows = wrong.view(-1).nonzero().view(-1)
-            rest = z.index_select(0, rows).sub_(change[rows])
-            own = bounds.map(lambda side, rows=rows: side[rows])  # type: ignore[misc]
-            change, free[rows] = self._search(rest, values[rows], own, step + 1)
-            z.index_copy_(0, rows, rest)
+            unfinished = z.index_select(0, rows).sub_(change[rows])
+            their_bounds = bounds.map(lambda side, rows=rows: side[rows])  # type: ignore[misc]
+            change, free[rows] = self._search(unfinished, values[rows], their_bounds, step + 1)
+            z.index_copy_(0, rows, unfinished)
             return shift.index_add_(0, rows, change), free
         return shift, free
 
     def _along_face_(self, x: Tensor, free: Tensor, count: Tensor) -> Tensor:
-        """Centre the free entries of x, whose others are zero."""
+        """Subtract each row's mean from its free entries, in place. The others must be zero."""
         return x.addcmul_(free, self.sum(x, (1,)).div_(count), value=-1)
 
     def _count(self, free: Tensor) -> Tensor:
+        """The number of free entries in each row, but at least 1, since it is a divisor."""
         return self.sum(free, (1,)).clamp_min_(1)
 
     def _rows(self, x: Tensor) -> Tensor:
@@ -147,7 +162,10 @@ class SimplexProjector(SumProjector):
 
 
 def _sorted_threshold(z: Tensor, values: Tensor, bounds: EntryBounds) -> Tensor:
-    """Each row's threshold, by bisection over the sorted thresholds at which an entry is freed."""
+    """Each row's threshold `(sums, 1)`, by bisection over the kinks of its clipped sum.
+
+    The kinks are the thresholds at which an entry comes off its upper bound or reaches its lower.
+    """
     enters, leaves = z - bounds.upper, z - bounds.lower
     ends = torch.full_like(values, math.inf)
     finite = [
@@ -161,8 +179,9 @@ def _sorted_threshold(z: Tensor, values: Tensor, bounds: EntryBounds) -> Tensor:
         x = z - threshold
         return bounds.clip(x, out=x).sum(1, keepdim=True).sub_(values)
 
-    # The last kink, short of the end, at which the sum is still large enough.
-    index, last = torch.zeros_like(values, dtype=torch.int64), kinks.shape[1] - 2
+    # Find the last kink, short of the end, at which the sum is still large enough.
+    index = torch.zeros_like(values, dtype=torch.int64)
+    last = kinks.shape[1] - 2
     for bit in reversed(range(last.bit_length())):
         trial = (index + 2**bit).clamp_max_(last)
         index = trial.where(excess(kinks.gather(1, trial)) >= 0, index)

@@ -21,7 +21,7 @@ Side = float | Tensor
 
 
 class EntryBounds(NamedTuple):
-    """Each side is one number for all entries, or a tensor shaped like them."""
+    """Bounds on a tensor. Each side is one number for all entries, or a tensor of that shape."""
 
     lower: Side
     upper: Side
@@ -40,6 +40,7 @@ class EntryBounds(NamedTuple):
 
     @property
     def uniform(self) -> bool:
+        """Whether both sides are single numbers."""
         return isinstance(self.lower, float) and isinstance(self.upper, float)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "EntryBounds":
@@ -62,28 +63,36 @@ class EntryBounds(NamedTuple):
 
 
 def interior(box: Box, dtype: torch.dtype) -> Box:
-    """The box less its edge, in numbers of `dtype`. There x log x has a gradient."""
+    """The box less its edge, in numbers of `dtype`, so that x log x has a gradient all over it.
+
+    An entry whose bounds are too close together to leave room keeps them.
+    """
     eps = torch.finfo(dtype).eps
-    # A rounding of the bound; at 0, a negligible number whose inverse squared is still finite.
+    # The margin is a rounding of the bound. At 0 it is eps², whose inverse squared is still finite.
     below, above = ((side.abs() * eps / 4).nan_to_num(posinf=0.0) + eps**2 for side in box)
     room = (box.upper - box.lower > 8 * (below + above)).double()
     return round_inward(Box(box.lower + room * below, box.upper - room * above), dtype)
 
 
 class BoxProjector(Projector):
-    """Keeps a tensor one rounding inside a flat box, whose sides may each be a single entry."""
+    """Keeps a tensor one rounding inside a flat box, whose sides may each be a single entry.
+
+    Attributes:
+        inner: The bounds that it clips to.
+    """
 
     def __init__(self, param: Tensor, box: Box) -> None:
         super().__init__([param])
         self.inner = EntryBounds.like(param, interior(box, param.dtype), param.dtype)
-        self._given = EntryBounds.like(param, round_inward(box, param.dtype), param.dtype)
-        self._allowed = scratch(param.shape, param.dtype, param.device)
-        self._open: list[float] | None = None  # The open interval that holds just `inner`.
+        self._stated = EntryBounds.like(param, round_inward(box, param.dtype), param.dtype)
+        self._scratch = scratch(param.shape, param.dtype, param.device)
+        # For uniform bounds, this open interval contains exactly the numbers within `inner`.
+        self._open_interval: list[float] | None = None
         if self.inner.uniform:
             sides = torch.tensor(
                 [self.inner, (-math.inf, math.inf)], dtype=param.dtype, device="cpu"
             )
-            self._open = sides[0].nextafter(sides[1]).tolist()
+            self._open_interval = sides[0].nextafter(sides[1]).tolist()
 
     def project_(
         self,
@@ -93,15 +102,15 @@ class BoxProjector(Projector):
     ) -> Projected:
         (param,) = self.params
         allowed = None
-        if self._open is not None and all(v.dtype == param.dtype for v in velocities):
+        if self._open_interval is not None and all(v.dtype == param.dtype for v in velocities):
             # The derivative of a clamp zeroes the entries outside it, in one pass.
             inside = torch.ops.aten.hardtanh_backward
             for velocity in velocities:
-                inside.grad_input(velocity, param, *self._open, grad_input=velocity)
+                inside.grad_input(velocity, param, *self._open_interval, grad_input=velocity)
             for vector in direction:
                 if not any(vector is velocity for velocity in velocities):
-                    out = torch.empty_like(vector) if self._allowed is None else self._allowed
-                    vector = inside.grad_input(vector, param, *self._open, grad_input=out)
+                    out = torch.empty_like(vector) if self._scratch is None else self._scratch
+                    vector = inside.grad_input(vector, param, *self._open_interval, grad_input=out)
                 allowed = joint_norm([vector])
         elif velocities:
             free = self.inner.clip(param).eq_(param)
@@ -112,7 +121,7 @@ class BoxProjector(Projector):
         return Projected(allowed=allowed)
 
     def violation(self) -> Tensor:
-        return self._given.excess(self.params[0])
+        return self._stated.excess(self.params[0])
 
     @torch.no_grad()
     def start(self) -> list[Tensor] | None:
@@ -120,7 +129,7 @@ class BoxProjector(Projector):
         return None if self.within_bounds() else [self.inner.clip(self.params[0])]
 
     def release_scratch(self) -> None:
-        self._allowed = None
+        self._scratch = None
 
     def within_bounds(self) -> bool:
         return torch.equal(self.inner.clip(self.params[0]), self.params[0])

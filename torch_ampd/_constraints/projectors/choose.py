@@ -20,16 +20,18 @@ def choose_projector(
 ) -> Projector | None:
     """The projector of one trainable tensor under bounds, a fixed sum or both.
 
-    Returns `None` for any other block, and for sums that the bounds do not leave room for.
+    Returns `None` for any other block, and for sums that cannot be reached within the bounds.
     """
     if len(params) != 1 or not params[0].requires_grad:
         return None
     (param,) = params
-    own = [c for c in constraints if any(p is param for p in c.params)]
-    for c in own:
+    acting = [c for c in constraints if any(p is param for p in c.params)]
+    for c in acting:
         c.require_same_shapes()
-    boxes = [bounds[param] for c in own if param in (bounds := c.entry_bounds())]
-    box, systems = intersection(boxes) if boxes else None, list(systems_of(own).values())
+    entry_bounds = [c.entry_bounds() for c in acting]
+    boxes = [bounds[param] for bounds in entry_bounds if param in bounds]
+    box = intersection(boxes) if boxes else None
+    systems = list(systems_of(acting).values())
     if not systems:
         return None if box is None else projector_for(param, Terms(None, None, box))
     axes, values = systems[0].A, systems[0].b
@@ -45,6 +47,7 @@ def choose_projector(
 
 
 def projector_for(param: Tensor, terms: Terms) -> Projector:
+    """The projector that keeps a tensor on these terms, which must be feasible."""
     axes, values, box = terms
     projector: Projector
     if axes is None or values is None:

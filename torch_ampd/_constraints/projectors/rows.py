@@ -13,7 +13,7 @@ from torch_ampd._constraints.region.matrices import DenseMatrix
 from torch_ampd._utils.checks import exact
 
 # A CPU adds a product's terms in turn, which in float32 loses four digits over a million of them.
-# So it takes this many at a time, which is also faster.
+# So a product there is taken in chunks of this many terms, which is also faster.
 _CHUNK = 512
 # A few random combinations of the rows tell whether any row needs correcting. The chance that they
 # all miss a residual a hundred times the tolerance is about one in a million.
@@ -26,20 +26,28 @@ _FEW_ENTRIES = 2**18
 
 
 class RowProjector(Projector):
-    """Keeps tensors on one device on the rows of a block, if `serves` says that it can."""
+    """Keeps some tensors on the dense equalities of a block. Ask `serves` whether it can.
+
+    With V the block's orthonormal rows and b their values, x moves to x − Vᵀ(V x − b).
+    """
 
     has_rows = True
 
     def __init__(self, params: Sequence[Tensor], block: Block) -> None:
         super().__init__(params)
         assert isinstance(block.working.A, DenseMatrix)
-        rows, dtype, device = block.working.A.matrix, working_dtype(*params), params[0].device
-        self._block, self._sizes = block, [p.numel() for p in params]
+        rows = block.working.A.matrix
+        dtype = working_dtype(*params)
+        device = params[0].device
+        self._block = block
+        self._sizes = [p.numel() for p in params]
         rank, self._size = rows.shape
         self._chunks = math.ceil(self._size / _CHUNK) if device.type == "cpu" else 1
-        self._padding, self._dtype = -self._size % self._chunks, dtype
+        self._padding = -self._size % self._chunks
+        self._dtype = dtype
         values = block.working.b[0]
-        self._basis, self._values = self._chunked(rows), values.to(dtype).to(device)
+        self._basis = self._chunked(rows)
+        self._values = values.to(dtype).to(device)
         self._witnesses = None
         if device.type == "cpu" and rows.numel() >= _FEW_ENTRIES:
             seeded = torch.Generator().manual_seed(0)
@@ -82,9 +90,9 @@ class RowProjector(Projector):
         return torch.linalg.vector_norm(self._block.residual(x.to(self._block.working.b.device)))
 
     def _holds(self, x: Tensor) -> bool:
-        """Whether the rows are known to hold to rounding, at far less than their own cost.
+        """Whether the witnesses show that the rows hold to rounding, which is cheap to check.
 
-        A step along them leaves no more than that, so most steps need no correction.
+        A step along the rows leaves no more than rounding, so most steps need no correction.
         """
         if self._witnesses is None:
             return False
@@ -96,7 +104,8 @@ class RowProjector(Projector):
 
     def _chunked(self, rows: Tensor) -> Tensor:
         """A matrix as `(chunks, rows, width)`, in the working dtype and on the device."""
-        width, device = (self._size + self._padding) // self._chunks, self.params[0].device
+        width = (self._size + self._padding) // self._chunks
+        device = self.params[0].device
         chunked = torch.empty(self._chunks, len(rows), width, dtype=self._dtype, device=device)
         for i, row in enumerate(rows):
             chunked[:, i] = self._joined([row]).to(device)
@@ -110,6 +119,7 @@ class RowProjector(Projector):
         return flat[0].contiguous().view(self._chunks, -1)
 
     def _parts(self, x: Tensor) -> list[Tensor]:
+        """The inverse of `_joined`: views of x that are shaped like the parameters."""
         if len(self.params) == 1 and not self._padding:
             return [x.view(self.params[0].shape)]
         parts = x.view(-1)[: self._size].split(self._sizes)
@@ -123,7 +133,10 @@ class RowProjector(Projector):
 
 
 def _times(rows: Tensor, x: Tensor) -> Tensor:
-    """Chunked rows times x. A product with a vector never uses an accelerator's TF32."""
+    """The product `(rows,)` of a matrix `(chunks, rows, width)` and x `(chunks, width)`.
+
+    An accelerator has one chunk, and its product with a vector never uses TF32.
+    """
     return rows[0].mv(x[0]) if len(x) == 1 else torch.bmm(x[:, None], rows.mT).sum((0, 1))
 
 
@@ -132,7 +145,7 @@ def _full_precision() -> Iterator[None]:
     """Keep `torch.set_float32_matmul_precision` from sending a CPU's products to bfloat16."""
     try:
         reduced = torch.get_float32_matmul_precision() != "highest"
-    except RuntimeError:  # The precision was set for one backend alone.
+    except RuntimeError:  # torch raises this if the precision was set for one backend alone.
         reduced = True
     if not (reduced and torch.backends.mkldnn.enabled):
         yield

@@ -1,4 +1,4 @@
-"""Projecting many small tensors as one, so that an accelerator gets no kernels for each of them."""
+"""Projecting many small tensors as one, so that an accelerator needs no kernels for each."""
 
 from collections.abc import Hashable, Sequence
 
@@ -15,24 +15,29 @@ _MOST_ENTRIES = 2**20
 
 
 def stacking_key(projector: Projector) -> Hashable | None:
-    """Projectors with the same key can be stacked. One with none is better left alone."""
-    param, terms = projector.params[0], projector.terms
+    """A key that projectors share if they can be stacked, or `None` if stacking does not pay."""
+    param = projector.params[0]
+    terms = projector.terms
     if terms is None or param.is_cpu or param.numel() > _MOST_ENTRIES:
         return None
     return terms.axes, terms.box is None, param.shape, param.dtype, param.device
 
 
 class StackedProjector:
-    """Does the work of projectors with one key. Each list has a tensor for each of them."""
+    """Does the work of several projectors with one `stacking_key`, on a stacked copy.
+
+    Every list that a method takes has a tensor for each of those projectors.
+    """
 
     def __init__(self, projectors: Sequence[Projector]) -> None:
         self._params = [projector.params[0] for projector in projectors]
         self._stack = torch.stack([p.detach() for p in self._params])
         terms = _stacked([p.terms for p in projectors if p.terms], self._params[0].numel())
-        self._projector, self._bounded = projector_for(self._stack, terms), terms.box is not None
+        self._projector = projector_for(self._stack, terms)
+        self._bounded = terms.box is not None
 
     def split(self, gradients: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
-        """For each gradient, what `Projector.split` gives. There must be a sum."""
+        """For each gradient, what `Projector.split` gives. The terms must include a fixed sum."""
         (along,), normal = self._projector.split([widened(torch.stack(list(gradients)))])
         assert normal is not None
         return list(zip(along, normal, strict=True))
@@ -50,13 +55,13 @@ class StackedProjector:
         return allowed
 
 
-def _stacked(each: Sequence[Terms], entries: int) -> Terms:
+def _stacked(members: Sequence[Terms], entries: int) -> Terms:
     """The terms of a stack, from those of its tensors, which have this many entries each."""
-    axes, values, box = each[0]
+    axes, values, box = members[0]
     if axes is not None:
-        axes = SumAxes((len(each), *axes.shape), tuple(dim + 1 for dim in axes.dims))
-        values = torch.cat([terms.values.cpu() for terms in each if terms.values is not None])
+        axes = SumAxes((len(members), *axes.shape), tuple(dim + 1 for dim in axes.dims))
+        values = torch.cat([terms.values.cpu() for terms in members if terms.values is not None])
     if box is not None:
-        sides = zip(*(terms.box for terms in each if terms.box is not None), strict=True)
+        sides = zip(*(terms.box for terms in members if terms.box is not None), strict=True)
         box = Box(*(torch.cat([one.expand(entries) for one in side]) for side in sides))
     return Terms(axes, values, box)

@@ -24,22 +24,22 @@ class SumProjector(Projector):
 
     def __init__(self, param: Tensor, axes: SumAxes, values: Tensor) -> None:
         super().__init__([param])
-        self.axes, self._width = axes, axes.width
-        self._unit = 1 / math.sqrt(axes.width)  # Each entry of a row of unit length.
+        self.axes = axes
+        self._width = axes.width
+        self._unit = 1 / math.sqrt(axes.width)  # A row of unit length has this in each entry.
         shape = [1 if dim in axes.dims else size for dim, size in enumerate(axes.shape)]
-        self._given = values.view(shape)
-        self._values = self._given.to(working_dtype(param)).to(param.device)
-        self._units = self._values.new_full(
-            (), self._unit
-        )  # A number would be converted each time.
+        self._exact_values = values.view(shape)
+        self._values = self._exact_values.to(working_dtype(param)).to(param.device)
+        # torch would convert a plain number to a tensor in every product.
+        self._unit_tensor = self._values.new_full((), self._unit)
         self._along = scratch(param.shape, working_dtype(param), param.device)
 
     def sum(self, x: Tensor, dims: tuple[int, ...]) -> Tensor:
-        """The sums of x over `dims`, which are kept. Every sum over the axes goes through here."""
+        """The sums of x over `dims`, which are kept. A sharded subclass adds other ranks' parts."""
         return x.sum(dims, keepdim=True)
 
     def split(self, gradients: Sequence[Tensor]) -> tuple[list[Tensor], Tensor | None]:
-        normal = self.sum(gradients[0], self.axes.dims).mul_(self._units)
+        normal = self.sum(gradients[0], self.axes.dims).mul_(self._unit_tensor)
         return [torch.sub(gradients[0], normal, alpha=self._unit, out=self._along)], normal
 
     def project_(
@@ -58,4 +58,4 @@ class SumProjector(Projector):
 
     def violation(self) -> Tensor:
         sums = self.sum(exact(self.params[0]), self.axes.dims)
-        return torch.linalg.vector_norm(sums - self._given.to(sums.device))
+        return torch.linalg.vector_norm(sums - self._exact_values.to(sums.device))

@@ -27,9 +27,11 @@ def region_from_arrays(
     more: Sequence[System] = (),
     x0: Any = None,
 ) -> Region:
-    """The region with the rows A_eq, A_ub and `more`, in order. Bounds hold exactly in `dtype`.
+    """The region of n variables with A_eq x = b_eq, A_ub x ≤ b_ub and `bounds`.
 
-    `x0` is the user's start, of which only the pandas labels are read.
+    The rows are those of A_eq, A_ub and the systems `more`, in that order. The bounds are rounded
+    inward, so that they hold exactly in `dtype`. `x0` is the user's start, of which only the pandas
+    labels are read. Raises `EmptyRegionError` if no point satisfies everything.
     """
     systems = []
     for kind, A, b in (("eq", A_eq, b_eq), ("ub", A_ub, b_ub)):

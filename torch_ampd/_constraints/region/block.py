@@ -13,7 +13,7 @@ from torch_ampd._constraints.region.repair import holds, repair
 from torch_ampd._constraints.region.scaling import WIDE_SPAN, equilibrate
 from torch_ampd._constraints.region.sum_axes import SumAxes
 
-# Finding the units of more variables takes seconds, so it waits until a projection has failed.
+# Finding the units of more variables than this takes seconds, so it waits until a projection fails.
 _FEW_VARIABLES = 2**16
 
 
@@ -22,14 +22,26 @@ class EmptyRegionError(ValueError):
 
 
 class ActiveSet(NamedTuple):
-    """Which entries `(..., n)` are off their bounds, and which working rows hold with equality."""
+    """A face of the region, as two masks.
+
+    Attributes:
+        free: Which entries `(..., n)` are off their bounds.
+        active: Which working rows `(..., duals)` hold with equality.
+    """
 
     free: Tensor
     active: Tensor
 
 
 class Projection(NamedTuple):
-    """A projected point `(..., n)`, its dual on the working rows, and whether it was found."""
+    """The result of projecting a batch of points.
+
+    Attributes:
+        point: The projected points `(..., n)`.
+        dual: Their multipliers `(..., duals)` on the working rows.
+        face: The bounds and rows on which they lie.
+        solved: Whether each projection `(...)` was found.
+    """
 
     point: Tensor
     dual: Tensor
@@ -39,12 +51,20 @@ class Projection(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """The user's rows, and equivalent working rows that are well scaled.
+    """The user's rows, equivalent working rows that are well scaled, and a box.
 
-    The same rows apply to each slice of x that `tiling` cuts. Only fixed sums have several.
-    `to_given` turns duals of the working rows into multipliers of the user's: it is a matrix,
-    or a vector of factors. `rounded_b` is b with its entries at rounding level set to zero, if it
-    has any. The methods are described at `Region`.
+    The methods without a docstring are described at `Region`.
+
+    Attributes:
+        given: The rows as the user gave them.
+        working: The rows that projections use.
+        to_given: Turns duals of the working rows into multipliers of the user's rows. It is a
+            matrix, or a vector of factors.
+        box: The bounds, if any is finite.
+        tiling: Cuts x into slices, to each of which the same rows apply. Only fixed sums have more
+            than one slice.
+        rounded_b: The user's b with its entries at rounding level set to zero, if it has such
+            entries. It replaces b if a box would otherwise leave no feasible point.
     """
 
     given: Linear
@@ -56,6 +76,7 @@ class Block:
 
     @property
     def affine(self) -> bool:
+        """Whether it has equalities alone."""
         return self.box is None and not self.given.inequality.any()
 
     def residual(self, x: Tensor) -> Tensor:
@@ -78,13 +99,16 @@ class Block:
         near: Tensor | None = None,
     ) -> Projection:
         A, b, inequality = self.working
-        slices, y0, c = self.tiling.split(z), dual.unflatten(-1, b.shape), softness[..., None, None]
+        slices = self.tiling.split(z)
+        y0 = dual.unflatten(-1, b.shape)
+        c = softness[..., None, None]
         solved = torch.ones_like(softness, dtype=torch.bool)
         active = torch.ones_like(dual, dtype=torch.bool)
         if not b.numel():
             point = z if self.box is None else z.clamp(*self.box)
             return Projection(point, dual, ActiveSet(point == z, active), solved)
         if self.box is None and A.orthonormal and metric is None:
+            # Orthonormal equalities alone have a closed form.
             y = (A.times(slices) - b + c * y0) / (1 + c)
             active_set = ActiveSet(solved[..., None].expand_as(z), active)
             return Projection(
@@ -96,11 +120,11 @@ class Block:
         W = z.new_ones(1) if metric is None else self.tiling.split(metric)
         fields = (_flat(field, batch) for field in (slices, lower, upper, b, inequality, y0, c, W))
         near = None if near is None else _flat(self.tiling.split(near), batch)
-        found, solved = newton.project(A, newton.Problem._make(fields), near)
-        point, free = (self.tiling.join(t.view(slices.shape)) for t in (found.v, found.free))
-        active_set = ActiveSet(free, found.active.reshape(dual.shape))
+        solution, solved = newton.project(A, newton.Problem._make(fields), near)
+        point, free = (self.tiling.join(t.view(slices.shape)) for t in (solution.v, solution.free))
+        active_set = ActiveSet(free, solution.active.reshape(dual.shape))
         return Projection(
-            point, found.y.reshape(dual.shape), active_set, solved.view(batch).all(-1)
+            point, solution.y.reshape(dual.shape), active_set, solved.view(batch).all(-1)
         )
 
     def tangent(
@@ -125,13 +149,15 @@ class Block:
         y = result.new_zeros(1)
         for _ in range(2):  # The second pass removes the error of the regularised solve.
             change = A.solve(A.times(result) - c[:, None] * y, free, active, c)
-            y, result = y + change, result - A.adjoint(change) * free[:, None]
+            y = y + change
+            result = result - A.adjoint(change) * free[:, None]
         return self.tiling.join(result.reshape(slices.shape).movedim(-2, -3))
 
     def repaired(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Points `(..., n)` moved until each row holds to its own rounding, and which now do.
+        """Move points `(..., n)` until each row holds to its own rounding.
 
-        Without rows that imply units, the points are only clipped, and none is vouched for.
+        Returns the points, and for each whether that succeeded. Without rows that imply units, the
+        points are only clipped, and none counts as a success.
         """
         x = x if self.box is None else x.clamp(*self.box)
         if not self._has_units:
@@ -142,19 +168,21 @@ class Block:
     def is_empty(self) -> bool:
         """Whether no point satisfies this block."""
         if self.affine and self.working.A.orthonormal:
-            return False  # Contradictory rows have no such basis.
+            return False  # Contradictory rows would have raised when the basis was made.
         b = self.working.b
         origin = b.new_zeros(self.tiling.count * self.tiling.width)
-        even = not self._has_units or len(origin) > _FEW_VARIABLES
-        even = even or bool(equilibrate(self.given.A)[1].max() <= WIDE_SPAN)
-        if not even and self.repaired(origin)[1]:
+        # Where the variables' units differ widely, a Euclidean projection may fail on a set with
+        # points, or seem to succeed on an empty one. So its verdict is checked in their own units.
+        even_units = not self._has_units or len(origin) > _FEW_VARIABLES
+        even_units = even_units or bool(equilibrate(self.given.A)[1].max() <= WIDE_SPAN)
+        if not even_units and self.repaired(origin)[1]:
             return False
-        found = self.project(origin, b.new_zeros(b.numel()), b.new_zeros(()))
+        projection = self.project(origin, b.new_zeros(b.numel()), b.new_zeros(()))
         if not self._has_units:
-            return not found.solved
-        if (found.solved and even) or holds(self.given, found.point[None]):
+            return not projection.solved
+        if (projection.solved and even_units) or holds(self.given, projection.point[None]):
             return False
-        return not (even and self.repaired(origin)[1])
+        return not (even_units and self.repaired(origin)[1])
 
     def require_nonempty(self) -> None:
         """Raise `EmptyRegionError` unless some point satisfies this block."""

@@ -55,7 +55,11 @@ def _transposed(rows: list[Any]) -> Sides | None:
 
 
 def _choose(bounds: Any, pairs: Sides, sides: Sides) -> Sides:
-    """Choose between the two readings of two rows of two entries."""
+    """Choose between two readings of a 2 × 2 `bounds`, and warn if the other may be meant.
+
+    `pairs` and `sides` are the lower and upper side that result from reading its rows as one pair
+    for each variable, and as (lower, upper).
+    """
     if isinstance(bounds, list) and all(isinstance(row, tuple) for row in bounds):
         return pairs
     if isinstance(bounds, tuple) and all(hasattr(row, "shape") for row in bounds):
@@ -65,7 +69,7 @@ def _choose(bounds: Any, pairs: Sides, sides: Sides) -> Sides:
         return sides
     pairs_fit, sides_fit = (bool((box.lower < box.upper).all()) for box in (as_pairs, as_sides))
     if isinstance(bounds, list | tuple) and not any(e is None for row in bounds for e in row):
-        # Sequences of numbers mean (lower, upper) whenever that holds a point.
+        # Sequences of numbers mean (lower, upper) whenever that box contains a point.
         use_pairs = pairs_fit and not (as_sides.lower <= as_sides.upper).all()
         doubtful = pairs_fit
     else:

@@ -12,7 +12,7 @@ from torch_ampd._utils.checks import exact, real_tensor
 
 
 class Box(NamedTuple):
-    """Flat bounds. A side with one value for all entries is an expanded scalar."""
+    """Flat bounds `(n,)` in float64. A side with one value for all entries may be expanded."""
 
     lower: Tensor
     upper: Tensor
@@ -29,7 +29,10 @@ def read_bounds(lower: Any, upper: Any, shapes: Sequence[torch.Size]) -> list[Bo
 
 
 def read_side(name: str, bound: Any, shapes: Sequence[torch.Size]) -> list[Tensor]:
-    """The "lower" or "upper" side, flat for each shape. None, as a whole or an entry, is open."""
+    """The side `name`, "lower" or "upper", as a flat float64 CPU tensor for each of the shapes.
+
+    `None` leaves the side open, for all entries or for a single one.
+    """
     opened = _fill_none(bound, -torch.inf if name == "lower" else torch.inf)
     values = exact(real_tensor(name, opened)).cpu().clone()
     sizes = [shape.numel() for shape in shapes]
@@ -46,7 +49,7 @@ def read_side(name: str, bound: Any, shapes: Sequence[torch.Size]) -> list[Tenso
 
 
 def require_ordered(box: Box) -> None:
-    """Refuse a box that holds no point."""
+    """Refuse a box that contains no finite point."""
     empty = ~(box.lower <= box.upper) | (box.lower == torch.inf) | (box.upper == -torch.inf)
     if empty.any():
         i = int(empty.nonzero()[0])
@@ -58,6 +61,7 @@ def require_ordered(box: Box) -> None:
 
 
 def _fill_none(value: Any, filler: float) -> Any:
+    """The value, which may be a nested list, with `filler` in place of each `None`."""
     if getattr(value, "dtype", None) == np.dtype(object):
         value = value.tolist()
     if isinstance(value, list | tuple):

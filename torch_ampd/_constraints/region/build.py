@@ -21,9 +21,10 @@ from torch_ampd._constraints.region.sum_axes import SumAxes
 # Up to these sizes a factorisation beats conjugate gradients, so sparse input is made dense.
 _SMALL_ROWS = 256
 _SMALL_ENTRIES = 2**20
-# On a unit row, an entry of b below this may be a zero that cancellation missed: it is the rounding
-# of terms up to a thousand in float64, or of terms near one in a coarser dtype.
+# On a unit row, an entry of b below this may be a zero that cancellation missed, since it is the
+# rounding of float64 terms up to a thousand.
 _ZERO = 1e-12
+# If b came in a coarser dtype, the same goes for this many roundings of a term near one.
 _ZERO_IN_EPS = 8
 
 
@@ -43,8 +44,9 @@ def make_block(
     device: torch.device,
     columns: Sequence[Tensor] | None = None,
 ) -> Block:
-    """Stack systems on n entries. `columns` places each one's; by default each spans all n.
+    """One block with the rows of all the `systems` and the `box`, on n entries.
 
+    `columns` gives, for each system, the entries that it is on. By default each spans all n.
     Entries of b that are zero up to rounding become zero, if the set is empty without that.
     """
     rounded = [s._replace(b=s.b.masked_fill(_negligible(s), 0)) for s in systems]
@@ -60,7 +62,8 @@ def make_block(
 
 def _negligible(system: System) -> Tensor:
     """Which entries of b are zero up to rounding."""
-    A, zero = system.A, max(_ZERO, _ZERO_IN_EPS * system.b_precision)
+    A = system.A
+    zero = max(_ZERO, _ZERO_IN_EPS * system.b_precision)
     if isinstance(A, SumAxes):
         return system.b.abs() <= zero * math.sqrt(A.width)
     lengths = _row_lengths(A)
@@ -80,6 +83,7 @@ def _stack(
     device: torch.device,
     columns: Sequence[Tensor] | None,
 ) -> Block:
+    """`make_block` with b as it is. It chooses between sums, a dense matrix and a sparse one."""
     box = _placed(box, device)
     b = torch.cat(
         [torch.zeros(0, dtype=torch.float64, device=device)] + [s.b.to(device) for s in systems]
@@ -105,7 +109,8 @@ def _stack(
 def with_box(block: Block, box: Box | None) -> Block:
     """The same rows, already factored, in another box."""
     block = dataclasses.replace(block, box=_placed(box, block.to_given.device))
-    b, W = block.rounded_b, block.to_given
+    b = block.rounded_b
+    W = block.to_given
     if b is None or not block.is_empty():
         return block
     working = block.working._replace(b=b @ W.T if W.ndim == 2 else b * W)
@@ -113,13 +118,16 @@ def with_box(block: Block, box: Box | None) -> Block:
 
 
 def _placed(box: Box | None, device: torch.device) -> Box | None:
+    """The box on `device`, or `None` if it has no finite side."""
     if box is None or not (box.lower.isfinite().any() or box.upper.isfinite().any()):
         return None
     return Box(box.lower.to(device), box.upper.to(device))
 
 
 def _sums(sums: SumAxes, b: Tensor, box: Box | None) -> Block:
-    ones, factor = b.new_ones(1, sums.width), 1 / math.sqrt(sums.width)
+    """The block of fixed sums: one row of ones, which applies to every slice."""
+    ones = b.new_ones(1, sums.width)
+    factor = 1 / math.sqrt(sums.width)
     given = Linear(DenseMatrix(ones), b[:, None], b.new_zeros(1).bool())
     working = Linear(
         DenseMatrix(ones * factor, orthonormal=True), given.b * factor, given.inequality
@@ -128,19 +136,23 @@ def _sums(sums: SumAxes, b: Tensor, box: Box | None) -> Block:
 
 
 def _coo(A: Tensor | SumAxes, columns: Tensor | None, n: int, device: torch.device) -> Tensor:
+    """A system's rows as a sparse matrix with n columns, of which its own are at `columns`."""
     if isinstance(A, SumAxes):
         height = A.count
         row = torch.arange(height, device=device).repeat_interleave(A.width)
         column = A.split(torch.arange(height * A.width, device=device)).flatten()
         values = torch.ones(len(row), dtype=torch.float64, device=device)
     else:
-        height, entries = len(A), A.to_sparse_coo()
-        (row, column), values = entries.indices(), entries.values()
+        height = len(A)
+        entries = A.to_sparse_coo()
+        row, column = entries.indices()
+        values = entries.values()
     column = column if columns is None else columns.to(column.device)[column]
     return sparse_matrix(torch.stack([row, column]), values, (height, n)).to(device)
 
 
 def _dense(A: Tensor | SumAxes, columns: Tensor | None, n: int, device: torch.device) -> Tensor:
+    """As `_coo`, but dense."""
     if isinstance(A, SumAxes) or A.is_sparse:
         return _coo(A, columns, n, device).to_dense()
     A = A.to(device)
@@ -160,7 +172,9 @@ def _unit_factors(lengths: Tensor, b: Tensor, inequality: Tensor) -> Tensor:
 
 
 def _sparse_rows(A: Tensor, b: Tensor, inequality: Tensor) -> tuple[Linear, Linear, Tensor]:
-    factors, rows = _unit_factors(_row_lengths(A), b, inequality), SparseMatrix(A)
+    """A block's `given`, `working` and `to_given`. The working rows have unit length."""
+    factors = _unit_factors(_row_lengths(A), b, inequality)
+    rows = SparseMatrix(A)
     working = Linear(rows.scaled(factors), (b * factors)[None], inequality)
     return Linear(rows, b[None], inequality), working, factors
 
@@ -168,6 +182,11 @@ def _sparse_rows(A: Tensor, b: Tensor, inequality: Tensor) -> tuple[Linear, Line
 def _dense_rows(
     A: Tensor, b: Tensor, inequality: Tensor, equalities: Sequence[System]
 ) -> tuple[Linear, Linear, Tensor]:
+    """A block's `given`, `working` and `to_given`.
+
+    The working rows are an orthonormal basis of the equalities, and then the inequalities at unit
+    length. `equalities` are the systems that those rows came from, for their precisions.
+    """
     factors = _unit_factors(_row_lengths(A), b, inequality)
     to_given = factors.diag()[inequality]
     rows = A[inequality] * factors[inequality, None]

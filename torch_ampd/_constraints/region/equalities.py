@@ -11,13 +11,28 @@ from torch_ampd._constraints.region.block import EmptyRegionError
 from torch_ampd._constraints.region.matrices import DenseMatrix
 from torch_ampd._constraints.region.scaling import WIDE_SPAN, equilibrate
 
-# Rounding in a user's b = A x grows with sums and cancellations that we cannot see.
+# Dependent rows may disagree by this many roundings of the inputs' dtype, since the rounding in a
+# user's b = A x grows with sums and cancellations that we cannot see.
 _CONSISTENCY = 100.0
+# For the same reason they may always disagree by this share of b, even in float64.
 _CONSISTENCY_FLOOR = 1e-10
+# A singular value counts as zero below this multiple of the rounding that the rows may carry.
+_NOISE_MARGIN = 4
+# An error names the rows whose miss is at least the largest miss divided by this.
+_CULPRIT_RATIO = 1000
 
 
 class _Basis(NamedTuple):
-    rows: Tensor  # Orthonormal, and equal to whitening @ A.
+    """An orthonormal basis of the rows of a matrix A `(r, n)`.
+
+    Attributes:
+        rows: The basis `(rank, n)`.
+        whitening: The matrix `(rank, r)` for which `rows = whitening @ A`.
+        singular_values: Those of A, falling.
+        contradictory: The dependent rows of A whose entries of b disagree.
+    """
+
+    rows: Tensor
     whitening: Tensor
     singular_values: Tensor
     contradictory: list[int]
@@ -26,9 +41,12 @@ class _Basis(NamedTuple):
 def orthonormalise(
     A: Tensor, b: Tensor, A_precision: float, b_precision: float
 ) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows V that span the unit rows of A, and W with V = W A."""
+    """Orthonormal rows V `(rank, n)` that span the unit rows A `(r, n)`, and W with V = W A.
+
+    The precisions are as in a `System`. Raises `EmptyRegionError` if A x = b has no solution.
+    """
     rounding = torch.finfo(A.dtype).eps * math.sqrt(A.shape[1])
-    noise = 4 * (A_precision * math.sqrt(len(A)) + rounding)
+    noise = _NOISE_MARGIN * (A_precision * math.sqrt(len(A)) + rounding)
     tolerance = max(_CONSISTENCY * max(A_precision, b_precision), _CONSISTENCY_FLOOR)
     basis = _basis(A, b, noise, tolerance)
     if basis.singular_values[-1] * WIDE_SPAN < 1:
@@ -44,20 +62,25 @@ def orthonormalise(
 
 
 def _basis(A: Tensor, b: Tensor, noise: float, tolerance: float) -> _Basis:
+    """The basis by an SVD, without singular values below `noise`.
+
+    The rows contradict each other if b misses their range by more than the share `tolerance`.
+    """
     V, sigma, U = torch.linalg.svd(A.T, full_matrices=False)
     rank = int((sigma > noise).sum())
     U = U[:rank]
     whitening = U / sigma[:rank, None]
-    miss, culprits = b - (U @ b) @ U, []
+    miss = b - (U @ b) @ U
+    culprits = []
     if miss.norm() > tolerance * (b.norm() + (whitening @ b).norm()):
-        culprits = (miss.abs() > miss.abs().max() / 1000).nonzero().flatten().tolist()
+        culprits = (miss.abs() > miss.abs().max() / _CULPRIT_RATIO).nonzero().flatten().tolist()
     return _Basis(V.T[:rank], whitening, sigma, culprits)
 
 
 def _in_own_units(A: Tensor, b: Tensor, noise: float, tolerance: float, plain: _Basis) -> _Basis:
-    """A basis that tells rows apart which look parallel only for the variables' units.
+    """A basis that tells apart rows which look parallel only because of the variables' units.
 
-    Returns `plain` if the units are not the cause.
+    Returns `plain`, the basis of A as it is, if the units are not the cause.
     """
 
     def equilibrated(matrix: Tensor, factors: Tensor, units: Tensor) -> _Basis:
@@ -66,7 +89,8 @@ def _in_own_units(A: Tensor, b: Tensor, noise: float, tolerance: float, plain: _
     factors, units = equilibrate(DenseMatrix(A))
     if units.max() <= WIDE_SPAN:
         return plain
-    even, rank = equilibrated(A, factors, units), len(plain.rows)
+    even = equilibrated(A, factors, units)
+    rank = len(plain.rows)
     if len(even.rows) < rank:
         return plain
     if len(even.rows) > rank and not plain.contradictory:

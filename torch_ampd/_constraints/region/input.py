@@ -14,15 +14,23 @@ from torch_ampd._constraints.region.labels import labels_of, warn_of_disorder
 from torch_ampd._constraints.region.sum_axes import SumAxes
 from torch_ampd._utils.checks import exact, real_tensor, require_finite
 
-# A dense matrix is factored in float64: these keep that near 1 GiB a copy and a minute.
+# A dense matrix is factored in float64. These caps keep a copy near 1 GiB, and that near a minute.
 DENSE_ROWS = 4096
 DENSE_ENTRIES = 2**27
 
 
 class System(NamedTuple):
-    """`A x = b` or `A x <= b`. The precisions are those of the dtypes that A and b came in."""
+    """The rows of one constraint: `A x = b`, or `A x <= b`.
 
-    A: Tensor | SumAxes  # Dense, coalesced sparse COO, or sums along dimensions.
+    Attributes:
+        A: A float64 matrix `(r, n)`, dense or coalesced sparse COO, or sums along dimensions.
+        b: Shape `(r,)`, in float64.
+        inequality: Whether the rows are inequalities.
+        A_precision: The machine epsilon of the dtype that A came in, but at most float32's.
+        b_precision: The same for b.
+    """
+
+    A: Tensor | SumAxes
     b: Tensor
     inequality: bool
     A_precision: float
@@ -30,7 +38,7 @@ class System(NamedTuple):
 
 
 def read_system(names: tuple[str, str], A: Any, b: Any, n: int, *, inequality: bool) -> System:
-    """Check and copy the rows of a constraint on n entries.
+    """Check and copy the rows of a constraint on n entries. `names` are those of A and b.
 
     An inequality with b = +inf is switched off: it becomes 0 ≤ 0, and keeps its place.
     """
@@ -40,7 +48,7 @@ def read_system(names: tuple[str, str], A: Any, b: Any, n: int, *, inequality: b
     if hasattr(A, "tocoo"):
         A = _from_scipy(A_name, A)
     elif hasattr(A, "shape") and len(A.shape) == 2 and not _is_sparse(A):
-        require_factorable(A_name, *A.shape)  # Before any conversion allocates memory.
+        require_factorable(A_name, *A.shape)  # Refuse it before a conversion allocates memory.
     A, b = real_tensor(A_name, A), real_tensor(b_name, b)
     precisions = _precision(A), _precision(b)
     A = A.detach().to_sparse_coo() if _is_sparse(A) else A
@@ -111,7 +119,7 @@ def require_factorable(name: str, rows: int, columns: int) -> None:
 def sparse_matrix(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     """A coalesced COO matrix."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Notices that sparse support is in beta.
+        warnings.simplefilter("ignore")  # torch warns that its sparse support is in beta.
         matrix = torch.sparse_coo_tensor(
             indices, values, tuple(shape), device=values.device, check_invariants=False
         )

@@ -14,12 +14,16 @@ def labels_of(value: Any, axis: int) -> Labels:
 
 
 def warn_of_disorder(labelled: Mapping[str, Labels]) -> None:
-    """Warn if named inputs, which run over the same things, put one label at two positions."""
+    """Warn if two inputs put one label at different positions.
+
+    `labelled` has the labels of each input by its name. All the inputs run over the same things.
+    """
     present = [(name, labels) for name, labels in labelled.items() if labels is not None]
     for i, (name, labels) in enumerate(present):
         for other, reference in present[:i]:
             positions = {label: place for place, label in enumerate(reference)}
-            # Integers left by filtering a table name nothing, unless they are the same integers.
+            # Integer labels may be left over from filtering a table, so they count only if both
+            # inputs have the same ones.
             permuted = positions.keys() == set(labels)
             for place, (label, expected) in enumerate(zip(labels, reference, strict=False)):
                 moved = label in positions and positions.get(expected) != positions[label]

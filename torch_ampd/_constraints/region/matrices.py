@@ -8,26 +8,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Keeps A Aᵀ invertible when rows are redundant on the free entries. Callers refine its effect away.
+# This ridge keeps A Aᵀ invertible when rows are redundant on the free entries. Callers iterate, and
+# so remove its effect.
 _RIDGE = 1e-10
 # Two passes of conjugate gradients at this tolerance reach rounding.
 _CG_TOLERANCE = 1e-8
-# Exact arithmetic needs one iteration a row; rounding needs a few.
+# In exact arithmetic, conjugate gradients need one iteration a row. With rounding they need a few.
 _CG_ITERATIONS_PER_ROW = 4
+# The power iteration stops when it has settled. This cap bounds its time where it settles slowly.
 _POWER_ITERATIONS = 1000
 
 
 class DenseMatrix:
-    """A dense matrix `(r, n)`."""
+    """A dense matrix A `(r, n)`. `orthonormal` says that A Aᵀ = I."""
 
     def __init__(self, matrix: Tensor, *, orthonormal: bool = False) -> None:
         self.matrix = matrix
         self.orthonormal = orthonormal
 
     def times(self, x: Tensor) -> Tensor:
+        """A x `(..., r)`, for x `(..., n)`."""
         return x @ self.matrix.T
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """Aᵀy `(..., n)`, for y `(..., r)`."""
         return y @ self.matrix
 
     def ones(self) -> tuple[Tensor, Tensor]:
@@ -50,8 +54,8 @@ class DenseMatrix:
     def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
         """Solve (A diag(free) Aᵀ + shift) y = rhs on the active rows, with y = 0 on the others.
 
-        Shapes: rhs `(B, k, r)`, free `(B, n)`, active `(B, r)`, shift `(B, 1)`. `free` is a mask,
-        or holds weights up to 1.
+        For B systems with k right-hand sides each, rhs and y are `(B, k, r)`, free is `(B, n)`,
+        active is `(B, r)` and shift is `(B, 1)`. `free` is a mask, or holds weights up to 1.
         """
         used = active.any(0)
         matrix, active = self.matrix[used], active[:, used]
@@ -67,13 +71,16 @@ class DenseMatrix:
 
 
 class SparseMatrix:
-    """A sparse matrix `(r, n)`, with a factor on each row. Nothing larger than it is formed."""
+    """A sparse matrix `(r, n)` with a factor on each row, and the methods of `DenseMatrix`.
+
+    Nothing larger than the matrix itself is ever formed.
+    """
 
     orthonormal = False
 
     def __init__(self, coo: Tensor) -> None:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Notices that CSR support is in beta.
+            warnings.simplefilter("ignore")  # torch warns that its CSR support is in beta.
             self._matrix, self._transpose = coo.to_sparse_csr(), coo.t().to_sparse_csr()
         self._factors = coo.values().new_ones(coo.shape[0])
 
@@ -112,7 +119,8 @@ class SparseMatrix:
         """The spectral norm, by power iteration."""
         seeded = torch.Generator("cpu").manual_seed(0)
         start = torch.rand(len(self._factors), generator=seeded, dtype=torch.float32, device="cpu")
-        y, value = (start - 0.5).to(self._factors), 0.0
+        y = (start - 0.5).to(self._factors)
+        value = 0.0
         for _ in range(_POWER_ITERATIONS):
             y = self.times(self.adjoint(y / y.norm()))
             previous, value = value, float(y.norm())
@@ -123,7 +131,8 @@ class SparseMatrix:
     def solve(self, rhs: Tensor, free: Tensor, active: Tensor, shift: Tensor) -> Tensor:
         """As `DenseMatrix.solve`, by conjugate gradients."""
         mask = None if (free == 1).all() else free[:, None, :]
-        active, shift = active[:, None, :], shift[:, :, None] + _RIDGE
+        active = active[:, None, :]
+        shift = shift[:, :, None] + _RIDGE
         y = torch.zeros_like(rhs)
         residual = direction = rhs * active
         size = residual.square().sum(2, keepdim=True)
@@ -136,7 +145,8 @@ class SparseMatrix:
             image = self.times(force if mask is None else force.mul_(mask))
             image = image * active + shift * direction
             length = (size / (direction * image).sum(2, keepdim=True)).where(going, 0)
-            y, residual = y + length * direction, residual - length * image
+            y = y + length * direction
+            residual = residual - length * image
             previous, size = size, residual.square().sum(2, keepdim=True)
             direction = residual + (size / previous).where(going, 0) * direction
         return y
@@ -146,7 +156,10 @@ ConstraintMatrix = DenseMatrix | SparseMatrix
 
 
 class Linear(NamedTuple):
-    """A x = b, with ≤ on the rows marked `inequality`. b has one row for each slice of x."""
+    """The rows A x = b, with ≤ on those that the mask `inequality` `(r,)` marks.
+
+    b is `(slices, r)`, since the same A applies to each slice of x.
+    """
 
     A: ConstraintMatrix
     b: Tensor
@@ -154,6 +167,7 @@ class Linear(NamedTuple):
 
 
 def _apply(matrix: Tensor, x: Tensor) -> Tensor:
+    """A sparse matrix `(r, n)` times each of the vectors x `(..., n)`."""
     vectors = x.reshape(-1, x.shape[-1])
     images = (matrix @ vectors[0])[None] if len(vectors) == 1 else (matrix @ vectors.T).T
     return images.reshape(*x.shape[:-1], matrix.shape[0])

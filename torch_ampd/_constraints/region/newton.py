@@ -15,9 +15,9 @@ from torch import Tensor
 from torch_ampd._constraints.region.matrices import ConstraintMatrix
 from torch_ampd._utils.batch import choose, select
 
-# The error to aim for, and the one to accept where degenerate rows amplify rounding. Both are
-# relative to the size of the data.
+# The search aims for this error, relative to the size of the data, which is a few roundings.
 _AIM = 8 * torch.finfo(torch.float64).eps
+# It accepts this relative error, since degenerate rows amplify rounding.
 _ACCEPT = 1e-10
 # Multipliers this many times the size of the data are running off: the set is empty.
 _DIVERGED = 1e9
@@ -28,28 +28,52 @@ _WILD = 1e5
 _GROWTH = 10.0
 # The weight of the proximal term on the slacks, which makes y ≥ 0 a smooth condition.
 _SLACK_WEIGHT = 1e-5
-# The least share of that weight, far below rounding, which keeps its reciprocal finite.
+# That weight is cut to no less than this share, far below rounding, so its reciprocal stays finite.
 _WEAKEST = 1e-100
+# Full steps that have not succeeded after this many are likely to be cycling.
 _FULL_STEPS = 6
+# The damped steps of a round, and the rounds, are capped so that the search ends on an empty set.
 _DAMPED_STEPS = 200
 _ROUNDS = 4
 
 
 class Problem(NamedTuple):
-    """A batch of projections. Every tensor has the batch as its first dimension."""
+    """A batch of B projections, each of n entries onto r rows.
 
-    z: Tensor  # (B, n)
-    lower: Tensor  # (B, n)
-    upper: Tensor  # (B, n)
-    b: Tensor  # (B, r)
-    inequality: Tensor  # (B, r)
-    y0: Tensor  # (B, r)
-    c: Tensor  # (B, 1)
-    metric: Tensor  # (B, n) or (B, 1)
+    Attributes:
+        z: The points to project `(B, n)`.
+        lower: The lower bounds `(B, n)`.
+        upper: The upper bounds `(B, n)`.
+        b: The rows' values `(B, r)`.
+        inequality: Which rows `(B, r)` are inequalities.
+        y0: The previous dual `(B, r)`, at which the search starts.
+        c: The softness `(B, 1)`. At 0 the rows must hold exactly.
+        metric: The diagonal of W, `(B, n)` or `(B, 1)`.
+    """
+
+    z: Tensor
+    lower: Tensor
+    upper: Tensor
+    b: Tensor
+    inequality: Tensor
+    y0: Tensor
+    c: Tensor
+    metric: Tensor
 
 
 class Point(NamedTuple):
-    """A dual point with what follows from it."""
+    """A dual point for each problem, with what follows from it.
+
+    Attributes:
+        y: The dual `(B, r)`.
+        unclipped: z − W Aᵀy `(B, n)`.
+        v: The primal point `(B, n)`, which is `unclipped` clipped to the box.
+        gap: gap(y) `(B, r)`, as the module's docstring defines it.
+        free: Which entries `(B, n)` were not clipped.
+        active: Which rows `(B, r)` are to hold with equality.
+        size: The magnitude `(B, 1)` that rounding errors are relative to.
+        error: The violation `(B,)` of the optimality conditions, relative to `size`.
+    """
 
     y: Tensor
     unclipped: Tensor
@@ -57,32 +81,37 @@ class Point(NamedTuple):
     gap: Tensor
     free: Tensor
     active: Tensor
-    size: Tensor  # (B, 1): the magnitude that rounding errors are relative to.
-    error: Tensor  # (B,): the violation of the optimality conditions, relative to `size`.
+    size: Tensor
+    error: Tensor
 
 
 def project(
     rows: ConstraintMatrix, problem: Problem, near: Tensor | None = None
 ) -> tuple[Point, Tensor]:
-    """The projections, and for each whether it was found. `near` has a likely active set."""
+    """The projections, and for each `(B,)` whether it was found.
+
+    `near` holds points `(B, n)` that probably lie on the same bounds as the answers.
+    """
     start = _evaluate(rows, problem, _admissible(problem, problem.y0))
     if near is not None and (start.error > _AIM).any():
         start = _better(start, _step_from_guess(rows, problem, start, near))
     best = _full_steps(rows, problem, start)
-    y, slack = start.y.clone(), start.gap.clamp(max=0)
+    y = start.y.clone()
+    slack = start.gap.clamp(max=0)
     for attempt in range(_ROUNDS):
         going = best.error > (_ACCEPT if attempt else _AIM)
         if not going.any():
             break
         part = select(problem, going)
         y[going], slack[going] = _damped_round(rows, part, y[going], slack[going])
-        found = _full_steps(rows, part, _evaluate(rows, part, _admissible(part, y[going])))
-        merged = best.y.index_put((going,), found.y)
+        improved = _full_steps(rows, part, _evaluate(rows, part, _admissible(part, y[going])))
+        merged = best.y.index_put((going,), improved.y)
         best = _better(best, _evaluate(rows, problem, merged))
     return best, best.error <= _ACCEPT
 
 
 def _admissible(problem: Problem, y: Tensor) -> Tensor:
+    """The dual y with its negative entries on inequalities set to zero."""
     return y.where(~problem.inequality | (y > 0), 0)
 
 
@@ -104,7 +133,10 @@ def _better(first: Point, second: Point) -> Point:
 
 
 def _step_from_guess(rows: ConstraintMatrix, problem: Problem, point: Point, near: Tensor) -> Point:
-    """The Newton step on the active set of `near`. When z moves far, the old dual's is wrong."""
+    """The Newton step on the bounds that `near` lies on.
+
+    When z has moved far, that is a better guess than the bounds which the old dual implies.
+    """
     free = (problem.lower < near) & (near < problem.upper)
     active = ~problem.inequality | (point.y > 0)
     gap = rows.times(point.unclipped.where(free, near)) - problem.b
@@ -114,7 +146,9 @@ def _step_from_guess(rows: ConstraintMatrix, problem: Problem, point: Point, nea
 
 
 def _full_steps(rows: ConstraintMatrix, problem: Problem, point: Point) -> Point:
-    best, going = point, point.error > _AIM
+    """The best point that undamped Newton steps reach from `point`."""
+    best = point
+    going = point.error > _AIM
     for _ in range(_FULL_STEPS):
         going &= best.error > _AIM
         if not going.any():
@@ -131,11 +165,14 @@ def _full_steps(rows: ConstraintMatrix, problem: Problem, point: Point) -> Point
 def _damped_round(
     rows: ConstraintMatrix, problem: Problem, y: Tensor, slack: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Solve the projection with A v − b = t ≤ 0 on the inequalities, and t held near `slack`."""
+    """Solve the projection with A v − b = t ≤ 0 on the inequalities, and t drawn toward `slack`.
+
+    Returns the dual y and the slacks t, both `(B, r)`.
+    """
     ceiling = torch.zeros_like(slack)
     floor = ceiling.masked_fill(problem.inequality, -torch.inf)
     going = torch.ones_like(problem.c, dtype=torch.bool)
-    # The looser a row, the more weakly it is held, or the rounding of its slack would move v.
+    # A looser row gets a smaller weight, or the rounding of its large slack would move v.
     first = _evaluate(rows, problem, y)
     extent = first.size + problem.z.abs().amax(1, keepdim=True)
     weight = _SLACK_WEIGHT * (extent / slack.abs()).clamp(_WEAKEST, 1)
@@ -144,9 +181,10 @@ def _damped_round(
         unclipped = slack + y / weight
         t = unclipped.clamp(floor, ceiling)
         gradient = point.gap - t
-        # Nor may that rounding count as an error, beside which those of other rows vanish.
+        # The rounding of a large slack must not count as an error, or it would hide other rows'.
         gradient = gradient.where(gradient.abs() > _AIM * -t, 0)
-        error, reach = gradient.abs().amax(1, keepdim=True), y.abs().amax(1, keepdim=True)
+        error = gradient.abs().amax(1, keepdim=True)
+        reach = y.abs().amax(1, keepdim=True)
         scale = point.size + problem.z.abs().amax(1, keepdim=True)
         going &= error > _AIM * (point.size + reach.minimum(_WILD * scale))
         going &= reach < _DIVERGED * scale
@@ -172,9 +210,11 @@ def _damped_round(
 def _line_search(
     rise: Tensor, curvature: Tensor, clipped: list[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]
 ) -> Tensor:
-    """The exact maximiser in [0, 1] of the dual along a step, whose slope at 0 is `rise`.
+    """The exact maximiser τ `(B, 1)` in [0, 1] of the dual along a step.
 
-    Each entry of `clipped` is a vector that moves as clip(start + τ rate), with the force on it.
+    The dual's slope is `rise` at τ = 0, and falls by τ · `curvature` and by what the `clipped`
+    vectors add. Each of those is (start, rate, low, high, force): it moves as
+    clip(start + τ rate, low, high), and lowers the slope by its movement times `force`.
     """
 
     def slope(length: Tensor) -> Tensor:
@@ -190,7 +230,10 @@ def _line_search(
 
 
 def _root(function: Callable[[Tensor], Tensor], knots: Tensor) -> Tensor:
-    """Where a decreasing function, linear between the knots, is nearest to zero among them."""
+    """The root `(B, 1)` in [0, 1] of a decreasing function that is linear between the `knots`.
+
+    The knots `(B, k)` include 0 and 1. Where there is no root, the nearer end is returned.
+    """
     knots = knots.sort(dim=1).values
     low = (knots == 0).sum(1, keepdim=True) - 1
     high = (knots < 1).sum(1, keepdim=True)

@@ -13,7 +13,7 @@ Index = Tensor | slice
 
 
 class Part(NamedTuple):
-    """A block, with the entries of x and of the user's rows that are its own."""
+    """A block, with the indices of its entries in x and of its rows among the user's rows."""
 
     block: Block
     columns: Index
@@ -21,15 +21,25 @@ class Part(NamedTuple):
 
 
 class Region:
-    """{x : A x = b, or ≤ on the rows marked `inequality`; lower ≤ x ≤ upper}.
+    """The set {x : A x = b, or ≤ on the rows marked `inequality`; lower ≤ x ≤ upper}.
 
-    There are `size` entries, `rows` rows as the user gave them, and `duals` working rows Ã, which
-    describe the same set: dense equalities are orthonormal, and all other rows have unit length.
-    Entries in no part are free. Methods take any leading batch dimensions.
+    Projections use *working rows* Ã x = b̃, which describe the same set: dense equalities are
+    orthonormal, and all other rows have unit length. Methods take any leading batch dimensions.
+
+    Attributes:
+        size: n, the number of entries of x.
+        parts: The independent blocks. An entry that is in no part is unconstrained.
+        rows: The number of rows as the user gave them.
+        duals: The number of working rows.
+        affine: Whether there are equalities alone.
+        inequality: Which of the user's rows `(rows,)` are inequalities.
+        lower: The lower bounds `(n,)`, or `(1,)` if there are no bounds.
+        upper: The upper bounds, likewise.
     """
 
     def __init__(self, size: int, parts: Sequence[Part], device: torch.device) -> None:
-        self.size, self.parts = size, parts
+        self.size = size
+        self.parts = parts
         self.rows = sum(part.block.given.b.numel() for part in parts)
         self._dual_sizes = [part.block.working.b.numel() for part in parts]
         self.duals = sum(self._dual_sizes)
@@ -54,7 +64,7 @@ class Region:
         return max((part.block.given.A.norm() for part in self.parts), default=0.0)
 
     def residual(self, x: Tensor) -> Tensor:
-        """A x − b on the user's rows."""
+        """A x − b `(..., rows)` on the user's rows, for x `(..., n)`."""
         if self._whole:
             return self._whole.residual(x)
         result = x.new_zeros(*x.shape[:-1], self.rows)
@@ -63,7 +73,7 @@ class Region:
         return result
 
     def adjoint(self, xi: Tensor) -> Tensor:
-        """Aᵀξ for multipliers of the user's rows."""
+        """Aᵀξ `(..., n)`, for multipliers ξ `(..., rows)` of the user's rows."""
         if self._whole:
             return self._whole.adjoint(xi)
         result = xi.new_zeros(*xi.shape[:-1], self.size)
@@ -72,10 +82,10 @@ class Region:
         return result
 
     def multipliers(self, dual: Tensor) -> Tensor:
-        """The ξ on the user's rows with Aᵀξ = Ãᵀ dual."""
+        """The ξ `(..., rows)` on the user's rows with Aᵀξ = Ãᵀ dual, for `dual` `(..., duals)`."""
         result = dual.new_zeros(*dual.shape[:-1], self.rows)
-        for (block, _, rows), own in zip(self.parts, self._split(dual), strict=True):
-            result[..., rows] = block.multipliers(own)
+        for (block, _, rows), block_dual in zip(self.parts, self._split(dual), strict=True):
+            result[..., rows] = block.multipliers(block_dual)
         return result
 
     def clip(self, x: Tensor) -> Tensor:
@@ -104,8 +114,13 @@ class Region:
         Finds point = clip(z − Ãᵀ dual⁺) with Ã point − b̃ = softness (dual⁺ − dual) on the active
         rows. In the paper's symbols, dual = s ξ and softness = θ / (α s).
 
-        A `metric` W, shaped like z, multiplies Ãᵀ dual⁺, so distance is measured by W⁻¹. It is at
-        most 1. `near` has a likely active set, for speed.
+        Args:
+            z: The points `(..., n)`.
+            dual: The previous dual `(..., duals)`. Unset, it is zero.
+            softness: A number, or one for each point.
+            metric: A diagonal W, shaped like z and at most 1. It multiplies Ãᵀ dual⁺, so distance
+                is measured by W⁻¹.
+            near: Points that probably lie on the same bounds as the answers, for speed.
         """
         batch = z.shape[:-1]
         dual = z.new_zeros(*batch, self.duals) if dual is None else dual.expand(*batch, -1)
@@ -115,14 +130,14 @@ class Region:
         point, free = z.clone(), torch.ones_like(z, dtype=torch.bool)
         solved = torch.ones_like(softness, dtype=torch.bool)
         duals, actives = [dual[..., :0]], [free[..., :0]]
-        for (block, columns, _), own in zip(self.parts, self._split(dual), strict=True):
-            found = block.project(
-                z[..., columns], own, softness, _part(metric, columns), _part(near, columns)
+        for (block, columns, _), block_dual in zip(self.parts, self._split(dual), strict=True):
+            projection = block.project(
+                z[..., columns], block_dual, softness, _part(metric, columns), _part(near, columns)
             )
-            point[..., columns], free[..., columns] = found.point, found.face.free
-            duals.append(found.dual)
-            actives.append(found.face.active)
-            solved = solved & found.solved
+            point[..., columns], free[..., columns] = projection.point, projection.face.free
+            duals.append(projection.dual)
+            actives.append(projection.face.active)
+            solved = solved & projection.solved
         return Projection(
             point, torch.cat(duals, -1), ActiveSet(free, torch.cat(actives, -1)), solved
         )
@@ -143,34 +158,35 @@ class Region:
         for (block, columns, _), active in zip(
             self.parts, self._split(active_set.active), strict=True
         ):
-            own = ActiveSet(active_set.free[..., columns], active)
+            block_face = ActiveSet(active_set.free[..., columns], active)
             result[..., columns] = block.tangent(
-                G[..., columns], own, softness, _part(metric, columns)
+                G[..., columns], block_face, softness, _part(metric, columns)
             )
         return result
 
     def nearest(self, x: Tensor) -> Tensor:
-        """The projection of x. Raises `EmptyRegionError` if there is none.
+        """The projection of x `(..., n)`. Raises `EmptyRegionError` if the region is empty.
 
-        Where the variables' units differ too much to resolve it, this is a feasible point that is
-        near to x in those units.
+        Where the variables' units differ too much to resolve the projection, the result is a
+        feasible point that is near to x in those units.
         """
-        found = self.project(x)
-        if not found.solved.all():
+        projection = self.project(x)
+        if not projection.solved.all():
             for part in self.parts:
                 part.block.require_nonempty()
         # Projecting from afar leaves rounding of the start's size, which a second pass removes.
-        point = found.point.where(found.solved[..., None], x)
-        if found.solved.any():
-            point[found.solved] = self.project(point[found.solved]).point
+        point = projection.point.where(projection.solved[..., None], x)
+        if projection.solved.any():
+            point[projection.solved] = self.project(point[projection.solved]).point
         for block, columns, _ in self.parts:
-            own, feasible = block.repaired(point[..., columns])
-            point[..., columns] = own.where(
-                (feasible | found.solved)[..., None], found.point[..., columns]
+            repaired, feasible = block.repaired(point[..., columns])
+            point[..., columns] = repaired.where(
+                (feasible | projection.solved)[..., None], projection.point[..., columns]
             )
         return point
 
     def _split(self, dual: Tensor) -> Sequence[Tensor]:
+        """A vector over all the working rows, as one for each part."""
         return dual.split(self._dual_sizes, dim=-1) if self.parts else ()
 
 

@@ -50,16 +50,18 @@ def repair(rows: Linear, box: Box, x: Tensor) -> tuple[Tensor, Tensor]:
             c=x.new_zeros(len(x), 1),
             metric=x.new_ones(len(x), 1),
         )
-        found, solved = newton.project(scaled, problem)
-        moved = (x + units * found.v).clamp(*box)
+        correction, solved = newton.project(scaled, problem)
+        moved = (x + units * correction.v).clamp(*box)
         solved |= holds(rows, moved)
-        x, succeeded = moved.where(solved[:, None], x), succeeded | solved
+        x = moved.where(solved[:, None], x)
+        succeeded = succeeded | solved
         if not (solved & violated.any(1)).any():
             break
     return x, succeeded
 
 
 def _violated(rows: Linear, x: Tensor) -> Tensor:
+    """Which rows `(B, r)` miss by more than the rounding of their terms, at points x `(B, n)`."""
     residual = rows.A.times(x) - rows.b
     terms = rows.A.mapped(Tensor.abs).times(x.abs()) + rows.b.abs()
     return residual.where(rows.inequality, residual.abs()) > _HOLDS * terms

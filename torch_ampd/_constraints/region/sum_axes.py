@@ -20,14 +20,16 @@ class SumAxes:
 
     @property
     def count(self) -> int:
+        """The number of slices, and so of sums."""
         return math.prod(self.kept)
 
     @property
     def width(self) -> int:
+        """The number of terms in each sum."""
         return math.prod(self.shape[dim] for dim in self.dims)
 
     def split(self, x: Tensor) -> Tensor:
-        """`(..., n)` to `(..., count, width)`."""
+        """Flat tensors `(..., n)` as slices `(..., count, width)`."""
         batch = x.shape[:-1]
         moved = x.reshape((*batch, *self.shape)).movedim(*self._moves)
         return moved.reshape(*batch, self.count, self.width)
@@ -40,4 +42,5 @@ class SumAxes:
 
     @property
     def _moves(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The arguments of `movedim` that put the summed dimensions last."""
         return tuple(dim - len(self.shape) for dim in self.dims), tuple(range(-len(self.dims), 0))

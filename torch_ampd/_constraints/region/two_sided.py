@@ -18,12 +18,16 @@ def read_sides(name: str, lb: Any, ub: Any, rows: int) -> Box:
 
 
 def read_two_sided(name: str, A: Any, lb: Any, ub: Any, n: int) -> list[System]:
-    """lb ≤ A x ≤ ub as its equalities, its other finite upper sides, and its finite lower ones."""
+    """The constraint `name`, lb ≤ A x ≤ ub on n entries, as up to three systems.
+
+    They are its equalities, its other finite upper sides, and its other finite lower sides.
+    """
     whole = read_system((f"{name}.A", f"{name}.ub"), A, 0.0, n, inequality=True)
     matrix = whole.A
     assert isinstance(matrix, Tensor)
     lower, upper = (side.to(matrix.device) for side in read_sides(name, lb, ub, len(matrix)))
-    equal, systems = lower == upper, []
+    equal = lower == upper
+    systems = []
     for chosen, side, sign, inequality in (
         (equal, upper, 1, False),
         (~equal & upper.isfinite(), upper, 1, True),
