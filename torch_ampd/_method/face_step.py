@@ -15,59 +15,80 @@ from torch_ampd._method.model import Model, Step
 from torch_ampd._utils.batch import choose, dot
 from torch_ampd._utils.hull import combine
 
-# With rows, the projection resolves a diagonal whose entries span this much.
+# A projection onto linear rows can resolve only a diagonal whose entries span at most this factor.
 _SPAN = 1e8
-# A pair is used on a face that holds at least this share of its curvature.
+# A pair says little about a face unless at least this share of its curvature lies on that face.
 _ON_FACE = 0.1
-# The improved step must promise this share of what the diagonal one does.
+# Projecting the improved step back may spoil it. It is kept only if it promises this share of the
+# fall that the diagonal step does.
 _PROMISE = 0.1
 
 
 def face_step(region: Region, model: Model, last: Step, *, isotropic: bool = False) -> Step:
-    """The step. `last` is the warm start. An `isotropic` diagonal is taken for a scalar."""
-    x, pairs, stretch = model.point, model.metric, model.stretch
-    W = stretch.square() / pairs.diagonal
+    """An approximate minimiser of `model`. The `last` step is a warm start.
+
+    With `isotropic`, the metric's diagonal must be a scalar, and projections are Euclidean.
+    """
+    x, learned, stretch = model.point, model.metric, model.stretch
+    W = stretch.square() / learned.diagonal
     longest = W.amax(1, keepdim=True)
-    shape = None if isotropic else (W / longest).clamp(min=1 / _SPAN if region.duals else 0)
-    # The diagonal is fitted to the mean curvature of the last move. This is its largest.
-    stiffness = (pairs.changes[:, -1:].square() / pairs.diagonal[:, None]).sum((1, 2)).clamp(min=1)
+    least_share = 1 / _SPAN if region.duals else 0
+    shape = None if isotropic else (W / longest).clamp(min=least_share)
+    # The diagonal fits the mean curvature of the last move, but a safe step must suit the largest.
+    stiffness = (
+        (learned.changes[:, -1:].square() / learned.diagonal[:, None]).sum((1, 2)).clamp(min=1)
+    )
     length = longest / stiffness[:, None]
 
     # An entry that rests beside a singular bound is taken to be on it.
     lower, upper = model.box.unbind(1)
     base = region.upper.where(x >= upper, region.lower.where(x <= lower, x))
-    G, offsets, dual = length[:, :, None] * model.rows, length * model.offsets, length * last.dual
+    G = length[:, :, None] * model.rows
+    offsets = length * model.offsets
+    dual = length * last.dual
     problem = Subproblem(G, base, base, offsets, dual, shape, base, (model.lower, model.upper))
-    weights, found = solve_subproblem(region, problem, last.weights)
-    move, dual = found.point - base, found.dual / length
+    weights, projection = solve_subproblem(region, problem, last.weights)
+    move = projection.point - base
+    dual = projection.dual / length
     push = move / (length if shape is None else length * shape)
-    plain = Step(found.point, move, push, weights, weights, region.multipliers(dual), dual)
-    if not pairs.moves.shape[1]:
-        return plain
+    diagonal_step = Step(
+        projection.point, move, push, weights, weights, region.multipliers(dual), dual
+    )
+    if not learned.moves.shape[1]:
+        return diagonal_step
 
-    better, move = _along_face(region, model, plain, found.face, shape, longest)
+    better_weights, move = _along_face(
+        region, model, diagonal_step, projection.face, shape, longest
+    )
     if region.affine:
         target = region.project(base + move, metric=shape).point
     else:
-        force = combine(better, G)
+        force = combine(better_weights, G)
         centre = base + move + (force if shape is None else shape * force)
         problem = problem._replace(centre=centre, dual=None, near=None)
-        target = solve_subproblem(region, problem, better)[1].point
-    push = push - combine(better - weights, model.rows)
-    step = plain._replace(target=target, move=target - base, push=push, weights=better)
-    promises = [_promise(model, s.move, better) for s in (step, plain)]
-    return choose(promises[0] >= _PROMISE * promises[1].clamp(min=0), step, plain)
+        target = solve_subproblem(region, problem, better_weights)[1].point
+    push = push - combine(better_weights - weights, model.rows)
+    step = diagonal_step._replace(
+        target=target, move=target - base, push=push, weights=better_weights
+    )
+    promise = _promise(model, step.move, better_weights)
+    diagonal_promise = _promise(model, diagonal_step.move, better_weights)
+    return choose(promise >= _PROMISE * diagonal_promise.clamp(min=0), step, diagonal_step)
 
 
 def _along_face(
     region: Region,
     model: Model,
-    plain: Step,
+    diagonal_step: Step,
     face: ActiveSet,
     shape: Tensor | None,
     longest: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The weights and the move of the quasi-Newton step that ends on `face`."""
+    """The weights `(B, m + k)` and the move `(B, n)` of the quasi-Newton step that ends on `face`.
+
+    The inverse of the metric's diagonal is `longest` `(B, 1)` times `shape` `(B, n)`, or `longest`
+    alone.
+    """
     W = 1.0 if shape is None else shape[:, None]
 
     def tangent(vectors: Tensor) -> Tensor:
@@ -75,22 +96,25 @@ def _along_face(
 
     S, Y = model.metric.moves, model.metric.changes
     if not region.affine:
-        S, Y = tangent(S * model.stretch[:, None]), Y / model.stretch[:, None]
+        S = tangent(S * model.stretch[:, None])
+        Y = Y / model.stretch[:, None]
         share = dot(S, Y)[:, :, None]
         S = (S / share).where(share > _ON_FACE, 0)
-        S, Y = S * share.abs().sqrt(), (Y / share.abs().sqrt()).where(share > _ON_FACE, 0)
+        S = S * share.abs().sqrt()
+        Y = (Y / share.abs().sqrt()).where(share > _ON_FACE, 0)
     pairs = model.metric._replace(moves=S, changes=Y)
-    along = tangent(torch.cat([plain.move[:, None], W * model.rows], 1))
-    onto, rows = plain.move - along[:, 0], along[:, 1:] / W
+    along = tangent(torch.cat([diagonal_step.move[:, None], W * model.rows], 1))
+    onto_face = diagonal_step.move - along[:, 0]
+    rows = along[:, 1:] / W
     images = metric.solve(pairs, rows, lambda v: longest[:, :, None] * tangent(W * v))
-    offsets = model.offsets + dot(model.rows, onto[:, None])
+    offsets = model.offsets + dot(model.rows, onto_face[:, None])
     qp = DualQP(rows, images, offsets, model.lower, model.upper)
-    weights, move = solve_dual(qp, plain.weights)
-    return weights, onto + move
+    weights, move = solve_dual(qp, diagonal_step.weights)
+    return weights, onto_face + move
 
 
 def _promise(model: Model, move: Tensor, weights: Tensor) -> Tensor:
-    """The fall of the largest linear model, with missed rows charged at `weights`."""
+    """The fall `(B,)` of the largest linear model over `move`. Missed rows cost their `weights`."""
     m = model.rows.shape[1] - model.upper.shape[1]
 
     def level(values: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ class Residual(NamedTuple):
 
     @property
     def kkt(self) -> Tensor:
+        """The whole residual: the Euclidean norm of the two parts."""
         return torch.hypot(self.feasibility, self.stationarity)
 
 
@@ -34,21 +35,23 @@ def kkt_residual(
         weights = hull_weights(G, -force)
     gradient = combine(weights, G) + force
     if not region.affine:
-        # x − clip(x − g), without the rounding of x; and min(ξ, slack) on the inequalities.
+        # This equals x − clip(x − g), but loses no digits when x is large.
         gradient = gradient.clamp(x - region.upper, x - region.lower)
         slack = (-region.residual(x)).clamp(min=0)
-        gradient = torch.cat([gradient, torch.minimum(xi, slack)[..., region.inequality]], -1)
+        complementarity = torch.minimum(xi, slack)[..., region.inequality]
+        gradient = torch.cat([gradient, complementarity], -1)
     return Residual(region.violation(x), gradient.norm(dim=-1))
 
 
 def full_residual(problem: Problem, here: Sample, weights: Tensor, xi: Tensor) -> Residual:
     """`kkt_residual` with nonlinear rows, whose multipliers follow λ in `weights` `(B, m + k)`."""
     linear = kkt_residual(problem.region, here.point, here.gradients, xi, weights)
-    if not (k := len(problem.sides)):
+    k = len(problem.sides)
+    if not k:
         return linear
     slack = (-here.values[:, -k:]).clamp(min=0)
-    idle = torch.minimum(weights[:, -k:], slack).masked_fill(problem.sides.equality, 0)
+    complementarity = torch.minimum(weights[:, -k:], slack).masked_fill(problem.sides.equality, 0)
     return Residual(
         linear.feasibility.hypot(problem.sides.violations(here.values).norm(dim=1)),
-        linear.stationarity.hypot(idle.norm(dim=1)),
+        linear.stationarity.hypot(complementarity.norm(dim=1)),
     )

@@ -14,9 +14,10 @@ _MOST_ENTRIES = 2**20
 
 
 class LinearRows(NamedTuple):
-    """matrix x ≤ b, or = b on the rows marked `equality`, with `region.duals` rows.
+    """The rows `matrix @ x <= b`, or `== b` where `equality`. There are `region.duals` of them.
 
-    They are `mix` `(duals, rows)` times the user's, and the equalities are independent.
+    They are `mix` `(duals, rows)` times the user's rows, and the equalities among them are
+    independent.
     """
 
     matrix: Tensor
@@ -34,16 +35,16 @@ def implied_units(region: Region) -> Tensor | None:
 
 
 def dense_rows(region: Region, units: Tensor | None) -> LinearRows:
-    """The rows, with equalities that are orthonormal in `units`."""
+    """The region's rows as a dense matrix. Its equalities are orthonormal in `units` `(n,)`."""
     mix = region.multipliers(_identity(region, region.duals))
     equality = (mix[:, region.inequality] == 0).all(1)
     if units is not None:
-        basis, given = equality & (mix != 0).any(1), _identity(region, region.rows)
-        given = given[~region.inequality]
-        lengths = (region.adjoint(given) * units).norm(dim=1, keepdim=True)
-        given = (given / lengths).where(lengths > 0, 0)
-        U, sigma, _ = torch.linalg.svd(region.adjoint(given) * units, full_matrices=False)
-        mix[basis] = (U / sigma).T[: int(basis.sum())] @ given
+        basis = equality & (mix != 0).any(1)
+        user_equalities = _identity(region, region.rows)[~region.inequality]
+        lengths = (region.adjoint(user_equalities) * units).norm(dim=1, keepdim=True)
+        user_equalities = (user_equalities / lengths).where(lengths > 0, 0)
+        U, sigma, _ = torch.linalg.svd(region.adjoint(user_equalities) * units, full_matrices=False)
+        mix[basis] = (U / sigma).T[: int(basis.sum())] @ user_equalities
     b = mix @ -region.residual(mix.new_zeros(region.size)).nan_to_num()
     return LinearRows(region.adjoint(mix), b, equality, mix)
 

@@ -13,19 +13,23 @@ from torch_ampd._method.model import Model, Step, no_step
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._utils.batch import choose, dot, put, select
 
-# The exact step is taken while rows² × n, over the batch, is at most this many operations.
+# The exact step costs about members × rows² × n operations, and is taken up to this many.
 _DENSE_WORK = 2e8
-# Beyond this many, equalities alone are much cheaper in a scalar metric. It replaces a diagonal
-# whose logarithms have at most this deviation, which the pairs soon make up for.
+# Beyond this many operations, a region of equalities alone is much cheaper in a scalar metric,
+# where each projection is two products with a fixed matrix.
 _SCALAR_WORK = 1e6
+# A scalar replaces only a diagonal whose logarithms have at most this standard deviation. The pairs
+# soon make up for so small a difference.
 _SCALAR_SPREAD = 1.5
-# A nonlinear row is missed rather than paid this many times the objectives' slope, or this many
-# times its penalty so far. The price of one that stays unmet thus grows until it is met, or to
-# the last of these, in the objectives' own units.
+# A nonlinear row's price is at least this many times the multiplier that would balance the
+# objectives' slope, so a step misses the row only if meeting it is nearly impossible.
 _PRICE = 1e3
+# The price is also at least this many times the row's penalty. A missed row's penalty is its last
+# price, so the price grows until the row is met.
 _PRICE_GROWTH = 10.0
+# The price of a row that is never met stops here, in the objectives' own units, short of overflow.
 _HIGHEST_PRICE = 1e60
-# A penalty is at least this many times its row's multiplier.
+# A step lowers the merit only if each penalty exceeds its row's multiplier. This is the margin.
 _PENALTY_MARGIN = 1.5
 
 
@@ -33,12 +37,13 @@ def build_model(
     problem: Problem,
     here: Sample,
     merit: Merit,
-    learned: Metric,
+    learned_metric: Metric,
     singular: Tensor,
     reference: Tensor | None,
 ) -> Model:
     """The model at `here`. With a `reference` r `(B, m)`, it is that of max_j (f_j − r_j)."""
-    m, rows = merit.L.shape[1], divided(here.gradients, merit.L)
+    m = merit.L.shape[1]
+    rows = divided(here.gradients, merit.L)
     offsets = here.values.clone()
     if reference is None:
         offsets[:, :m] = 0
@@ -48,43 +53,52 @@ def build_model(
     mobility = singular_bounds.mobility(problem.region, here.point, singular)
     prices = merit.penalties
     if len(problem.sides):
-        lengths = dot(rows.square(), (mobility / learned.diagonal)[:, None]).sqrt()
-        first = problem.sides.violations(here.values).where(prices == 0, 0) / lengths[:, m:]
-        fair = _PRICE * (lengths[:, :m].amax(1, keepdim=True) + first) / lengths[:, m:]
-        prices = fair.nan_to_num(0.0, 0.0).maximum(_PRICE_GROWTH * prices)
+        lengths = dot(rows.square(), (mobility / learned_metric.diagonal)[:, None]).sqrt()
+        # A row with no penalty yet must also pay for the move that would meet it.
+        first_move = problem.sides.violations(here.values).where(prices == 0, 0) / lengths[:, m:]
+        balancing = _PRICE * (lengths[:, :m].amax(1, keepdim=True) + first_move) / lengths[:, m:]
+        prices = balancing.nan_to_num(0.0, 0.0).maximum(_PRICE_GROWTH * prices)
         prices = prices.minimum(_HIGHEST_PRICE / merit.L.amin(1, keepdim=True))
     box = singular_bounds.box(problem.region, singular, problem.eps)
     lower = -prices * problem.sides.equality
-    return Model(here.point, rows, offsets, lower, prices, box, mobility.sqrt(), learned)
+    return Model(here.point, rows, offsets, lower, prices, box, mobility.sqrt(), learned_metric)
 
 
 def propose(problem: Problem, model: Model, last: Step) -> Step:
-    """The step that minimises `model`. The `last` one is a warm start."""
-    region, (count, own, n) = problem.region, model.rows.shape
-    m = own - len(problem.sides)
+    """The step that minimises `model`. The `last` step is a warm start."""
+    region = problem.region
+    members, model_rows, n = model.rows.shape
+    k = len(problem.sides)
+    m = model_rows - k
     nu = last.weights[:, m:].clamp(model.lower, model.upper)
     last = last._replace(weights=torch.cat([last.weights[:, :m], nu], 1))
-    if linear := region.duals + len(problem.bounds):
-        work, even = count * (own + linear) ** 2 * n, region.affine and problem.units is None
-        if even and work > _SCALAR_WORK and metric.spread(model.metric) <= _SCALAR_SPREAD:
+    region_rows = region.duals + len(problem.bounds)
+    if region_rows:
+        work = members * (model_rows + region_rows) ** 2 * n
+        scalar_suits = region.affine and problem.units is None
+        if scalar_suits and work > _SCALAR_WORK and metric.spread(model.metric) <= _SCALAR_SPREAD:
             scalar = model._replace(metric=metric.scalar(model.metric))
             return face_step(region, scalar, last, isotropic=True)
         if work > _DENSE_WORK:
             return face_step(region, model, last)
-    step, found = dense_step(problem, model, last)
-    if found.all():
+    step, solved = dense_step(problem, model, last)
+    if solved.all():
         return step
     # The pairs have skewed the metric too much for these rows, or the warm start has misled.
-    model = select(model._replace(metric=metric.forget(model.metric, ~found)), ~found)
-    cold = no_step(model.point, m, own - m, region)
-    other, mended = dense_step(problem, model, cold)
-    if not mended.all():
-        other = choose(mended, other, face_step(region, model, cold))
-    return put(step, ~found, other)
+    model = select(model._replace(metric=metric.forget(model.metric, ~solved)), ~solved)
+    cold = no_step(model.point, m, k, region)
+    retry, retry_solved = dense_step(problem, model, cold)
+    if not retry_solved.all():
+        retry = choose(retry_solved, retry, face_step(region, model, cold))
+    return put(step, ~solved, retry)
 
 
 def penalties(old: Tensor, model: Model, step: Step, memory: float) -> Tensor:
-    """Penalties `(B, k)` with which `step` lowers the merit. A missed row's is its price."""
+    """The next penalties `(B, k)`, with which `step` lowers the merit.
+
+    A penalty keeps the share `memory` of its `old` value. A row that the step misses gets its
+    price.
+    """
     nu = step.weights[:, step.weights.shape[1] - old.shape[1] :].abs()
     wanted = (_PENALTY_MARGIN * nu).maximum(nu.lerp(old, memory))
     return wanted.where(nu < model.upper, nu)

@@ -50,38 +50,42 @@ def run_published(
     ended ones at their last point, in tensors that later iterations overwrite.
     """
     x, xi = state.x.clone(), state.xi.clone()
-    live = torch.arange(len(x), device=x.device)
-    iterations, tests = torch.zeros_like(live), torch.zeros_like(live)
-    to_feasible = torch.full_like(live, -1)
+    running = torch.arange(len(x), device=x.device)
+    iterations = torch.zeros_like(running)
+    stop_tests = torch.zeros_like(running)
+    to_feasible = torch.full_like(running, -1)
     weights = None
     for k in range(max_iter + 1):
-        x[live], xi[live] = state.x, state.xi
+        x[running], xi[running] = state.x, state.xi
         if observe is not None:
             observe(k, x, xi)
 
         feasibility = region.violation(state.x)
-        feasible, ended = feasibility <= tol, ~feasibility.isfinite()
-        if feasible.any():  # The stop cannot hold elsewhere, so only these need a second Jacobian.
-            tested = live[feasible]
-            tests[tested] += 1
+        feasible = feasibility <= tol
+        ended = ~feasibility.isfinite()
+        # Testing the residual costs a second Jacobian, and only a feasible point can pass.
+        if feasible.any():
+            tested = running[feasible]
+            stop_tests[tested] += 1
             to_feasible[tested[to_feasible[tested] < 0]] = k
             guess = None if weights is None else weights[feasible]
             kkt = _measure(jacobian, region, x[tested], xi[tested], guess)[0].kkt
             ended[feasible] = (kkt <= tol) | ~kkt.isfinite()
         if ended.any():
-            iterations[live[ended]] = k
-            live, state = live[~ended], select(state, ~ended)
+            iterations[running[ended]] = k
+            running, state = running[~ended], select(state, ~ended)
             weights = None if weights is None else weights[~ended]
-        if k == max_iter or not len(live):
+        if k == max_iter or not len(running):
             break
 
         alpha = explicit_alpha(state, L, region)
         G = jacobian(average(state.x, state.v, alpha))
         state, weights = explicit_step(state, G, alpha, mu, region, weights)
-    iterations[live] = max_iter
+    iterations[running] = max_iter
 
     residual, weights = _measure(jacobian, region, x, xi, None)
-    return PublishedRun(x, xi, weights, residual, iterations, iterations + tests + 1, to_feasible)
+    evaluations = iterations + stop_tests + 1
+    return PublishedRun(x, xi, weights, residual, iterations, evaluations, to_feasible)
 
 
 def _measure(

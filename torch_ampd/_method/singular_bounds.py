@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_ampd._constraints.region import Region
 from torch_ampd._method.problem import Sample
 
-# Keeps the metric invertible for an entry that its two bounds fix.
+# This floor keeps the metric invertible for an entry that its two bounds fix.
 _LEAST_MOBILITY = 1e-18
 
 
@@ -26,15 +26,16 @@ def learn(
     if region.affine:
         return singular, regular
     suspects = ~sample.gradients.isfinite().all(1)
+    # If only a value is not finite, any entry may be the cause.
     suspects |= (~sample.finite & ~suspects.any(1))[:, None]
     touched = torch.stack([sample.point <= region.lower, sample.point >= region.upper], dim=1)
     regular = regular | (touched & ~suspects[:, None] & (region.lower < region.upper)).any(2)
-    found = touched & suspects[:, None]
-    return singular | found | (found.any(2) & ~regular)[:, :, None], regular
+    at_fault = touched & suspects[:, None]
+    return singular | at_fault | (at_fault.any(2) & ~regular)[:, :, None], regular
 
 
 def box(region: Region, singular: Tensor, eps: float) -> Tensor:
-    """The lower and upper bounds, with each singular one moved inward by a rounding `eps`."""
+    """The lower and upper bounds `(B, 2, n)`, the singular ones moved inward by a rounding."""
     sides = torch.stack([region.lower, region.upper]).expand(len(singular), -1, -1)
     if not singular.any():
         return sides
@@ -45,13 +46,16 @@ def box(region: Region, singular: Tensor, eps: float) -> Tensor:
 
 
 def released(region: Region, x: Tensor, singular: Tensor, eps: float) -> Tensor:
-    """x with the entries that rest beside a singular bound put onto it."""
+    """x `(B, n)`, with the entries that rest beside a singular bound put onto that bound."""
     lower, upper = box(region, singular, 2 * eps).unbind(1)
     return x.where(x > lower, region.lower).where(x < upper, region.upper)
 
 
 def mobility(region: Region, x: Tensor, singular: Tensor) -> Tensor:
-    """The factor `(B, n)` on each entry's step, or `(B, 1)` where all are 1."""
+    """The factor `(B, n)` on each entry's step, or `(B, 1)` where all are 1.
+
+    It grows with the entry's distance from its nearest singular bound.
+    """
     if not singular.any():
         return torch.ones_like(x[:, :1])
     distance = torch.stack([x - region.lower, region.upper - x], dim=1).where(singular, torch.inf)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_ampd._constraints.region import Region
 from torch_ampd._utils.hull import combine, hull_weights
 
-# Where θ stops falling. The implicit dual update is then a projection, to rounding.
+#: θ stops falling here. The implicit dual update is then a projection, up to rounding.
 THETA_FLOOR = 1e-30
 
 

@@ -19,9 +19,15 @@ Closure = Callable[[], Losses]
 
 
 class Evaluation(NamedTuple):
-    """A closure's result, with the values `(m,)` and gradients `(m, n)` of the tasks present.
+    """A closure's result, with its values and gradients in float64.
 
-    `limits` holds, by name, the values `(groups,)` and gradients `(groups, n)` of limited entries.
+    Attributes:
+        returned: What the closure returned, unchanged.
+        names: All the tasks that it named.
+        present: The m tasks that count in this step.
+        values: Their losses, `(m,)`.
+        gradients: Their gradients, `(m, n)`.
+        limits: By name, the values `(groups,)` and gradients `(groups, n)` of the limited entries.
     """
 
     returned: Any
@@ -38,7 +44,10 @@ class Evaluation(NamedTuple):
 
     @property
     def not_finite(self) -> list[str]:
-        """The tasks at fault. One bad loss can spoil the others' gradients, so it comes first."""
+        """The tasks whose loss is not finite, or else those whose gradient is not.
+
+        One bad loss can spoil the other tasks' gradients, which would hide the cause.
+        """
         finite = self.values.isfinite()
         finite = self.gradients.isfinite().all(1) if finite.all() else finite
         return [name for name, ok in zip(self.present, finite.tolist(), strict=True) if not ok]
@@ -51,10 +60,10 @@ def evaluate(
     limits: Mapping[str, Limit],
     expected: Collection[str] = (),
 ) -> Evaluation:
-    """Call the closure, and differentiate each value. `.grad` is not used.
+    """Call the closure, and take the gradient of each value. `.grad` is not used.
 
-    The entries named in `limits` are not tasks. A task whose loss is NaN with a zero gradient is
-    a mean over no labels and sits out, unless it is `expected`.
+    The entries named in `limits` are not tasks. A task whose loss is NaN with a zero gradient is a
+    mean over no labels, and is left out unless it is `expected`.
     """
     if not callable(closure):
         raise TypeError(
@@ -65,49 +74,64 @@ def evaluate(
         returned = closure()
         named = read_losses(returned, limits)
     for name, limit in limits.items():
-        if (
-            count := limit.groups or (0 if (x := named.get(name)) is None else len(x))
-        ) > DENSE_GROUPS:
+        limited_entry = named.get(name)
+        count = limit.groups or (0 if limited_entry is None else len(limited_entry))
+        if count > DENSE_GROUPS:
             raise ValueError(
                 f"With a closure, each group takes a backward pass, so limit {name!r} may have at "
                 f"most {DENSE_GROUPS:,} groups, got {count:,}. AMPD and Balancer take more."
             )
-    entries = ranks.entries(named, limits, layout.device, nan_is_absent=False)
-    given = {name: entry for name, entry in entries.items() if entry is not None}
-    own = {name: exact(entry.value).to(layout.device).view(-1) for name, entry in given.items()}
-    values = torch.cat([torch.zeros(0, dtype=torch.float64, device=layout.device), *own.values()])
-    rows = [(name, i) for name, value in own.items() for i in range(len(value))]
-    losses = [e.loss for e in given.values() if e.loss is not None and e.loss.requires_grad]
+
+    all_entries = ranks.entries(named, limits, layout.device, nan_is_absent=False)
+    entries = {name: entry for name, entry in all_entries.items() if entry is not None}
+    entry_values = {
+        name: exact(entry.value).to(layout.device).view(-1) for name, entry in entries.items()
+    }
+    no_values = torch.zeros(0, dtype=torch.float64, device=layout.device)
+    values = torch.cat([no_values, *entry_values.values()])
+    # G has one row for each task, and one for each group of a limited entry.
+    rows = [(name, group) for name, value in entry_values.items() for group in range(len(value))]
+    losses = [e.loss for e in entries.values() if e.loss is not None and e.loss.requires_grad]
     trainable = [p for p in layout.params if p.requires_grad]
-    G, reached = values.new_empty(len(rows), layout.region.size), []
-    last = max((j for j, (name, _) in enumerate(rows) if given[name].differentiable), default=0)
+    G = values.new_empty(len(rows), layout.region.size)
+    reaches_parameters = []
+    last_pass = max(
+        (j for j, (name, _) in enumerate(rows) if entries[name].differentiable), default=0
+    )
     if values.isnan().any():
         graph.silence_empty_means(losses, values)
     with graph.side_passes(losses, trainable):
-        for j, (name, i) in enumerate(rows):
-            seed = (torch.arange(len(own[name]), device="cpu") == i) * given[name].share
-            free = losses if j == last else None
-            mine = passes.gradients(given[name].loss, seed, trainable, free=free)
-            found = dict(zip(trainable, ranks.total(mine, trainable), strict=True))
+        for j, (name, group) in enumerate(rows):
+            entry = entries[name]
+            seed = (torch.arange(len(entry_values[name]), device="cpu") == group) * entry.share
+            free = losses if j == last_pass else None
+            local_gradients = passes.gradients(entry.loss, seed, trainable, free=free)
+            totals = dict(zip(trainable, ranks.total(local_gradients, trainable), strict=True))
             for p, part in zip(layout.params, layout.split(G[j]), strict=True):
-                part.zero_() if (g := found.get(p)) is None else part.copy_(g.to(G.device))
-            reached.append(any(g is not None for g in found.values()))
+                gradient = totals.get(p)
+                if gradient is None:
+                    part.zero_()
+                else:
+                    part.copy_(gradient.to(G.device))
+            reaches_parameters.append(any(total is not None for total in totals.values()))
 
-    def counts(j: int, name: str, value: float) -> bool:
+    def is_present(j: int, name: str, value: float) -> bool:
         if math.isnan(value):
             return name in expected or bool(G[j].any())
-        return reached[j] or math.isinf(value)
+        return reaches_parameters[j] or math.isinf(value)
 
-    numbered = [
-        (j, name, value)
-        for j, ((name, _), value) in enumerate(zip(rows, values.tolist(), strict=True))
+    row_names = [name for name, _ in rows]
+    task_rows = [
+        j
+        for j, (name, value) in enumerate(zip(row_names, values.tolist(), strict=True))
+        if name not in limits and is_present(j, name, value)
     ]
-    kept = [j for j, name, value in numbered if name not in limits and counts(j, name, value)]
     limited = {
-        name: (value, G[[j for j, other, _ in numbered if other == name]])
-        for name, value in own.items()
+        name: (value, G[[j for j, row_name in enumerate(row_names) if row_name == name]])
+        for name, value in entry_values.items()
         if name in limits
     }
-    names = [name for name in entries if name not in limits]
-    present, gradients = [rows[j][0] for j in kept], G if len(kept) == len(G) else G[kept]
-    return Evaluation(returned, names, present, values[kept], gradients, limited)
+    names = [name for name in all_entries if name not in limits]
+    present = [row_names[j] for j in task_rows]
+    gradients = G if len(task_rows) == len(G) else G[task_rows]
+    return Evaluation(returned, names, present, values[task_rows], gradients, limited)

@@ -1,4 +1,7 @@
-"""`solve`, and the batched driver that `pareto_front` shares with it."""
+"""`solve`, and the batched driver that `pareto_front` shares with it.
+
+`torch_ampd._method` defines the letters in the shapes, and the words *member*, *row* and *region*.
+"""
 
 from torch_ampd._solvers.result import SolveResult
 from torch_ampd._solvers.solve import solve

@@ -23,16 +23,16 @@ def read_starts(x0: Any) -> Tensor:
 def read_preference(preference: Any, starts: Tensor) -> Tensor:
     """Return weights `(m,)` or `(B, m)` that sum to 1, on the device of float64 `starts`."""
     weights = exact(real_tensor("preference", preference)).to(starts.device)
-    batches = {len(t) for t in (weights, starts) if t.ndim == 2}
-    if weights.ndim not in (1, 2) or not weights.numel() or len(batches) > 1:
+    batch_sizes = {len(t) for t in (weights, starts) if t.ndim == 2}
+    if weights.ndim not in (1, 2) or not weights.numel() or len(batch_sizes) > 1:
         raise ValueError(
             "preference must have shape (m,), or (B, m) with one row for each start, got shape "
             f"{tuple(weights.shape)} with x0 of shape {tuple(starts.shape)}."
         )
     require_finite("preference", weights)
     total = weights.sum(-1, keepdim=True)
-    bad = torch.atleast_2d((weights < 0) | (total == 0)).any(1)
-    if bad.any():
-        row = torch.atleast_2d(weights)[bad][0].tolist()
+    invalid = torch.atleast_2d((weights < 0) | (total == 0)).any(1)
+    if invalid.any():
+        row = torch.atleast_2d(weights)[invalid][0].tolist()
         raise ValueError(f"preference must hold non-negative weights, not all zero, got {row}.")
     return weights / total

@@ -22,7 +22,11 @@ class Intermediate(NamedTuple):
 
 
 class Callback:
-    """A `Pursuit.listener` that calls the user's function after each iteration."""
+    """A `Pursuit.listener` that calls the user's function after each iteration.
+
+    The function gets tensors in the dtype and on the device of `like`. They keep their batch
+    dimension only if the run is `batched`.
+    """
 
     def __init__(self, function: Any, like: Tensor, batched: bool) -> None:
         if not callable(function):
@@ -30,26 +34,27 @@ class Callback:
                 f"callback must be a function, got {reprlib.repr(function)}. Write "
                 "callback=lambda intermediate_result: ..., or leave it out."
             )
-        self._function, self._like, self._batched = function, like, batched
+        self._function = function
+        self._like = like
+        self._batched = batched
         self._takes_result = _takes_result(function)
         self._latest: Intermediate | None = None
 
-    def __call__(self, places: Tensor, state: State) -> bool:
+    def __call__(self, indices: Tensor, state: State) -> bool:
+        """Report the `state` of the members at `indices`, and the last point of all the others."""
         values = state.here.values[:, : state.merit.L.shape[1]].squeeze(1)
-        new = Intermediate(state.here.point, values, state.kkt, state.evaluations)
-        started, self._latest = (
-            self._latest,
-            put(self._latest, places, new) if self._latest else new,
-        )
-        return started is not None and self.tell(
-            self._latest if self._batched else select(self._latest, 0)
-        )
+        running = Intermediate(state.here.point, values, state.kkt, state.evaluations)
+        if self._latest is None:  # The first call comes before any iteration.
+            self._latest = running
+            return False
+        self._latest = put(self._latest, indices, running)
+        return self.tell(self._latest if self._batched else select(self._latest, 0))
 
-    def tell(self, own: Intermediate) -> bool:
+    def tell(self, progress: Intermediate) -> bool:
         """Hand the user copies in the dtype and on the device of x0. Returns whether to stop."""
         with torch.inference_mode(False):
-            copies = (field.to(self._like, copy=True) for field in own[:-1])
-            record = Intermediate._make([*copies, own.evaluations.clone()])
+            copies = (field.to(self._like, copy=True) for field in progress[:-1])
+            record = Intermediate._make([*copies, progress.evaluations.clone()])
             try:
                 if self._takes_result:
                     self._function(intermediate_result=record)
@@ -61,6 +66,7 @@ class Callback:
 
 
 def _takes_result(function: Callable[..., Any]) -> bool:
+    """Whether the function's one parameter is named `intermediate_result`, as SciPy decides."""
     try:
         return set(inspect.signature(function).parameters) == {"intermediate_result"}
     except ValueError:  # Some built-in functions have no signature.

@@ -39,7 +39,8 @@ def read_problem(
         dtype: The dtype in which the bounds hold exactly. By default that of `x0`.
     """
     like = read_starts(x0)
-    n, dtype = like.shape[-1], dtype or like.dtype
+    n = like.shape[-1]
+    dtype = dtype or like.dtype
     systems, nonlinear = [], {}
     for name, constraint in _named(constraints).items():
         if _has(constraint, "A", "lb", "ub"):

@@ -28,7 +28,7 @@ class NonlinearRows(NamedTuple):
         fun: Maps one point `(n,)`, in the dtype and on the device of x0, to `(k,)`. It is
             differentiable, and runs under `torch.vmap` if the user's functions do.
         lower: `(k,)` in float64, on the region's device.
-        upper: Likewise.
+        upper: `(k,)` in float64, on the region's device.
         names: What a message should call each row, such as "constraints[1], entry 0".
     """
 
@@ -39,14 +39,20 @@ class NonlinearRows(NamedTuple):
 
 
 def read_nonlinear(constraints: Mapping[str, Any], start: Tensor) -> NonlinearRows | None:
-    """Stack named `NonlinearConstraint`s and dicts. A call at `start` checks and sizes each."""
+    """Stack named `NonlinearConstraint`s and dicts. Returns `None` if they have no values.
+
+    Each function is called once at `start` `(n,)`, to check it and to count its values.
+    """
     functions, sides, names = [], [], []
     for name, constraint in constraints.items():
         fun, args, lb, ub = _fields(name, constraint)
         function = _Function(name, fun, args, start)
         functions.append(function)
         sides.append(read_sides(name, lb, ub, function.size))
-        names += [name + f", entry {i}" * (function.size > 1) for i in range(function.size)]
+        if function.size == 1:
+            names.append(name)
+        else:
+            names += [f"{name}, entry {i}" for i in range(function.size)]
     if not names:
         return None
     device = exact_device(start.device)
@@ -138,6 +144,7 @@ class _RefuseFloat(TorchFunctionMode):
 
 
 def _depends(values: Tensor, x: Tensor) -> bool:
+    """Whether autograd links any of `values` to x."""
     if not values.requires_grad:
         return False
     # The graph may run through tensors that the function keeps between calls.

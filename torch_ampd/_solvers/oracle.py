@@ -22,10 +22,13 @@ class AutogradOracle:
     """Calls `objectives` in the dtype and on the device of `like`, and answers in float64.
 
     A batch goes through `torch.vmap` until that fails once, and one point at a time from then on.
-    If it `rejects`, a point after the first call gets NaN where a function refuses it.
+    With `rejects`, a function that raises at a point outside its domain gives NaN there. In the
+    first call the error is always raised, as it is likely to be a mistake in the function.
 
     Attributes:
-        refusal: The latest error by which one did, as text.
+        refusal: The latest error that was turned into NaN, as text.
+        sides: The nonlinear rows, which follow the objectives in each answer.
+        names: What a message should call each value of the nonlinear constraints.
     """
 
     def __init__(self, objectives: Objectives, like: Tensor, *, rejects: bool = False) -> None:
@@ -34,55 +37,65 @@ class AutogradOracle:
                 "objectives must be one function from a tensor (n,) to the m values, got "
                 f"{reprlib.repr(objectives)}. For a list fs, pass lambda x: [f(x) for f in fs]."
             )
-        self._objectives, self._device, self.dtype = objectives, like.device, like.dtype
-        self._vectorise, self._rejecting, self.refusal = True, False, ""
+        self._objectives = objectives
+        self._device, self.dtype = like.device, like.dtype
+        self._vectorise = True
         self._rejects = rejects
+        self._rejecting = False
+        self.refusal = ""
         self._rows: Objectives | None = None
-        #: The nonlinear rows, which follow the objectives in each answer, and their entries' names.
         self.sides = Sides.none(exact_device(like.device))
         self.names: tuple[str, ...] = ()
         self._count: int | None = None
         self._counted_by = "its first result"
 
     def expect(self, count: int, source: str) -> None:
-        """Refuse any other number of objectives than the `count` that `source` has."""
-        self._count, self._counted_by = count, source
+        """Refuse any number of objectives but `count`, the length of the argument `source`."""
+        self._count = count
+        self._counted_by = source
 
     def constrain(self, rows: NonlinearRows | None) -> None:
         """Evaluate `rows` along with the objectives."""
         if rows is not None:
-            self._rows, self.sides, self.names = rows.fun, Sides(rows.lower, rows.upper), rows.names
+            self._rows = rows.fun
+            self.sides = Sides(rows.lower, rows.upper)
+            self.names = rows.names
 
     def __call__(self, points: Tensor, *, gradients: bool = True) -> tuple[Tensor, Tensor]:
-        """Without `gradients`, those have no entries."""
+        """The values `(B, m + k)` and gradients `(B, m + k, n)` at `points` `(B, n)`.
+
+        With `gradients=False` there is no backward pass, and the gradients are `(B, m + k, 0)`.
+        """
         answer = _differentiate if gradients else _values_alone
-        found = self._evaluate(answer, self._values, points, self._count or 0)
+        result = self._evaluate(answer, self._values, points, self._count or 0)
         if self._rows is not None:
-            found = self.sides.append(
-                found, self._evaluate(answer, self._rows, points, self.sides.entries)
-            )
+            constraints = self._evaluate(answer, self._rows, points, self.sides.entries)
+            result = self.sides.append(result, constraints)
         self._rejecting = self._rejects
-        return found
+        return result
 
     def _evaluate(
         self, answer: _Answer, function: Objectives, points: Tensor, size: int
     ) -> tuple[Tensor, Tensor]:
+        """The answers of one `function` with `size` values, at all the points."""
         with torch.inference_mode(False), torch.enable_grad():
             points = points.to(self.dtype).to(self._device)
             if self._vectorise and len(points) > 1:
-                # An error of the function itself recurs below, undisguised.
+                # If the function itself is at fault, its error is raised again without vmap.
                 with contextlib.suppress(Exception):
                     return answer(torch.vmap(function), points)
-            pairs = [self._at(answer, function, point) for point in points]
-        self._vectorise &= len(points) == 1 or None in pairs
+            results = [self._at(answer, function, point) for point in points]
+        # If a point was refused, that may be why vmap failed, so it gets another chance.
+        self._vectorise &= len(points) == 1 or None in results
         nan = exact(points.new_full((size, points.shape[1]), torch.nan))
-        unknown = nan[:, 0], nan if answer is _differentiate else nan[:, :0]
-        values, G = zip(*(pair or unknown for pair in pairs), strict=True)
+        refused = nan[:, 0], nan if answer is _differentiate else nan[:, :0]
+        values, G = zip(*(result or refused for result in results), strict=True)
         return torch.stack(values), torch.stack(G)
 
     def _at(
         self, answer: _Answer, function: Objectives, point: Tensor
     ) -> tuple[Tensor, Tensor] | None:
+        """The answer at one point `(n,)`, or `None` if the function refuses it."""
         try:
             return answer(function, point)
         except Exception as error:
@@ -92,6 +105,7 @@ class AutogradOracle:
             return None
 
     def _values(self, x: Tensor) -> Tensor:
+        """The user's objectives at one point `(n,)`, checked and stacked as `(m,)`."""
         try:
             returned = self._objectives(x)
         except (RuntimeError, TypeError) as error:
@@ -129,15 +143,20 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _values_alone(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The values, and gradients with no entries."""
     values = exact(function(x.clone().requires_grad_()))  # The function may differentiate in x.
     return values, values[..., None][..., :0]
 
 
 def _differentiate(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """One backward pass for each objective serves all points, as they do not interact."""
+    """The values `(..., m)` and gradients `(..., m, n)` at x `(..., n)`.
+
+    One backward pass for each objective serves all points, as they do not interact.
+    """
     x = x.clone().requires_grad_()
     values = function(x)
-    m, rows = values.shape[-1], []
+    m = values.shape[-1]
+    rows = []
     for j in range(m):
         row = None
         if values.requires_grad:

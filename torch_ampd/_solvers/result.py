@@ -14,21 +14,24 @@ from torch_ampd._solvers.stopping import Status
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SolveResult:
-    """The result of `solve`. With B starts, every tensor has a leading dimension B.
+    """The result of `solve`. With B starts or preferences, every tensor has a leading dimension B.
 
     Attributes:
-        x: The solution `(n,)`, in the dtype and on the device of `x0`. Short of one, it is the best
-            feasible point that the run saw, if there was any.
-        values: The objectives there, `(m,)`.
-        weights: λ `(m,)`, non-negative with sum 1. A converged x is stationary for λ · values.
-        multipliers: ξ, one for each row of `A_eq`, of `A_ub` and of the linear `constraints`, and
-            then one for each value of the nonlinear ones. The last are positive at an upper side
-            and negative at a lower one.
-        kkt: The KKT residual of x, λ and ξ.
-        iterations: The steps tried.
-        evaluations: The evaluations of the objectives with their gradients, rejected ones too.
+        x: The solution `(n,)`, in the dtype and on the device of `x0`. If the run did not converge,
+            it is the best feasible point that the run saw, or its last point if it saw none.
+        values: The objectives at x, `(m,)`.
+        weights: The objectives' weights λ `(m,)`, non-negative with sum 1. A converged x is a
+            stationary point of the sum with these weights, under the constraints.
+        multipliers: The Lagrange multipliers of that sum. There is one for each row of `A_eq`, of
+            `A_ub` and of the linear `constraints`, and then one for each value of the nonlinear
+            ones. The last are positive at an upper side and negative at a lower one. Bounds have
+            none.
+        kkt: The KKT residual: how far x, `weights` and `multipliers` are from meeting the
+            first-order conditions of a solution.
+        iterations: The number of steps tried.
+        evaluations: The number of calls of the objectives, those at rejected points included.
         converged: Whether x is a solution. It implies that `kkt` is at most `tol`.
-        message: Why the run stopped and what to try, for all starts together.
+        message: Why the run stopped and what to try, in one text for all starts.
     """
 
     x: Tensor
@@ -56,7 +59,10 @@ def result_fields(finish: Finish, oracle: AutogradOracle, like: Tensor) -> dict[
 
 
 def describe(finish: Finish, noun: str, tol: float, max_iter: int, oracle: AutogradOracle) -> str:
-    """One sentence or two for each reason that some member stopped for."""
+    """The result's message: a sentence or two for each reason that some member stopped for.
+
+    `noun` is what the message calls the members, such as "starts".
+    """
     sentences = []
     for code in finish.status.unique().tolist():
         members = finish.status == code
@@ -66,12 +72,15 @@ def describe(finish: Finish, noun: str, tol: float, max_iter: int, oracle: Autog
             text = text.format(name=oracle.names[oracle.sides.index[row]], miss=float(miss))
         if code == Status.NOT_FINITE and oracle.refusal:
             text += f" A trial point raised {oracle.refusal}"
-        count = f"{int(members.sum())} of {len(members)} {noun} " if len(members) > 1 else ""
-        sentences.append(count + text if count else text[0].upper() + text[1:])
+        if len(members) > 1:
+            sentences.append(f"{int(members.sum())} of {len(members)} {noun} {text}")
+        else:
+            sentences.append(text[0].upper() + text[1:])
     return " ".join(sentences)
 
 
 def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.dtype) -> str:
+    """The words for one status. They begin with a verb, so that a subject can go before them."""
     precision = str(dtype).removeprefix("torch.")
     remedy = "Raise tol" if dtype == torch.float64 else "Use float64 or raise tol"
     return {

@@ -45,58 +45,73 @@ def solve(
     L: float | None = None,
     mu: float = 0.0,
 ) -> SolveResult:
-    """Find a Pareto-optimal point from each start, subject to constraints and bounds.
+    """Minimise one or several objectives of a vector, subject to bounds and constraints.
 
-    For objectives that are not convex, the point is Pareto-critical. A run that cannot reach
-    `tol` raises nothing: it returns the best feasible point that it saw, `converged=False`, and a
-    `message` with the cause.
+    With several objectives the result is Pareto-optimal: no other feasible point is better in all
+    of them. If the problem is not convex, it is only Pareto-critical: no direction improves them
+    all to first order. A run that cannot reach `tol` raises nothing. It returns the best feasible
+    point that it saw, with `converged=False` and a `message` that gives the cause.
 
     Args:
-        objectives: Maps one tensor `(n,)` to the m values to minimise, as a tensor `(m,)` or a
-            list of scalars. It must be smooth, deterministic and differentiable by autograd.
-        x0: The start `(n,)`, or B starts `(B, n)`, which need not be feasible. Its dtype and
-            device are those that `objectives` receives. Lists become float64.
-        A_eq: With `b_eq`, the constraints `A_eq @ x == b_eq`. Dense or sparse, `(r, n)`.
-        b_eq: The right-hand side `(r,)`.
-        A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
-        b_ub: The right-hand side.
-        bounds: `(lower, upper)`, each `None`, a number or `(n,)`; or SciPy's `Bounds`, or its list
-            of one pair for each variable. They hold exactly wherever a function is called.
-        constraints: One or several of SciPy's `LinearConstraint`, `NonlinearConstraint` and
+        objectives: Maps one tensor `(n,)` to the m values to minimise: a tensor `(m,)`, a list or
+            dict of scalar tensors, or one scalar. It must be smooth, deterministic and
+            differentiable by autograd.
+        x0: The start `(n,)`, or B starts `(B, n)` that are solved as one batch. A start need not be
+            feasible. `objectives` receives its dtype and device, and lists become float64.
+        A_eq: The matrix `(r, n)` of the constraints `A_eq @ x == b_eq`, dense or sparse.
+        b_eq: Their right-hand side `(r,)`.
+        A_ub: The matrix of the constraints `A_ub @ x <= b_ub`, dense or sparse.
+        b_ub: Their right-hand side. An entry of infinity switches its row off.
+        bounds: `(lower, upper)`, where each side is `None`, a number or `(n,)`. SciPy's `Bounds`,
+            and its list of one `(low, high)` pair for each variable, work too. Bounds hold exactly
+            wherever a function is called.
+        constraints: One or a list of SciPy's `LinearConstraint`, `NonlinearConstraint` and
             `{"type", "fun"}` dicts, with functions written in torch. Linear ones hold wherever a
             function is called, and nonlinear ones at the solution.
-        preference: Weights `(m,)` that choose one trade-off: the minimiser of the weighted sum.
-            With `(B, m)`, B trade-offs are solved at once. Without it, each start descends to a
-            point at which no objective is higher than at the start's projection.
-        tol: The KKT residual to reach, in the units of the gradients. The run goes on until
-            the residual is also small beside the gradients that it has seen.
+        preference: Non-negative weights `(m,)` that choose one trade-off: the minimiser of the
+            weighted sum of the objectives, in their own units. With `(B, m)`, B trade-offs are
+            solved at once. Without a preference or a nonlinear constraint, no objective ends higher
+            than it is at the feasible point nearest to the start.
+        tol: The KKT residual to reach, in the units of the gradients. The run goes on until the
+            residual is also small beside the gradients that it has seen.
         max_iter: The cap on iterations from each start.
-        max_evaluations: The cap on evaluations from each start, at least 3.
-        callback: Called after each iteration, with x. If its one parameter is named
-            `intermediate_result`, it gets a record with `x`, `fun`, `kkt` and `evaluations`.
-            Raising `StopIteration` ends the run.
-        method: `"adaptive"` needs no constants. `"ampd-qp"` is Algorithm 1 of arXiv 2511.02751,
-            which needs `L` and takes only equalities.
-        L: A Lipschitz constant of all the gradients. For `"adaptive"`, only a first estimate.
-        mu: A strong convexity constant of all the objectives, or 0.
+        max_evaluations: The cap on evaluations from each start, at least 3. An evaluation is one
+            call of `objectives`, with its gradients.
+        callback: Called with x after each iteration. If its one parameter is named
+            `intermediate_result`, it gets a record with `x`, `fun`, `kkt` and `evaluations`
+            instead. Raising `StopIteration` ends the run.
+        method: `"adaptive"` needs no constants. `"ampd-qp"` is Algorithm 1 of arXiv 2511.02751.
+            That needs `L`, takes no constraints but linear equalities, and takes no `preference`,
+            `callback` or `max_evaluations`.
+        L: A Lipschitz constant of all the gradients. `"adaptive"` takes it only as a first
+            estimate.
+        mu: A strong convexity constant of all the objectives, or 0 if none is known.
+
+    Returns:
+        The point, its values and multipliers, and why the run stopped. With B starts or B
+            preferences, each tensor has one row for each.
 
     Raises:
-        ValueError: An argument has the wrong shape or value, or no point is feasible.
+        ValueError: An argument has the wrong shape or value, or no point meets the bounds and the
+            linear constraints.
         TypeError: An argument, or the result of `objectives`, has the wrong type.
     """
     like = read_starts(x0)
-    oracle, starts = AutogradOracle(objectives, like, rejects=method == "adaptive"), exact(like)
-    tol, max_iter = number("tol", tol), integer("max_iter", max_iter, minimum=0)
-    budget = (
-        math.inf
-        if max_evaluations is None
-        else integer("max_evaluations", max_evaluations, minimum=3)
-    )
-    L, mu = None if L is None else number("L", L, strict=True), number("mu", mu)
+    oracle = AutogradOracle(objectives, like, rejects=method == "adaptive")
+    starts = exact(like)
+    tol = number("tol", tol)
+    max_iter = integer("max_iter", max_iter, minimum=0)
+    budget = math.inf
+    if max_evaluations is not None:
+        budget = integer("max_evaluations", max_evaluations, minimum=3)
+    L = None if L is None else number("L", L, strict=True)
+    mu = number("mu", mu)
     if method not in _METHODS:
         raise ValueError(f"method must be 'adaptive' or 'ampd-qp', got {method!r}.")
     require_mu_within(mu, L)
-    n, batch, goal = like.shape[-1], like.shape[:-1], Goal()
+
+    batch, n = like.shape[:-1], like.shape[-1]
+    goal = Goal()
     if preference is not None:
         weights = read_preference(preference, starts)
         batch = torch.broadcast_shapes(batch, weights.shape[:-1])
@@ -109,23 +124,26 @@ def solve(
     problem = Problem(region, oracle.sides, like.dtype, mu)
 
     if method == "adaptive":
-        budget -= goal.mix is not None  # For the objectives' own values, at the end.
+        if goal.mix is not None:
+            budget -= 1  # The run sees only the weighted sum, so the values cost one more call.
         listener = None if callback is None else Callback(callback, like, bool(batch))
-        pursuit = Pursuit(oracle, problem, tol, max_iter, budget, True, listener)
+        pursuit = Pursuit(oracle, problem, tol, max_iter, budget, final=True, listener=listener)
         finish = run(pursuit, starts, goal, L=L)
     else:
         _require_published(problem, L, preference, max_evaluations, callback)
         assert L is not None
         finish = _run_published(oracle, region, starts, L, mu, tol, max_iter)
     if goal.mix is not None:
-        values, count = oracle(finish.x)[0][:, : goal.mix.shape[2]], finish.evaluations + 1
-        finish = finish._replace(values=values, weights=goal.mix[:, 0], evaluations=count)
+        values = oracle(finish.x)[0][:, : goal.mix.shape[2]]
+        evaluations = finish.evaluations + 1
+        finish = finish._replace(values=values, weights=goal.mix[:, 0], evaluations=evaluations)
     message = describe(finish, "starts", tol, max_iter, oracle)
     fields = result_fields(finish if batch else select(finish, 0), oracle, like)
     return SolveResult(**fields, message=message)
 
 
 def _require_published(problem: Problem, L: float | None, *extras: Any) -> None:
+    """Refuse what Algorithm 1 cannot take. `extras` are arguments that must be `None`."""
     if L is None:
         raise ValueError(
             "method='ampd-qp' needs L, a Lipschitz constant of the gradients, got L=None. "
@@ -154,10 +172,20 @@ def _run_published(
     end = run_published(
         lambda x: oracle(x)[1], region, state, L=L, mu=mu, tol=tol, max_iter=max_iter
     )
-    values, kkt = oracle(end.x)[0], end.residual.kkt
+    values = oracle(end.x)[0]
+    kkt = end.residual.kkt
     status = torch.where(kkt <= tol, Status.CONVERGED, Status.CAPPED)
     status = status.masked_fill(~(kkt + values.sum(1)).isfinite(), Status.BLEW_UP)
-    count, none = end.evaluations + 1, x0[:, :0]
+    no_rows = x0[:, :0]
     return Finish(
-        end.x, values, end.weights, end.xi, none, none, kkt, end.iterations, count, status
+        x=end.x,
+        values=values,
+        weights=end.weights,
+        multipliers=end.xi,
+        nu=no_rows,
+        violations=no_rows,
+        kkt=kkt,
+        iterations=end.iterations,
+        evaluations=end.evaluations + 1,
+        status=status,
     )

@@ -13,7 +13,7 @@ from torch_ampd._utils.hull import combine
 
 # A point this many times longer than its start is running away.
 _RUNAWAY = 1e13
-# So is one whose value is negative, and this many times as large as at its start.
+# A point is also running away if its values are negative, and this many times as large as at first.
 _PLUNGE = 1e100
 # The slope of −log x vanishes as it runs away. So a small residual is not enough for a point that
 # is this many times longer than its start, and whose next step is still this share of its length.
@@ -22,20 +22,22 @@ _STRIDE = 1e-2
 # The relative residual must reach this many times `tol`. It is the worst of n entries, where the
 # KKT residual of a problem in units near 1 is what should decide.
 _RELATIVE = 10.0
-# A run has stalled after this many idle iterations, plus this share of all its iterations:
-# on an ill-conditioned problem the residual falls in long waves.
+# A run has stalled after this many iterations without progress, plus this share of all its
+# iterations. On an ill-conditioned problem the residual falls in long waves.
 _PATIENCE = 20
 _PATIENCE_SHARE = 0.25
-# The first of these for a point within `tol`, whose relative residual may be all rounding.
+# A point within `tol` waits only this many iterations for its relative residual, which may be all
+# rounding.
 _POLISH_PATIENCE = 4
-# Progress is a residual below its best by one of these factors, in the order of `best_residuals`;
-# an entry that has moved this many times as far as before; or a value below its best. A violation
-# may fall slowly while its price rises.
+# It is progress if the KKT residual, the violation or the relative residual falls below its best
+# by its factor here. A violation may fall slowly while its price rises.
 _RESIDUAL_PROGRESS = 0.5, 0.99, 0.5
+# It is progress if an entry has moved this many times as far as when it last counted.
 _TRAVEL_PROGRESS = 4.0
-# The value must fall by this many units of rounding, and by this share of its size or of its whole
-# fall. Along a kink it creeps down for ever.
+# It is progress if a value falls below its best by this many units of rounding.
 _VALUE_PROGRESS = 64
+# Along a kink a value creeps down for ever, so it must also fall by this share of its size or of
+# its whole fall.
 _CREEP = 1e-6
 
 
@@ -44,62 +46,62 @@ class Status(IntEnum):
 
     RUNNING = 0
     CONVERGED = 1
-    CAPPED = 2
-    STALLED = 3
+    CAPPED = 2  # It reached `max_iter`.
+    STALLED = 3  # It made no progress for too long.
     UNBOUNDED = 4
-    NOT_FINITE = 5
-    BAD_START = 6
-    BLEW_UP = 7
-    INFEASIBLE = 8
-    OUTSIDE = 9
-    KINK = 10
-    SPENT = 11
-    CALLED_OFF = 12
+    NOT_FINITE = 5  # It stalled among values that are not finite.
+    BAD_START = 6  # Its first evaluation was not finite.
+    BLEW_UP = 7  # The published algorithm diverged.
+    INFEASIBLE = 8  # It stalled off a nonlinear row, and never saw a feasible point.
+    OUTSIDE = 9  # It stalled off a nonlinear row, after it had seen a feasible point.
+    KINK = 10  # It stalled at a kink that seems to be a solution.
+    SPENT = 11  # It used up `max_evaluations`.
+    CALLED_OFF = 12  # The callback stopped it.
 
 
 class Watch(NamedTuple):
     """What the stopping rules remember of each member that is still running."""
 
-    tol: Tensor
-    length: Tensor  # One plus that of its start.
-    slopes: Tensor  # (B, n): the largest that the forces on each entry have been.
+    tol: Tensor  # (B,)
+    length: Tensor  # (B,): one plus the length of the start.
+    slopes: Tensor  # (B, n): the largest that the terms of the Lagrangian's gradient have been.
     row_sizes: Tensor  # (B, k): the largest that the terms of each nonlinear row have been.
     travel: Tensor  # (B, n): how far each entry had moved when that last counted as progress.
-    relative: Tensor  # The relative residual.
-    best_residuals: Tensor  # (B, 3): of the KKT residual, its feasibility and `relative`.
-    first_levels: Tensor  # (B, m)
-    best_levels: Tensor  # (B, m)
-    idle: Tensor
-    blocked: Tensor  # Whether it met a non-finite value since its last progress.
+    relative: Tensor  # (B,): the relative residual.
+    best_residuals: Tensor  # (B, 3): the least KKT residual, violation and relative residual.
+    first_levels: Tensor  # (B, m): the values that should fall, at the start.
+    best_levels: Tensor  # (B, m): the least that they have been.
+    idle: Tensor  # (B,): the iterations since the last progress.
+    blocked: Tensor  # (B,): whether a value has been non-finite since the last progress.
 
 
-def watch(
+def start_watch(
     state: State, problem: Problem, levels: Tensor, tol: Tensor | float, slopes: Tensor | None
 ) -> Watch:
     """Begin to watch. `levels` `(B, m)` are the values that should fall.
 
     `slopes` `(B, m, n)` are the sizes that the objectives' gradients are known to reach elsewhere.
     """
-    x, length = state.here.point, 1 + state.here.point.norm(dim=1)
-    unknown, zero = torch.full_like(length, torch.inf), torch.zeros_like(x)
-    tols, best, idle = tol * torch.ones_like(length), unknown[:, None].expand(-1, 3), length.long()
-    known = (
-        zero
-        if slopes is None
-        else combine(state.step.certificate[:, : levels.shape[1]] / state.merit.L, slopes)
-    )
+    x = state.here.point
+    length = 1 + x.norm(dim=1)
+    unknown = torch.full_like(length, torch.inf)
+    zero = torch.zeros_like(x)
+    known_slopes = zero
+    if slopes is not None:
+        weights = state.step.certificate[:, : levels.shape[1]] / state.merit.L
+        known_slopes = combine(weights, slopes)
     blank = Watch(
-        tols,
-        length,
-        known,
-        0 * state.merit.penalties,
-        zero,
-        unknown,
-        best,
-        levels,
-        levels,
-        idle * 0,
-        ~state.finite,
+        tol=tol * torch.ones_like(length),
+        length=length,
+        slopes=known_slopes,
+        row_sizes=0 * state.merit.penalties,
+        travel=zero,
+        relative=unknown,
+        best_residuals=unknown[:, None].expand(-1, 3),
+        first_levels=levels,
+        best_levels=levels,
+        idle=torch.zeros_like(length, dtype=torch.long),
+        blocked=~state.finite,
     )
     return observe(blank, state, problem, levels)
 
@@ -107,7 +109,10 @@ def watch(
 def observe(
     old: Watch, state: State, problem: Problem, levels: Tensor, resolution: float = 0.0
 ) -> Watch:
-    """Take note of an iteration. A fall of the levels under `resolution` is no progress."""
+    """The watch after an iteration that ended in `state`, with `levels` `(B, m)`.
+
+    A fall of the levels by less than `resolution` is not progress.
+    """
     row_sizes = old.row_sizes.maximum(_row_terms(state, problem, state.metric.travel))
     slopes, relative = _relative_residual(old._replace(row_sizes=row_sizes), state, problem)
     residuals = torch.stack([state.kkt, state.residual.feasibility, relative], 1)
@@ -137,78 +142,85 @@ def _rounding(state: State, problem: Problem) -> Tensor:
     return _VALUE_PROGRESS * problem.eps * state.here.terms[:, : state.merit.L.shape[1]]
 
 
-def _lost(state: State, problem: Problem) -> Tensor:
+def _lost_in_rounding(state: State, problem: Problem) -> Tensor:
     """Whether the fall that the next trial promises is lost in rounding, for some objective."""
     G = state.here.gradients[:, : state.merit.L.shape[1]]
     fall = -dot(G, (state.share[:, None] * state.step.move)[:, None])
     return (fall <= _rounding(state, problem)).any(1)
 
 
-def _relative_residual(old: Watch, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
-    """The updated `slopes`, and a residual that is the same in any units.
+def _relative_residual(watch: Watch, state: State, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The updated `slopes` `(B, n)`, and a residual `(B,)` that is the same in any units.
 
-    It is the largest of: each entry of the Lagrangian's gradient over its `slopes`, unless a bound
-    holds it; the multipliers times the slacks, over the slopes times the entries' sizes; and each
-    nonlinear row's violation over its `row_sizes`.
+    The residual is the largest of three things: each entry of the Lagrangian's gradient over its
+    `slopes`, unless a bound stops that entry; the multipliers times the slacks, over the slopes
+    times the entries' sizes; and each nonlinear row's violation over its `row_sizes`.
     """
-    (x, values, G), region, m = state.here, problem.region, state.merit.L.shape[1]
-    # In the units of the divided objectives, which change little from one point to the next.
+    x, values, G = state.here
+    region = problem.region
+    m = state.merit.L.shape[1]
+    # The multipliers go back to the objectives divided by L, whose units change little from one
+    # point to the next.
     unit = 1 / dot(state.weights[:, :m], state.merit.L)[:, None]
     weights, xi = unit * state.weights, unit * state.multipliers
     force = region.adjoint(xi)
-    slopes = old.slopes.maximum(combine(weights.abs(), G.abs()) + force.abs())
-    gradient, travel = combine(weights, G) + force, state.metric.travel
+    slopes = watch.slopes.maximum(combine(weights.abs(), G.abs()) + force.abs())
+    gradient = combine(weights, G) + force
+    travel = state.metric.travel
     room = torch.where(gradient > 0, x - region.lower, region.upper - x)
-    beside = state.singular.any(1) & (state.step.move == 0)
-    held = (room / travel).sqrt().nan_to_num(0.0, torch.inf).masked_fill(beside, 0)
-    entries = (gradient.abs() / slopes).minimum(held)
+    beside_singular = state.singular.any(1) & (state.step.move == 0)
+    relative_room = (
+        (room / travel).sqrt().nan_to_num(0.0, torch.inf).masked_fill(beside_singular, 0)
+    )
+    stationarity = (gradient.abs() / slopes).minimum(relative_room)
     size = x.abs() + travel
     gap = dot(weights[:, m:].abs(), values[:, m:].abs())
     if not region.affine:
         gap = gap + (xi * region.residual(x)).abs().where(region.inequality & (xi > 0), 0).sum(1)
-    misses = problem.sides.violations(values) / old.row_sizes
-    parts = torch.cat([entries, (gap / dot(slopes, size))[:, None], misses], 1)
+    misses = problem.sides.violations(values) / watch.row_sizes
+    parts = torch.cat([stationarity, (gap / dot(slopes, size))[:, None], misses], 1)
     return slopes, parts.nan_to_num(0.0).amax(1)
 
 
 def _row_terms(state: State, problem: Problem, margin: Tensor | float = 0.0) -> Tensor:
     """The size `(B, k)` of the terms of each nonlinear row, at entries that are `margin` larger."""
-    G, size = state.here.gradients[:, state.merit.L.shape[1] :], state.here.point.abs() + margin
+    G = state.here.gradients[:, state.merit.L.shape[1] :]
+    size = state.here.point.abs() + margin
     return problem.sides.side.abs() + dot(G.abs(), size[:, None])
 
 
-def allowance(seen: Watch, problem: Problem) -> Tensor:
+def allowance(watch: Watch, problem: Problem) -> Tensor:
     """By how much `(B, k)` any point may miss each nonlinear row, and still count as feasible."""
-    allowed = _RELATIVE * seen.tol[:, None] * seen.row_sizes.clamp(max=1 / _RELATIVE)
+    allowed = _RELATIVE * watch.tol[:, None] * watch.row_sizes.clamp(max=1 / _RELATIVE)
     return allowed.maximum(_VALUE_PROGRESS * problem.eps * problem.sides.side.abs())
 
 
-def unmet(seen: Watch, state: State, problem: Problem) -> Tensor:
-    """Whether a nonlinear row is missed, in its own scale and by far more than rounding."""
-    allowed = allowance(seen, problem).maximum(problem.eps**0.5 * _row_terms(state, problem))
+def unmet(watch: Watch, state: State, problem: Problem) -> Tensor:
+    """Whether some nonlinear row is missed in its own scale and far beyond rounding, `(B,)`."""
+    allowed = allowance(watch, problem).maximum(problem.eps**0.5 * _row_terms(state, problem))
     return (problem.sides.violations(state.here.values) > allowed).any(1)
 
 
-def status(seen: Watch, state: State, problem: Problem, iteration: int) -> Tensor:
-    """The last reason in the list that applies."""
-    idle = seen.idle - _PATIENCE_SHARE * iteration
-    stalled, length = idle > _PATIENCE, state.here.point.norm(dim=1)
-    fleeing = (length > _FAR * seen.length) & (state.step.move.norm(dim=1) > _STRIDE * length)
-    settled = (seen.relative <= _RELATIVE * seen.tol) | (
-        (seen.idle > _POLISH_PATIENCE) & _lost(state, problem)
-    )
-    missed = unmet(seen, state, problem)
-    runaway = length > _RUNAWAY * seen.length
-    runaway |= (seen.best_levels < -_PLUNGE * (1 + seen.first_levels.abs())).all(1)
+def status(watch: Watch, state: State, problem: Problem, iteration: int) -> Tensor:
+    """Each member's `Status` `(B,)`. Where several reasons apply, the last in the list wins."""
+    idle = watch.idle - _PATIENCE_SHARE * iteration
+    stalled = idle > _PATIENCE
+    length = state.here.point.norm(dim=1)
+    fleeing = (length > _FAR * watch.length) & (state.step.move.norm(dim=1) > _STRIDE * length)
+    polished = (watch.idle > _POLISH_PATIENCE) & _lost_in_rounding(state, problem)
+    settled = (watch.relative <= _RELATIVE * watch.tol) | polished
+    missed = unmet(watch, state, problem)
+    runaway = length > _RUNAWAY * watch.length
+    runaway |= (watch.best_levels < -_PLUNGE * (1 + watch.first_levels.abs())).all(1)
     reasons = [
         (stalled, Status.STALLED),
-        (stalled & seen.blocked, Status.NOT_FINITE),
+        (stalled & watch.blocked, Status.NOT_FINITE),
         (stalled & missed, Status.INFEASIBLE),
-        ((state.kkt <= seen.tol) & ~missed & (stalled | (settled & ~fleeing)), Status.CONVERGED),
+        ((state.kkt <= watch.tol) & ~missed & (stalled | (settled & ~fleeing)), Status.CONVERGED),
         (runaway, Status.UNBOUNDED),
         (~state.finite & (iteration == 0), Status.BAD_START),
     ]
-    found = torch.full_like(seen.idle, Status.RUNNING)
+    statuses = torch.full_like(watch.idle, Status.RUNNING)
     for applies, reason in reasons:
-        found = found.masked_fill(applies, reason)
-    return found
+        statuses = statuses.masked_fill(applies, reason)
+    return statuses

@@ -20,18 +20,21 @@ from torch_ampd._utils.checks import exact, number, real_tensor, require_finite,
 class AMPDQP(ClosureOptimizer):
     """The accelerated multiobjective primal-dual method, exactly as published.
 
-    The parameters hold x, which satisfies the constraints only in the limit. For convex losses
-    ‖Ax − b‖ and the objective gap fall as 1/k, and as 1/k² if `mu` > 0. `FullBatchAMPD` needs no
-    constants and is much faster.
+    This is Algorithm 1 of arXiv 2511.02751. The parameters hold its iterate x, which satisfies the
+    constraints Ax = b only in the limit. For convex losses, ‖Ax − b‖ and the objective gap fall as
+    1/k in k steps, and as 1/k² if `mu` > 0. `FullBatchAMPD` needs no constants and is much faster.
 
     Args:
-        params: Tensors, or dicts that define groups.
+        params: Tensors, or dicts that define groups. One step serves all groups, so a group cannot
+            have settings of its own.
         L: A Lipschitz constant of every loss's gradient.
         mu: A strong convexity constant μ of every loss, from 0 to `L`.
         gamma0: The initial primal scaling γ₀.
         theta0: The initial dual scaling θ₀.
-        v0: The initial v: a number, or a flat tensor over all parameters. Unset, it is x₀.
-        xi0: The initial ξ: a number, or a flat tensor over all constraint rows. Unset, it is 0.
+        v0: The initial look-ahead point v: a number, or a flat tensor over all trainable
+            parameters. Unset, it is x₀.
+        xi0: The initial multipliers ξ: a number, or a flat tensor over all constraint rows. Unset,
+            they are 0.
         constraints: `LinearEquality` and `FixedSum` constraints.
         process_group: The ranks to average gradients over. Unset, all of them.
     """
@@ -59,11 +62,12 @@ class AMPDQP(ClosureOptimizer):
         }
         require_mu_within(defaults["mu"], defaults["L"])
         super().__init__(params, defaults, constraints, process_group)
-        for c in self._constraints:
-            system = c.linear_system()
-            if c.entry_bounds() or c.loss_limits() or (system is not None and system.inequality):
+        for constraint in self._constraints:
+            system = constraint.linear_system()
+            has_inequality = system is not None and system.inequality
+            if constraint.entry_bounds() or constraint.loss_limits() or has_inequality:
                 raise ValueError(
-                    f"AMPDQP is the published method, which has only equalities, got {c}. "
+                    f"AMPDQP is the published method, which has only equalities, got {constraint}. "
                     "Use FullBatchAMPD, or AMPD for minibatches."
                 )
         layout = self._flat()
@@ -82,48 +86,53 @@ class AMPDQP(ClosureOptimizer):
 
         Args:
             closure: Returns the losses, and calls no `backward`. It is called once, with the
-                parameters moved to y.
+                parameters moved to the method's point y, which lies between x and v.
         """
         if self._asks_for_state(closure):
             return self._fill_state()
-        layout, group = self._flat(), self.param_groups[0]
-        region, state = layout.region, self._iterate(layout)
+        layout = self._flat()
+        region = layout.region
+        group = self.param_groups[0]
+        state = self._iterate(layout)
         alpha = explicit_alpha(state, group["L"], region)
         usable = False
         with SavedStatistics() as statistics:
             try:
                 layout.write(average(state.x, state.v, alpha))
-                found = evaluate(closure, layout, self._ranks, {})
-                usable = self._usable(found)
+                evaluation = evaluate(closure, layout, self._ranks, {})
+                usable = self._usable(evaluation)
             finally:
                 if not usable:
                     layout.write(state.x)
                     statistics.restore()
         if usable:
-            G = found.gradients
+            G = evaluation.gradients
             state, weights = explicit_step(state, G, alpha, group["mu"], region)
-            # Only without constraints, where θ plays no part, does it ever get that low.
+            # θ reaches its floor only without constraints, where it plays no part.
             self._store(layout, state._replace(theta=state.theta.clamp(min=THETA_FLOOR)))
 
             def residual() -> Residual:
                 return kkt_residual(region, layout.read(), G, state.xi)
 
-            self._record(found, weights, alpha, residual)
-        return found.returned
+            self._record(evaluation, weights, alpha, residual)
+        return evaluation.returned
 
     def _iterate(self, layout: FlatParameters) -> Iterate:
+        """The method's state, gathered from the parameters, torch's `state` and the groups."""
         if not layout.region.affine:
             raise ValueError(
                 "AMPDQP cannot constrain frozen and trainable tensors together. Unfreeze them, "
                 "or use FullBatchAMPD."
             )
-        x, first = layout.read(), self.param_groups[0]
+        x = layout.read()
+        first = self.param_groups[0]
         kept = ((p, self.state.get(p, {}).get("v", p)) for p in layout.params)
         v = layout.read(v if v.shape == p.shape else p for p, v in kept)
         xi = x.new_zeros(layout.region.rows)
         for group in self.param_groups:
             rows = layout.rows_of(group["params"])
-            if len(rows) == len(group["xi"]):  # Else freezing changed the rows, and ξ starts anew.
+            # Freezing a parameter can change the number of rows, and their ξ then starts at zero.
+            if len(rows) == len(group["xi"]):
                 xi[rows] = group["xi"].to(xi)
         return Iterate(x, v, xi, x.new_tensor(first["gamma"]), x.new_tensor(first["theta"]))
 
@@ -150,6 +159,7 @@ class AMPDQP(ClosureOptimizer):
 
 
 def _flat(name: str, value: Any, size: int, entry: str) -> Tensor:
+    """The argument `name` as a float64 vector `(size,)`. `entry` says what each value is for."""
     values = exact(real_tensor(name, value))
     if values.shape not in ((), (size,)):
         raise ValueError(

@@ -21,12 +21,16 @@ from torch_ampd._utils.checks import number
 
 
 class ClosureOptimizer(MultiTaskOptimizer):
-    """One step size serves every group, so how x is split into groups changes nothing."""
+    """An optimizer that treats all its parameters as one vector x, and calls a closure.
+
+    One step size serves every group, so how x is split into groups changes nothing.
+    """
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, which no constraint may touch."""
         super().add_param_group(param_group)
-        self.param_groups[0].setdefault("start", None)  # For distributed checkpoints to restore.
+        # Distributed checkpoints restore only the keys that a new optimizer already has.
+        self.param_groups[0].setdefault("start", None)
 
     def backward(self, losses: Any) -> None:
         """Not available: this optimizer chooses where the losses are evaluated."""
@@ -46,8 +50,9 @@ class ClosureOptimizer(MultiTaskOptimizer):
         if group.get("maximize"):
             raise ValueError(f"{self._name} has no maximize=True. Negate the losses.")
         first = self.param_groups[0]
+        shared_settings = self.defaults if group is first else first
         for key in ("lr", "weight_decay", *self.defaults):
-            if group.get(key) != (self.defaults if group is first else first).get(key):
+            if group.get(key) != shared_settings.get(key):
                 raise ValueError(
                     f"{self._name} takes one step for all parameters, so a group cannot set "
                     f"{key}={group[key]!r}. For settings by group, use AMPD."
@@ -62,6 +67,7 @@ class ClosureOptimizer(MultiTaskOptimizer):
         exact_residual.require_start(group)
 
     def _fill_state(self) -> None:
+        """Give each parameter the state that a first step would, without taking one."""
         for p in self._flat().params:
             self.state[p]["v"] = p.detach().to(state_dtype(p), copy=True)
 
@@ -71,12 +77,12 @@ class ClosureOptimizer(MultiTaskOptimizer):
         fresh = closure is None and not self.state
         return fresh and all(g is not None and not g.any() for g in gradients)
 
-    def _usable(self, found: Evaluation) -> bool:
+    def _usable(self, evaluation: Evaluation) -> bool:
         """Whether a step can be taken from this evaluation. Warns if not."""
-        if found.sound:
+        if evaluation.sound:
             return True
-        if found.present:
-            warn_not_finite(found.not_finite)
+        if evaluation.present:
+            warn_not_finite(evaluation.not_finite)
         else:
             warn_no_gradient()
         return False
@@ -92,14 +98,20 @@ class ClosureOptimizer(MultiTaskOptimizer):
 
     def _record(
         self,
-        found: Evaluation,
+        evaluation: Evaluation,
         weights: Tensor,
         alpha: Tensor,
         residual: Callable[[], Residual],
-        limited: LimitReport | None = None,
+        limit_report: LimitReport | None = None,
     ) -> None:
-        """Count a step, and leave what its diagnostics need."""
-        step, (_, names, present, values, G, *_) = self._log.steps + 1, found
+        """Count a step, and leave what its diagnostics need.
+
+        `weights` `(m,)` are the tasks' λ and `alpha` is the step size. `residual` is called only if
+        the diagnostics are read.
+        """
+        step = self._log.steps + 1
+        names, present = evaluation.names, evaluation.present
+        values, G = evaluation.values, evaluation.gradients
         gamma, theta = (self.param_groups[0][key] for key in ("gamma", "theta"))
         layout = self._flat()
         start = exact_residual.start(self.param_groups, layout, present, G, weights)
@@ -107,8 +119,8 @@ class ClosureOptimizer(MultiTaskOptimizer):
         def by_task(numbers: Tensor, missing: float) -> Tensor:
             return spread(names, dict(zip(present, numbers.tolist(), strict=True)), missing)
 
-        limits = {name: own.cpu() for name, (own, _) in found.limits.items()}
-        multipliers, sides, force, miss = limited or ({}, {}, None, 0.0)
+        limits = {name: value.cpu() for name, (value, _) in evaluation.limits.items()}
+        multipliers, sides, force, miss = limit_report or ({}, {}, None, 0.0)
 
         def report() -> Diagnostics:
             feasibility, stationarity = (part.item() for part in residual())

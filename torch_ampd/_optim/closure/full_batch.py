@@ -26,9 +26,11 @@ from torch_ampd._utils.names import OVERDUE
 from torch_ampd._utils.notices import warn
 from torch_ampd._weighting.preference import Preference, read_preference, report_unknown
 
-# Rejected trial points in one step. Each is nearer, and the next step goes on from there.
+# A step tries at most this many points. Each is nearer than the last, and if all are rejected the
+# next step goes on from there.
 _TRIALS = 20
-# Losses at one point that differ by more than this many roundings come from another problem.
+# If the losses at one point change by more than this many roundings, the user has changed the
+# problem.
 _SAME_PROBLEM = 1000
 
 # The state after a step, and the share of the proposed step that was taken.
@@ -36,19 +38,23 @@ _Outcome = tuple[State, Tensor]
 
 
 class FullBatchAMPD(ClosureOptimizer):
-    """The method for deterministic losses, where one would use LBFGS. It needs no constants.
+    """An optimizer for deterministic losses, where one would use LBFGS. It needs no learning rate.
 
-    The parameters are moved onto the linear constraints and bounds when the optimizer is built,
-    and every point at which the closure is called satisfies them. A `Limit` holds at the solution.
+    It runs the iteration of `solve` on a model's parameters. The parameters are moved onto the
+    linear constraints and bounds when the optimizer is built, and every point at which the closure
+    is called satisfies them. A `Limit` holds at the solution, but may be missed on the way. The
+    optimizer has no stop of its own: test `diagnostics.kkt`.
 
     Args:
-        params: Tensors, or dicts that define groups.
+        params: Tensors, or dicts that define groups. One step serves all groups, so a group cannot
+            have settings of its own.
         L: A first estimate of the gradients' Lipschitz constant. The line search corrects it.
-        mu: A strong convexity constant μ of every loss, if one is known.
-        constraints: Any constraints.
-        preference: Weights by task name, or in the tasks' order. The run then minimises their
-            weighted sum. A task that a dict leaves out counts as 1. Without it, no task rises,
-            and the run stops at the first Pareto-critical point.
+        mu: A strong convexity constant μ of every loss, or 0 if none is known.
+        constraints: Any of `Limit`, `LinearEquality`, `LinearInequality`, `FixedSum` and `Bounds`.
+        preference: Weights by task name, or in the tasks' order. The run then minimises the
+            weighted sum of the losses. A task that a dict leaves out counts as 1. Without a
+            preference the run lowers all the tasks together, and stops at the first point where no
+            direction improves them all.
         process_group: The ranks to average gradients over. Unset, all of them.
     """
 
@@ -71,7 +77,8 @@ class FullBatchAMPD(ClosureOptimizer):
         self.preference = preference
         super().__init__(params, defaults, constraints, process_group)
         layout = self._flat()
-        if (x := layout.feasible()) is not None:
+        x = layout.feasible()
+        if x is not None:
             layout.write(x)
 
     @property
@@ -81,7 +88,7 @@ class FullBatchAMPD(ClosureOptimizer):
 
     @preference.setter
     def preference(self, value: Any) -> None:
-        # In a list, since Lightning's proxy loses an assignment to `self`.
+        # The value is kept inside a list, since Lightning's proxy loses an assignment to `self`.
         self.__dict__.setdefault("_preference", [None])[0] = read_preference(value)
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
@@ -95,7 +102,8 @@ class FullBatchAMPD(ClosureOptimizer):
             return self._fill_state()
         oracle = self._oracle(closure)
         oracle.preference = read_preference(self.preference)
-        x, outcome = oracle.layout.read(), None
+        x = oracle.layout.read()
+        outcome = None
         try:
             resumed = self._resume(oracle)
             if resumed is not None:
@@ -120,26 +128,30 @@ class FullBatchAMPD(ClosureOptimizer):
         return oracle.last.returned
 
     def _begin(self, x: Tensor, oracle: ClosureOracle) -> _Outcome | None:
+        """Start the iteration afresh at x `(n,)`, and take a step. `None` if x is not finite."""
         oracle.tasks = None
-        first = oracle(x[None])  # This shows how many rows the limits have.
+        first_answer = oracle(x[None])  # Only a call shows how many rows the limits have.
 
         def answer(point: Tensor) -> tuple[Tensor, Tensor]:
-            return first if torch.equal(point[0], x) else oracle(point)
+            return first_answer if torch.equal(point[0], x) else oracle(point)
 
         problem = oracle.problem(self.param_groups[0]["mu"])
         state = adaptive.start(answer, problem, x[None], L=self.param_groups[0]["L"])
         return self._line_search(state, problem, oracle) if state.finite else None
 
     def _line_search(self, state: State, problem: Problem, oracle: ClosureOracle) -> _Outcome:
-        """Advance until a point is accepted."""
+        """Advance until a point is accepted or the trials run out.
+
+        Afterwards `oracle.last` is the evaluation at the state's point.
+        """
         verified = None
         for _ in range(_TRIALS):
-            old, state = (
-                state,
-                adaptive.advance(state, partial(oracle.trial, like=state.here), problem),
-            )
-            trial, accepted = getattr(oracle, "last", None), not state.rejections
+            old = state
+            state = adaptive.advance(old, partial(oracle.trial, like=old.here), problem)
+            trial = getattr(oracle, "last", None)
+            accepted = not state.rejections
             # A step that fails or jumps was too long, or else the user's problem has changed.
+            # Evaluating the old point again tells which.
             if verified is None and (not accepted or _jumps(old.here, state.here, problem.eps)):
                 values, _ = oracle(old.here.point)
                 if oracle.not_finite() or not _close(values, old.here.values, 0.0, problem.eps):
@@ -153,8 +165,9 @@ class FullBatchAMPD(ClosureOptimizer):
         return state, state.share
 
     def _resume(self, oracle: ClosureOracle) -> tuple[State, Problem] | None:
-        """The last step's state, unless the parameters have been changed since."""
-        saved, layout = self._search, oracle.layout
+        """The last step's state and problem, or `None` if the user has since changed either."""
+        saved = self._search
+        layout = oracle.layout
         if saved.get("trainable") != [p.requires_grad for p in self._params()]:
             return None
         if saved.get("pursued") != oracle.preference:
@@ -171,11 +184,13 @@ class FullBatchAMPD(ClosureOptimizer):
         return None if state is None else (state, problem)
 
     def _commit(self, state: State, share: Tensor, oracle: ClosureOracle) -> None:
-        found, layout = oracle.last, oracle.layout
+        """Keep `state` for the next step, move the parameters to it, and record the step."""
+        evaluation = oracle.last
+        layout = oracle.layout
         if isinstance(oracle.preference, dict) and oracle.preference != self._search.get("pursued"):
-            report_unknown(
-                oracle.preference, found.names, [], dict.fromkeys(oracle.preference, OVERDUE - 1)
-            )
+            # The tasks do not change from step to step, so an unknown name is overdue at once.
+            awaited = dict.fromkeys(oracle.preference, OVERDUE - 1)
+            report_unknown(oracle.preference, evaluation.names, [], awaited)
         self._search.update(
             pursued=oracle.preference,
             tasks=oracle.tasks,
@@ -185,20 +200,28 @@ class FullBatchAMPD(ClosureOptimizer):
             state=saved_search.flatten(state),
         )
         # The metric holds the step's scale, so γ is 1. v is where the next step aims.
-        x, v, one = state.here.point[0], state.step.target[0], torch.ones_like(share)
+        x, v = state.here.point[0], state.step.target[0]
+        one = torch.ones_like(share)
         self._store(layout, Iterate(x, v, state.multipliers[0], one, THETA_FLOOR * one))
         weights, nu = state.weights[0].split([state.merit.L.shape[1], len(oracle.sides)])
-        preferred, residual = oracle.weights(found.names, found.present), state.residual
+        preferred = oracle.weights(evaluation.names, evaluation.present)
+        residual = state.residual
         weights = weights if preferred is None else preferred
-        self._record(found, weights, share, lambda: residual, oracle.report(state.here, nu))
+        self._record(evaluation, weights, share, lambda: residual, oracle.report(state.here, nu))
         if preferred is None and not len(nu) and not self._search.get("rested"):
             self._look_for_lone_minimum(state, oracle)
 
     def _look_for_lone_minimum(self, state: State, oracle: ClosureOracle) -> None:
-        """Once in a run, since it takes a few more calls of the closure."""
-        found, problem, x = oracle.last, oracle.problem(), state.here.point[0]
-        first = exact_residual.first_norms(self.param_groups, found.present).to(x.device)
-        task = lone_minimum.resting_task(problem, found.gradients, state.weights[0], first)
+        """Warn if one task's minimum has stopped the run while the others could still fall.
+
+        The test takes a few more calls of the closure, so it is made only once in a run.
+        """
+        evaluation = oracle.last
+        tasks, G = evaluation.present, evaluation.gradients
+        problem = oracle.problem()
+        x = state.here.point[0]
+        first_norms = exact_residual.first_norms(self.param_groups, tasks).to(x.device)
+        task = lone_minimum.resting_task(problem, G, state.weights[0], first_norms)
         if task is None:
             return
 
@@ -208,15 +231,15 @@ class FullBatchAMPD(ClosureOptimizer):
         self._search["rested"] = True
         try:
             with contextlib.suppress(ProblemChanged):
-                if lone_minimum.leaves_room(problem, x, found.gradients, task, gradients):
+                if lone_minimum.leaves_room(problem, x, G, task, gradients):
                     warn(
-                        f"FullBatchAMPD has stopped because task {found.present[task]!r} is at its "
+                        f"FullBatchAMPD has stopped because task {tasks[task]!r} is at its "
                         "own minimum, though the others could still improve. To minimise the sum, "
-                        f"pass preference={dict.fromkeys(found.present, 1)}."
+                        f"pass preference={dict.fromkeys(tasks, 1)}."
                     )
         finally:
             oracle.layout.write(x)
-            oracle.last = found
+            oracle.last = evaluation
 
     def _start_group(self, group: dict[str, Any]) -> None:
         self._check_group(group)
@@ -240,7 +263,7 @@ class FullBatchAMPD(ClosureOptimizer):
 
     def _load_state(self, saved: dict[str, Any]) -> None:
         self._search = dict(saved)
-        # A checkpoint without one leaves the constructor's, so that a run can be given one later.
+        # If the checkpoint has no preference the constructor's stays, so a run can gain one later.
         self.preference = self._search.pop("preference", getattr(self, "preference", None))
 
     def _migrate(self, state_dict: dict[str, Any], header: dict[str, Any]) -> None:
@@ -254,5 +277,6 @@ def _jumps(old: Sample, new: Sample, eps: float) -> bool:
 
 
 def _close(new: Tensor, old: Tensor, allowed: Tensor | float, eps: float) -> bool:
+    """Whether all values differ by no more than `allowed` and their rounding."""
     noise = eps * (_SAME_PROBLEM * old.abs()).clamp(min=1)
     return bool(((new - old).abs() <= allowed + noise).all())

@@ -25,7 +25,7 @@ from torch_ampd._method import adaptive
 from torch_ampd._method.problem import Problem, Sample, Sides
 from torch_ampd._method.state import State
 
-# What `adaptive.begin` needs, and the name of each in format 1.
+# These are the fields that `adaptive.begin` needs, each with its name in format 1.
 _SEEDS = {
     "here.point": "point",
     "here.values": "values",
@@ -37,7 +37,7 @@ _SEEDS = {
 
 
 def migrate(saved: dict[str, Any]) -> dict[str, Any]:
-    """Today's entry, from that of format 1."""
+    """Convert the optimizer's entry from format 1 to the present format."""
     if not saved:
         return {}
     state = {name: saved["state"][old] for name, old in _SEEDS.items()}
@@ -46,14 +46,14 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe(sides: Sides) -> Tensor:
-    """The entry "sides"."""
+    """The checkpoint's entry "sides", `(4, k)`."""
     return torch.stack(
         [row.double() for row in (sides.index, sides.sign, sides.equality, sides.side)]
     )
 
 
 def flatten(record: Any, prefix: str = "") -> dict[str, Tensor]:
-    """The entry "state"."""
+    """The checkpoint's entry "state": the tensors of a nested record, by their paths."""
     if isinstance(record, Tensor):
         return {prefix[:-1]: record}
     parts = (flatten(field, f"{prefix}{name}.") for name, field in record._asdict().items())
@@ -71,20 +71,21 @@ def require_whole(saved: dict[str, Any]) -> None:
 def restore(saved: dict[str, Any], problem: Problem) -> State | None:
     """The state, under the limits' present sides. `None` if it does not carry over."""
     sides = describe(problem.sides)
-    old = saved["sides"].to(sides.device)
-    if not torch.equal(old[:3], sides[:3]):
+    old_sides = saved["sides"].to(sides.device)
+    if not torch.equal(old_sides[:3], sides[:3]):
         return None
     tensors = {name: tensor.to(sides.device) for name, tensor in saved["state"].items()}
     if tensors.keys() == _SEEDS.keys():
-        point, values, gradients, *rest = (tensors[name] for name in _SEEDS)
-        return adaptive.begin(problem, Sample(point, values, gradients), *rest)
+        point, values, gradients, L, singular, regular = (tensors[name] for name in _SEEDS)
+        return adaptive.begin(problem, Sample(point, values, gradients), L, singular, regular)
     state = _unflatten(State, tensors, "")
-    if torch.equal(old, sides):
+    if torch.equal(old_sides, sides):
         return state
-    return adaptive.shift_rows(state, problem, problem.sides.sign * (old[3] - sides[3]))
+    return adaptive.shift_rows(state, problem, problem.sides.sign * (old_sides[3] - sides[3]))
 
 
 def _unflatten(kind: Any, tensors: dict[str, Tensor], prefix: str) -> Any:
+    """The record of type `kind` that `flatten` turned into `tensors`."""
     if kind is Tensor:
         return tensors[prefix[:-1]]
     fields = kind.__annotations__.items()

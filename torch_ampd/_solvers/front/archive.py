@@ -7,30 +7,36 @@ from torch_ampd._method.problem import Sides
 from torch_ampd._solvers.front.front_result import nondominated
 from torch_ampd._solvers.front.spacing import farthest
 
-# Each objective is mixed with this share of the others. A point that wins one by a hair and loses
-# another by far would otherwise stay, and spoil the ranges.
+# Dominance is judged after adding this share of the objectives' sum to each. A point that wins one
+# objective by a hair and loses another by far would otherwise stay, and spoil the ranges.
 _TRADE_OFF = 1e-2
-# New points are sorted in when they hold this many numbers, or when the archive is read.
+# Sorting is costly, so new points wait until they hold this many numbers or the archive is read.
 _WAITING = 2**20
 
 
 class Archive:
-    """Up to `size` feasible points that none dominates. Failing those, the least infeasible."""
+    """Up to `size` feasible points, none of which dominates another.
+
+    A point is feasible if its violations sum to at most `tol`. Until there is one, the archive
+    keeps the least infeasible points.
+    """
 
     def __init__(self, sides: Sides, size: int, tol: float) -> None:
-        self._sides, self._size, self._tol = sides, size, tol
+        self._sides = sides
+        self._size = size
+        self._tol = tol
         self._parts: list[tuple[Tensor, Tensor]] = []
         self._waiting = 0
 
     def offer(self, x: Tensor, values: Tensor) -> None:
-        """Take points `(B, n)` with an oracle's values, those of the nonlinear rows among them."""
+        """Take points `(B, n)` with their values `(B, m + k)`, the nonlinear rows' included."""
         self._parts.append((x, values))
         self._waiting += x.numel()
         if self._waiting > _WAITING:
             self.points()
 
     def points(self) -> tuple[Tensor, Tensor]:
-        """x `(A, n)` and the objectives `(A, m)`. There are none if no value has been finite."""
+        """The kept points `(A, n)` and their objectives `(A, m)`. A is 0 if none was finite."""
         if self._waiting:
             x, values = (torch.cat(part) for part in zip(*self._parts, strict=True))
             kept = self._best(values)
@@ -47,35 +53,38 @@ class Archive:
         return self._sides.violations(values).sum(1)
 
     def _best(self, values: Tensor) -> Tensor:
-        kept, misses = values.isfinite().all(1).nonzero()[:, 0], self._misses(values)
+        """The indices of the rows of `values` to keep."""
+        kept = values.isfinite().all(1).nonzero()[:, 0]
+        misses = self._misses(values)
         if not (misses[kept] <= self._tol).any():
             return kept[misses[kept].argsort()[: self._size]]
-        kept, values = (
-            kept[misses[kept] <= self._tol],
-            values[:, : values.shape[1] - len(self._sides)],
-        )
-        kept, before = kept[nondominated(values[kept])], 0
-        while len(kept) != before:  # Each point that goes may shrink the ranges.
-            places, before = normalised(values[kept]), len(kept)
+        kept = kept[misses[kept] <= self._tol]
+        values = values[:, : values.shape[1] - len(self._sides)]
+        kept = kept[nondominated(values[kept])]
+        count_before = 0
+        while len(kept) != count_before:  # Each point that goes may shrink the ranges.
+            count_before = len(kept)
+            places = normalised(values[kept])
             kept = kept[nondominated(places + _TRADE_OFF * places.sum(1, keepdim=True))]
         kept = kept[_distinct(values[kept])]
         return kept[spread_out(values[kept], self._size)] if len(kept) > self._size else kept
 
 
 def normalised(values: Tensor) -> Tensor:
-    """Each column from 0 to 1."""
+    """`values` `(points, m)`, with each column shifted and scaled to run from 0 to 1."""
     low, high = values.aminmax(dim=0)
     return ((values - low) / (high - low)).nan_to_num(0.0)
 
 
 def spread_out(values: Tensor, count: int) -> Tensor:
-    """The indices of the rows at each end of each range, and of others far from them."""
+    """The indices of `count` rows: those at the ends of each range, and others far apart."""
     places = normalised(values)
     ends = torch.cat([places.argmin(0), places.argmax(0)]).unique()[:count]
     return torch.cat([ends, farthest(places, places[ends], count - len(ends))])
 
 
 def _distinct(values: Tensor) -> Tensor:
+    """The index of the first of each set of equal rows."""
     rows, inverse = values.unique(dim=0, return_inverse=True)
     order = torch.arange(len(values), device=values.device)
     return order[: len(rows)].scatter_reduce(0, inverse, order, "amin", include_self=False)

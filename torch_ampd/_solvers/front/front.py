@@ -27,7 +27,7 @@ from torch_ampd._utils.checks import exact, flag, integer, number
 
 # Spreading the points takes time that grows as the square of their number.
 _MOST_POINTS = 10_000
-# The share of a budget after which the exploration ends.
+# Exploring ends after this share of `max_evaluations`, which leaves the rest to refine the points.
 _EXPLORING = 0.6
 _LOCAL = " The search was local: unless the problem is convex, better points may lie elsewhere."
 _EXPLORED = (
@@ -57,94 +57,114 @@ def pareto_front(
     """Find evenly spread Pareto-optimal points, from one end of the front to the other.
 
     The objectives may have any scales. If they do not conflict, all the points are the same, and
-    the `message` says so. If one has no minimum, no point is `converged`. A problem that shows
-    itself not to be convex is explored within the bounds, for the variables that have two.
+    the `message` says so. If one has no minimum, no point is `converged`. If the problem turns out
+    not to be convex, the search also looks for better basins, along the variables that have both a
+    lower and an upper bound.
 
     Args:
-        objectives: Maps one tensor `(n,)` to the m values to minimise, as for `solve`.
-        x0: Where to start looking for each objective's minimum, `(n,)`. Of B starts
-            `(B, n)`, the best are kept.
+        objectives: Maps one tensor `(n,)` to the m values to minimise, as for `solve`. It must be
+            smooth, deterministic and differentiable by autograd.
+        x0: The start `(n,)` of the search for each objective's minimum, which need not be feasible.
+            With B starts `(B, n)`, the best results are kept. `objectives` receives its dtype and
+            device, and lists become float64.
         points: How many points to return, at most 10,000.
-        A_eq: With `b_eq`, the constraints `A_eq @ x == b_eq`. Dense or sparse, `(r, n)`.
-        b_eq: The right-hand side `(r,)`.
-        A_ub: With `b_ub`, the constraints `A_ub @ x <= b_ub`.
-        b_ub: The right-hand side.
+        A_eq: The matrix `(r, n)` of the constraints `A_eq @ x == b_eq`, dense or sparse.
+        b_eq: Their right-hand side `(r,)`.
+        A_ub: The matrix of the constraints `A_ub @ x <= b_ub`, dense or sparse.
+        b_ub: Their right-hand side.
         bounds: `(lower, upper)`, or one of SciPy's spellings, as for `solve`.
         constraints: SciPy's linear and nonlinear constraints, as for `solve`.
         tol: The KKT residual to reach, on the objectives rescaled to the front's extent.
         max_iter: The cap on iterations for each point.
-        max_evaluations: A cap on `total_evaluations`, at least four for each point and start. When
-            it is spent, the best points so far are returned.
-        seed: Of the exploration. Torch's own generator is not used.
-        callback: As for `solve`, after each batch of evaluations, with the best points so far.
-            Their `kkt` is NaN.
+        max_evaluations: A cap on `total_evaluations`, at least four for each point and each start.
+            If it runs out, the best points so far are returned, and none is `converged`.
+        seed: Chooses the random points of the search. Torch's own generator is not used.
+        callback: As for `solve`, but called between batches of evaluations, with the best points so
+            far. Their `kkt` is NaN. Raising `StopIteration` ends the search.
         progress: Whether to show a progress bar. Unset, a terminal shows it for a long run.
 
+    Returns:
+        The points, sorted by the first objective, with their values and KKT residuals.
+
     Raises:
-        ValueError: An argument has the wrong shape or value, or no point is feasible.
+        ValueError: An argument has the wrong shape or value, or no point meets the bounds and the
+            linear constraints.
         TypeError: An argument, or the result of `objectives`, has the wrong type.
     """
     like = read_starts(x0)
-    oracle, n = AutogradOracle(objectives, like, rejects=True), like.shape[-1]
-    points, tol = integer("points", points), number("tol", tol)
+    oracle = AutogradOracle(objectives, like, rejects=True)
+    points = integer("points", points)
+    tol = number("tol", tol)
     if points > _MOST_POINTS:
         raise ValueError(
             f"points must be at most {_MOST_POINTS:,}, got {points:,}. For more, give solve one "
             "row of preference for each."
         )
     max_iter = integer("max_iter", max_iter, minimum=0)
-    starts, budget, seed = exact(like).reshape(-1, n), math.inf, integer("seed", seed, minimum=0)
+    seed = integer("seed", seed, minimum=0)
+    starts = exact(like).reshape(-1, like.shape[-1])
+    budget = math.inf
     if max_evaluations is not None:
-        least = 4 * (points + len(starts))
-        budget = integer("max_evaluations", max_evaluations, minimum=least) - 2 * points
+        least_budget = 4 * (points + len(starts))
+        budget = integer("max_evaluations", max_evaluations, minimum=least_budget)
+        budget -= 2 * points  # `salvage` may need two evaluations of each point.
     listener = None if callback is None else Callback(callback, like, batched=True)
     progress = None if progress is None else flag("progress", progress)
     rows = {"A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
     region, nonlinear = read_problem(x0, **rows, bounds=bounds, constraints=constraints)
     oracle.constrain(nonlinear)
+
     search = Search(oracle, Problem(region, oracle.sides, like.dtype), tol, max_iter, points)
-    supervisor = search.before_evaluating = Supervisor(search, budget, listener, progress)
+    supervisor = Supervisor(search, budget, listener, progress)
+    search.before_evaluating = supervisor
     with supervisor.bar:
         try:
-            found, before, after = _search(search, starts, points, seed, budget, supervisor.bar)
+            front, prefix, suffix = _search(search, starts, points, seed, budget, supervisor.bar)
         except Ended as ended:
-            found, before, after = salvage(search, points, ended.args[0], starts), "", ""
-    message = before + describe(found, "points", tol, max_iter, oracle) + after
-    order = found.values[:, 0].argsort(stable=True).expand(points)
-    fields = result_fields(select(found, order), oracle, like)
+            front = salvage(search, points, ended.args[0], starts)
+            prefix = suffix = ""
+    message = prefix + describe(front, "points", tol, max_iter, oracle) + suffix
+    # If the search found a single point, `expand` repeats it.
+    order = front.values[:, 0].argsort(stable=True).expand(points)
+    fields = result_fields(select(front, order), oracle, like)
     return ParetoFront(**fields, message=message, total_evaluations=search.evaluations)
 
 
 def _search(
     search: Search, starts: Tensor, points: int, seed: int, budget: float, bar: tqdm
 ) -> tuple[Finish, str, str]:
-    """The points, or a single one, and the words to go before and after why they stopped."""
+    """Find the ends, explore if the problem is not convex, and spread points between the ends.
+
+    Returns the front's points, or a single point, and the texts that go before and after the
+    message's account of why they stopped.
+    """
     bar.set_description_str("ends", refresh=False)
-    # The first evaluation is at the user's starts, where an error is theirs to see.
-    first, explorer = search.run(starts, Goal(), search.tol, 0), Explorer(search, seed)
-    search.rugged = explorer.finds_nonconvex(first.x[:1])
-    found, scale = find_ends(search, first)
-    bounded = not (found.status == Status.UNBOUNDED).any()
+    # The user's starts are evaluated first, so that an error there is raised and not hidden.
+    at_starts = search.run(starts, Goal(), search.tol, 0)
+    explorer = Explorer(search, seed)
+    search.rugged = explorer.finds_nonconvex(at_starts.x[:1])
+    front, scale = find_ends(search, at_starts)
+    bounded = not (front.status == Status.UNBOUNDED).any()
     search.rugged = bounded and (
-        search.rugged or explorer.finds_nonconvex(found.x, corners=scale is None)
+        search.rugged or explorer.finds_nonconvex(front.x, corners=scale is None)
     )
     if scale is not None and not search.rugged:
         bar.set_description_str("spreading", refresh=False)
-        found = spread(search, found, scale, points)
-    search.rugged |= bounded and explorer.rests_on_nonconvex_row(found)
-    extent = _EXPLORED if search.rugged else _LOCAL
+        front = spread(search, front, scale, points)
+    search.rugged |= bounded and explorer.rests_on_nonconvex_row(front)
+    scope = _EXPLORED if search.rugged else _LOCAL
     if search.rugged:
         bar.set_description_str("exploring", refresh=False)
         explorer.explore(points, _EXPLORING * budget)
-        found, scale = ends_from_archive(search)
+        front, scale = ends_from_archive(search)
         if scale is not None:
             bar.set_description_str("spreading", refresh=False)
-            found = spread_from_archive(search, found, scale, points)
+            front = spread_from_archive(search, front, scale, points)
     if scale is not None:
-        return search.released(found), "", extent
-    if int(found.status) in FAILURES:
-        return found, "No front was found, as minimising one objective failed. ", ""
-    if found.status == Status.CAPPED:
-        return found, "Only one point was found. ", ""
+        return search.released(front), "", scope
+    if int(front.status) in FAILURES:
+        return front, "No front was found, as minimising one objective failed. ", ""
+    if front.status == Status.CAPPED:
+        return front, "Only one point was found. ", ""
     single = "The search found a single point, where each objective has a local minimum. "
-    return search.released(found), single, extent
+    return search.released(front), single, scope

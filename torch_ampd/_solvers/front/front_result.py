@@ -23,13 +23,14 @@ _MARGIN = 0.1
 class ParetoFront(SolveResult):
     """The result of `pareto_front`: a `SolveResult` with one row for each point.
 
-    Rows are sorted by the first objective. `weights`, `multipliers` and `kkt` are for the
-    objectives as given. `converged` tests the residual of the objectives rescaled to the front's
-    extent, so it means the same in any units. `iterations` and `evaluations` are those of each
-    point's last solve.
+    `x` is `(points, n)` and `values` is `(points, m)`, sorted by the first objective. `weights`,
+    `multipliers` and `kkt` are for the objectives as given. `converged` tests the residual of the
+    objectives rescaled to the front's extent, so it means the same in any units, and `kkt` can be
+    above `tol` at a converged point. `iterations` and `evaluations` are those of each point's last
+    solve.
 
     Attributes:
-        total_evaluations: All evaluations, with those for the ends and for discarded points.
+        total_evaluations: All evaluations, those for the ends and for discarded points included.
     """
 
     total_evaluations: int
@@ -39,10 +40,12 @@ class ParetoFront(SolveResult):
         return nondominated(self.values)
 
     def hypervolume(self, reference: Any = None) -> float:
-        """The volume of objective space that the points dominate, up to `reference` `(m,)`.
+        """The volume of objective space that the points dominate. A larger volume is better.
 
-        The default reference is a tenth of each range beyond the worst value. To compare two
-        fronts, give both the same one.
+        Args:
+            reference: The upper limit of the volume in each objective, `(m,)`. By default it is a
+                tenth of each range beyond the worst value. To compare two fronts, give both the
+                same one.
         """
         import moocore
 
@@ -62,11 +65,15 @@ class ParetoFront(SolveResult):
     def plot(self, labels: "Sequence[str] | None" = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the front: in the plane, in space, or in parallel coordinates for m > 3.
 
-        Points that did not converge are marked in red. Needs the extra `plot`.
+        Points that did not converge are marked in red. This needs matplotlib, from the extra
+        `plot`.
 
         Args:
             labels: A name for each objective.
             ax: The axes to draw on, three-dimensional for m = 3. By default, a new figure's.
+
+        Returns:
+            The axes. Save the picture with `ax.figure.savefig(path)`.
         """
         return plot_front(
             exact(self.values).cpu().numpy(), self.converged.cpu().numpy(), labels, ax
@@ -74,7 +81,7 @@ class ParetoFront(SolveResult):
 
 
 def nondominated(values: Tensor) -> Tensor:
-    """A mask of the finite rows of `values` that no other dominates."""
+    """A mask `(points,)` of the finite rows of `values` `(points, m)` that no other dominates."""
     import moocore
 
     finite = values.isfinite().all(1)

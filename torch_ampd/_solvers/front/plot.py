@@ -32,24 +32,26 @@ def plot_front(
             f"ax must be made with projection='3d' for three objectives and only then, got "
             f"{ax.name} axes for {m} objectives."
         )
-    (_parallel if m > 3 else _scatter)(ax, values, converged, labels)
+    draw = _parallel if m > 3 else _scatter
+    draw(ax, values, converged, labels)
     if not converged.all():
         ax.legend()
     return ax
 
 
 def _scatter(ax: Any, values: np.ndarray, converged: np.ndarray, labels: Sequence[str]) -> None:
-    good, bad = values[converged], values[~converged]
+    """One marker for each point, for two or three objectives."""
+    solved, unsolved = values[converged], values[~converged]
     if len(labels) == 3:
-        ax.scatter(*good.T, s=18, c=good[:, 2], cmap=_COLOURS, depthshade=False)
-        ax.view_init(elev=25, azim=45)  # Along (1, 1, 1), from where a front shows its face.
-        ax.set_box_aspect(None, zoom=0.88)  # Room for the labels.
+        ax.scatter(*solved.T, s=18, c=solved[:, 2], cmap=_COLOURS, depthshade=False)
+        ax.view_init(elev=25, azim=45)  # A front shows its face from near (1, 1, 1).
+        ax.set_box_aspect(None, zoom=0.88)  # This leaves room for the labels.
         ax.locator_params(nbins=5)
     else:
-        ax.scatter(*good.T, s=18)
+        ax.scatter(*solved.T, s=18)
         ax.grid(alpha=0.3)
-    if len(bad):
-        ax.scatter(*bad.T, marker="x", color=_UNCONVERGED, label="not converged")
+    if len(unsolved):
+        ax.scatter(*unsolved.T, marker="x", color=_UNCONVERGED, label="not converged")
     for axis, label in zip("xyz", labels, strict=False):
         getattr(ax, f"set_{axis}label")(label, labelpad=10 if len(labels) == 3 else None)
 

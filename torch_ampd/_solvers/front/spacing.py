@@ -5,7 +5,10 @@ from torch import Tensor
 
 
 def farthest(candidates: Tensor, taken: Tensor, count: int) -> Tensor:
-    """The indices of `count` candidates, each the farthest from `taken` and from those before."""
+    """The indices of `count` rows of `candidates`, chosen one at a time.
+
+    Each is the farthest from the rows of `taken` and from the candidates chosen before it.
+    """
     distance = torch.full_like(candidates[:, 0], torch.inf)
     for point in taken:
         distance = distance.minimum((candidates - point).norm(dim=1))

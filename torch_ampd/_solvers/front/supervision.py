@@ -11,25 +11,31 @@ from torch_ampd._solvers.goal import Goal
 from torch_ampd._solvers.stopping import Status
 from torch_ampd._utils.batch import select
 
-# Unasked, a terminal shows the bar after this many seconds.
+# With `progress` unset, a terminal shows the bar after this many seconds, so a quick call is
+# silent.
 _DELAY = 2.0
 
 
 class Ended(Exception):
-    """The search must stop, for the reason in its one argument."""
+    """The search must stop. The one argument is the `Status` that says why."""
 
 
 class Supervisor:
-    """A `Search.before_evaluating`. `budget` leaves out what `salvage` needs."""
+    """A `Search.before_evaluating` that keeps the budget, calls the callback and moves the bar.
+
+    `budget` must leave out the evaluations that `salvage` needs.
+    """
 
     def __init__(
         self, search: Search, budget: float, callback: Callback | None, progress: bool | None
     ) -> None:
-        self._search, self._budget, self._callback = search, budget, callback
+        self._search = search
+        self._budget = budget
+        self._callback = callback
+        # Given None, tqdm hides the bar unless it writes to a terminal.
         hidden = None if progress is None else not progress
-        self.bar = tqdm(
-            unit=" evaluations", disable=hidden, delay=_DELAY * (hidden is None), leave=False
-        )
+        delay = _DELAY if progress is None else 0.0
+        self.bar = tqdm(unit=" evaluations", disable=hidden, delay=delay, leave=False)
 
     def __call__(self, count: int) -> None:
         spent = self._search.evaluations
@@ -37,17 +43,21 @@ class Supervisor:
             raise Ended(Status.SPENT)
         if spent and self._callback:
             x, values = self._search.archive.points()
-            unknown = torch.full_like(x[:, 0], torch.nan)
-            if self._callback.tell(Intermediate(x, values, unknown, torch.tensor(spent))):
+            unknown_kkt = torch.full_like(x[:, 0], torch.nan)
+            if self._callback.tell(Intermediate(x, values, unknown_kkt, torch.tensor(spent))):
                 raise Ended(Status.CALLED_OFF)
         self.bar.update(count)
 
 
 def salvage(search: Search, points: int, status: Status, start: torch.Tensor) -> Finish:
-    """The archive's points, with their residuals. That takes up to two evaluations of each."""
+    """The result of a search that was ended early: `points` of the archive, with `status`.
+
+    Their residuals take up to two evaluations each. If the archive is empty, the first row of
+    `start` stands in.
+    """
     search.before_evaluating = lambda count: None
     x, values = search.archive.points()
     chosen = spread_out(values, points) if len(x) else start.new_zeros(points).long()
     distinct, order = chosen.unique(return_inverse=True)
-    found = search.run((x if len(x) else start)[distinct], Goal(), search.tol, 0)
-    return select(found._replace(status=torch.full_like(found.status, status)), order)
+    finish = search.run((x if len(x) else start)[distinct], Goal(), search.tol, 0)
+    return select(finish._replace(status=torch.full_like(finish.status, status)), order)
