@@ -1,8 +1,8 @@
 """Whether to accept a trial point, and how far to go back if not.
 
 The merit of objective j is f_j / L_j + Σ ρ_i violation_i, where L_j is the objective's scale and
-ρ_i is the penalty of the nonlinear row i. With a reference r there is one merit, with max_j (f_j −
-r_j) in the place of f_j.
+ρ_i is the penalty of the nonlinear row i. With a reference r there is one merit, with
+max_j (f_j − r_j) in the place of f_j.
 """
 
 from typing import NamedTuple
@@ -89,9 +89,8 @@ def rounding(problem: Problem, here: Sample, trial: Sample) -> Tensor:
     curvature_term = dot(hessian_times_x, here.point.abs()[:, None])
     # Beside a pole the trial's gradient is vast, and must not excuse the rise that it confirms.
     shown_change = dot(trial.gradients - here.gradients, (trial.point - here.point)[:, None]).abs()
-    terms = here.terms + curvature_term.where(
-        shown_change <= _RESOLVED * problem.eps * curvature_term, 0
-    )
+    unresolved = shown_change <= _RESOLVED * problem.eps * curvature_term
+    terms = here.terms + curvature_term.where(unresolved, 0)
     terms[:, terms.shape[1] - len(problem.sides) :] += problem.sides.side.abs()
     return _ROUNDING * problem.eps * terms
 

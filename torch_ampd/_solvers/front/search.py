@@ -159,9 +159,8 @@ class Search:
         wanted_tol = min(needed_tol, self.tol * max(float(scale.factors.min()), _TIGHTEST))
         resolution = _WORTHWHILE * scale.diameter if self.rugged else 0.0
         finish = self._run(x0, goal, wanted_tol, self.max_iter, resolution)
-        slow = (
-            (finish.status == Status.STALLED) & (needed_tol < finish.kkt) & (finish.kkt < _SMOOTH)
-        )
+        stalled = finish.status == Status.STALLED
+        slow = stalled & (needed_tol < finish.kkt) & (finish.kkt < _SMOOTH)
         if self.rugged and slow.any():
             iterations_left = self.max_iter - int(finish.iterations[slow].max())
             resumed = self._run(finish.x[slow], goal.of(slow), wanted_tol, iterations_left)
