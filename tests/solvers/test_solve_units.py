@@ -11,6 +11,8 @@ from scipy.optimize import NonlinearConstraint
 
 from benchmarks import solvers
 from torch_ampd import pareto_front, solve
+from torch_ampd._solvers.result import _reason
+from torch_ampd._solvers.stopping import Status
 
 N = 6
 
@@ -129,3 +131,9 @@ def test_regression_on_raw_features_costs_no_more_than_slsqp(data, loss):
     row = solvers.regression(data, loss)
     assert row["converged"] and row["loss above SLSQP's"] < 1e-9
     assert row["solve"] <= row["SLSQP"]
+
+
+def test_a_stall_within_the_tolerance_is_not_said_to_be_above_it():
+    message = _reason(Status.STALLED, 5e-10, 1e-6, 100, torch.float64)
+    assert "within tol=1e-06" in message
+    assert "above tol=1e-06" in _reason(Status.STALLED, 5e-3, 1e-6, 100, torch.float64)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._method.metric import RANGE, Pair
-from torch_ampd._method.model import Model, Step
+from torch_ampd._method.model import LocalModel, Step
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._utils.batch import dot
 from torch_ampd._utils.hull import combine
@@ -54,7 +54,13 @@ def guess(here: Sample, m: int, units: Tensor | None) -> Tensor:
 
 
 def pair(
-    problem: Problem, model: Model, step: Step, share: Tensor, new: Sample, L: Tensor, wall: Tensor
+    problem: Problem,
+    model: LocalModel,
+    step: Step,
+    share: Tensor,
+    new: Sample,
+    L: Tensor,
+    wall: Tensor,
 ) -> tuple[Pair, Tensor]:
     """The pair for the move s to `new`, and whether it shows more than rounding, `(B,)`.
 
@@ -112,7 +118,7 @@ def outdated(here: Sample, m: int, moves: Tensor) -> Tensor:
     return (steep & (size > _HUGE)).any(1) & ((moves != 0).any(2).sum(1) >= _STEEP_PAIRS)
 
 
-def too_stiff(problem: Problem, model: Model, pair: Pair) -> Tensor:
+def too_stiff(problem: Problem, model: LocalModel, pair: Pair) -> Tensor:
     """A mask `(B, n)` of the entries that even their whole slope would hardly move."""
     step = pair.slopes * model.stretch.square() / model.metric.diagonal
     return (step > 0) & (step < problem.eps**0.5 * model.point.abs())
@@ -137,7 +143,7 @@ def divided(gradients: Tensor, L: Tensor) -> Tensor:
 
 
 def balance(
-    L: Tensor, model: Model, weights: Tensor, new: Sample, curvature: Tensor, first: Tensor
+    L: Tensor, model: LocalModel, weights: Tensor, new: Sample, curvature: Tensor, first: Tensor
 ) -> Tensor:
     """The next scales L `(B, m)`, which give every f_j / L_j the same curvature along the move.
 

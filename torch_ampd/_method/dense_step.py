@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_ampd._method.dual_qp import ROUNDING, DualQP, solve_dual
-from torch_ampd._method.model import Model, Step
+from torch_ampd._method.model import LocalModel, Step
 from torch_ampd._method.problem import Problem
 from torch_ampd._utils.batch import dot
 from torch_ampd._utils.hull import combine
@@ -14,7 +14,7 @@ from torch_ampd._utils.hull import combine
 _MISS = 1e-11
 
 
-def dense_step(problem: Problem, model: Model, last: Step) -> tuple[Step, Tensor]:
+def dense_step(problem: Problem, model: LocalModel, last: Step) -> tuple[Step, Tensor]:
     """The step, and whether it is finite and in the region, `(B,)`. `last` is a warm start."""
     A, b, row_equality, mix = problem.linear_rows
     bounds = problem.bounds

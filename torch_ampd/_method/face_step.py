@@ -11,7 +11,7 @@ from torch_ampd._constraints.region import ActiveSet, Region
 from torch_ampd._method import metric
 from torch_ampd._method.dual_qp import DualQP, solve_dual
 from torch_ampd._method.implicit import Subproblem, solve_subproblem
-from torch_ampd._method.model import Model, Step
+from torch_ampd._method.model import LocalModel, Step
 from torch_ampd._utils.batch import choose, dot
 from torch_ampd._utils.hull import combine
 
@@ -24,7 +24,7 @@ _ON_FACE = 0.1
 _PROMISE = 0.1
 
 
-def face_step(region: Region, model: Model, last: Step, *, isotropic: bool = False) -> Step:
+def face_step(region: Region, model: LocalModel, last: Step, *, isotropic: bool = False) -> Step:
     """An approximate minimiser of `model`. The `last` step is a warm start.
 
     With `isotropic`, the metric's diagonal must be a scalar, and projections are Euclidean.
@@ -78,7 +78,7 @@ def face_step(region: Region, model: Model, last: Step, *, isotropic: bool = Fal
 
 def _along_face(
     region: Region,
-    model: Model,
+    model: LocalModel,
     diagonal_step: Step,
     face: ActiveSet,
     shape: Tensor | None,
@@ -113,7 +113,7 @@ def _along_face(
     return weights, onto_face + move
 
 
-def _promise(model: Model, move: Tensor, weights: Tensor) -> Tensor:
+def _promise(model: LocalModel, move: Tensor, weights: Tensor) -> Tensor:
     """The fall `(B,)` of the largest linear model over `move`. Missed rows cost their `weights`."""
     m = model.rows.shape[1] - model.upper.shape[1]
 

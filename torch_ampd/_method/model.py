@@ -10,7 +10,7 @@ from torch_ampd._method import metric
 from torch_ampd._method.metric import Metric
 
 
-class Model(NamedTuple):
+class LocalModel(NamedTuple):
     """Minimise max_j (⟨g_j, d⟩ + offset_j) + ½ ⟨d, B d⟩ over moves d that stay in the region.
 
     g_j is the gradient of objective j divided by its scale L_j. The k nonlinear rows follow the m

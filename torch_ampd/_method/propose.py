@@ -9,7 +9,7 @@ from torch_ampd._method.dense_step import dense_step
 from torch_ampd._method.face_step import face_step
 from torch_ampd._method.line_search import Merit
 from torch_ampd._method.metric import Metric
-from torch_ampd._method.model import Model, Step, no_step
+from torch_ampd._method.model import LocalModel, Step, no_step
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._utils.batch import choose, dot, put, select
 
@@ -40,7 +40,7 @@ def build_model(
     learned_metric: Metric,
     singular: Tensor,
     reference: Tensor | None,
-) -> Model:
+) -> LocalModel:
     """The model at `here`. With a `reference` r `(B, m)`, it is that of max_j (f_j − r_j)."""
     m = merit.L.shape[1]
     rows = divided(here.gradients, merit.L)
@@ -61,10 +61,12 @@ def build_model(
         prices = prices.minimum(_HIGHEST_PRICE / merit.L.amin(1, keepdim=True))
     box = singular_bounds.box(problem.region, singular, problem.eps)
     lower = -prices * problem.sides.equality
-    return Model(here.point, rows, offsets, lower, prices, box, mobility.sqrt(), learned_metric)
+    return LocalModel(
+        here.point, rows, offsets, lower, prices, box, mobility.sqrt(), learned_metric
+    )
 
 
-def propose(problem: Problem, model: Model, last: Step) -> Step:
+def propose(problem: Problem, model: LocalModel, last: Step) -> Step:
     """The step that minimises `model`. The `last` step is a warm start."""
     region = problem.region
     members, model_rows, n = model.rows.shape
@@ -93,7 +95,7 @@ def propose(problem: Problem, model: Model, last: Step) -> Step:
     return put(step, ~solved, retry)
 
 
-def penalties(old: Tensor, model: Model, step: Step, memory: float) -> Tensor:
+def penalties(old: Tensor, model: LocalModel, step: Step, memory: float) -> Tensor:
     """The next penalties `(B, k)`, with which `step` lowers the merit.
 
     A penalty keeps the share `memory` of its `old` value. A row that the step misses gets its

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_ampd._method.kkt import Residual
 from torch_ampd._method.line_search import Merit
 from torch_ampd._method.metric import Metric
-from torch_ampd._method.model import Model, Step
+from torch_ampd._method.model import LocalModel, Step
 from torch_ampd._method.problem import Problem, Sample
 from torch_ampd._method.propose import build_model
 
@@ -41,6 +41,6 @@ class State(NamedTuple):
         return self.residual.kkt
 
 
-def model_of(state: State, problem: Problem, reference: Tensor | None) -> Model:
+def model_of(state: State, problem: Problem, reference: Tensor | None) -> LocalModel:
     """The model at the state's point."""
     return build_model(problem, state.here, state.merit, state.metric, state.singular, reference)

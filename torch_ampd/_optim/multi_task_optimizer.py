@@ -176,7 +176,7 @@ class MultiTaskOptimizer(Monitored, Optimizer):
             # dtype. So they are copied again, in the state's own dtype.
             for i, p in zip(indices, self._params(), strict=True):
                 for key, value in saved["state"].get(i, {}).items():
-                    self.state[p][key] = _own_copy(key, shards.own_part(p, value), p)
+                    self.state[p][key] = _own_copy(key, shards.local_part(p, value), p)
             self._log.resume(header["steps"])
             self._ranks.load(header.get("entries", ()))
             self._load_state(copy.deepcopy(header["state"]))

@@ -115,7 +115,7 @@ def spread_state(param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
     return {key: shard.spread(x) if _per_entry(x) else x for key, x in state.items()}
 
 
-def own_part(param: Any, value: Any) -> Any:
+def local_part(param: Any, value: Any) -> Any:
     """This rank's part of a value in a parameter's saved state: the inverse of `spread_state`.
 
     The value may also be a whole tensor that a single process saved.
@@ -128,7 +128,7 @@ def own_part(param: Any, value: Any) -> Any:
 
 
 def fits(param: Any, value: Any) -> bool:
-    """Whether `own_part` can take this rank's part of a saved value."""
+    """Whether `local_part` can take this rank's part of a saved value."""
     if not is_sharded(value):
         return True
     if not is_sharded(param):

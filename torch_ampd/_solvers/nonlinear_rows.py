@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_ampd._constraints.region import read_sides
-from torch_ampd._utils.checks import exact_device, warn
+from torch_ampd._utils.checks import exact_device
+from torch_ampd._utils.notices import warn_of_argument
 
 _USE_TORCH = (
     "Its gradient comes from autograd, so write it with torch operations: torch.sin for np.sin or "
@@ -64,7 +65,7 @@ def _fields(name: str, constraint: Any) -> tuple[Any, Sequence[Any], Any, Any]:
     """The function, its further arguments, and its lower and upper sides."""
     if not isinstance(constraint, Mapping):
         if np.any(getattr(constraint, "keep_feasible", False)):
-            warn(
+            warn_of_argument(
                 f"{name} has keep_feasible=True, which is ignored: functions may be called where "
                 "a nonlinear constraint does not hold. Use bounds to stay in their domain."
             )

@@ -83,18 +83,18 @@ def _reason(status: Status, kkt: float, tol: float, max_iter: int, dtype: torch.
     """The words for one status. They begin with a verb, so that a subject can go before them."""
     precision = str(dtype).removeprefix("torch.")
     remedy = "Raise tol" if dtype == torch.float64 else "Use float64 or raise tol"
+    # A run may also be asked for a residual that is small in the problem's own scale.
+    too_large = f"above tol={tol:g}"
+    if kkt <= tol:
+        too_large = f"within tol={tol:g} but not yet small beside the gradients"
     return {
         Status.CONVERGED: f"converged to the tolerance {tol:g}.",
         Status.CAPPED: (
             f"reached the iteration cap max_iter={max_iter} with a KKT residual of {kkt:.2g}, "
-            + (
-                f"above tol={tol:g}. Raise max_iter or tol."
-                if kkt > tol
-                else f"within tol={tol:g} but not yet small beside the gradients. Raise max_iter."
-            )
+            f"{too_large}. Raise max_iter{'' if kkt <= tol else ' or tol'}."
         ),
         Status.STALLED: (
-            f"stalled at a KKT residual of {kkt:.2g}, above tol={tol:g}: that is what {precision} "
+            f"stalled at a KKT residual of {kkt:.2g}, {too_large}: that is what {precision} "
             "precision allows here, unless a function is random or not smooth. "
             f"{remedy}, and state a kink such as max or abs as constraints on extra variables."
         ),

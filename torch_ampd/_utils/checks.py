@@ -3,8 +3,6 @@
 import math
 import numbers
 import reprlib
-import sys
-import warnings
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -121,14 +119,6 @@ def require_finite(name: str, values: Tensor) -> None:
             f"{name} must be finite, but holds {values[~finite][0].item()} "
             f"({int((~finite).sum())} of {values.numel()} entries). Replace or remove them."
         )
-
-
-def warn(message: str) -> None:
-    """Issue a `UserWarning` that points at the user's line, the first outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch_ampd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def exact_device(device: torch.device) -> torch.device:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torch_ampd._constraints.region.box import Box, read_side
-from torch_ampd._utils.checks import warn
+from torch_ampd._utils.notices import warn_of_argument
 
 Sides = tuple[Any, Any]
 
@@ -79,7 +79,7 @@ def _choose(bounds: Any, pairs: Sides, sides: Sides) -> Sides:
     if doubtful:
         box = as_pairs if use_pairs else as_sides
         (a, b), (c, d) = zip(box.lower.tolist(), box.upper.tolist(), strict=True)
-        warn(
+        warn_of_argument(
             "With two variables, these bounds could be (lower, upper) or SciPy's one pair for "
             f"each variable. They are read as {'pairs' if use_pairs else '(lower, upper)'}: "
             f"{a:g} <= x[0] <= {b:g} and {c:g} <= x[1] <= {d:g}. To be explicit, pass a list of "

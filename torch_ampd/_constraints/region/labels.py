@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch_ampd._utils.checks import warn
+from torch_ampd._utils.notices import warn_of_argument
 
 Labels = list[Any] | None
 
@@ -28,7 +28,7 @@ def warn_of_disorder(labelled: Mapping[str, Labels]) -> None:
             for place, (label, expected) in enumerate(zip(labels, reference, strict=False)):
                 moved = label in positions and positions.get(expected) != positions[label]
                 if moved and (permuted or not isinstance(label, int)):
-                    warn(
+                    warn_of_argument(
                         f"The labels of {other} and {name} are in different orders: {label!r} is "
                         f"at position {positions[label]} in {other} and {place} in {name}. "
                         "Entries are matched by position, not by label. Align them with "
