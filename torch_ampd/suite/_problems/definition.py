@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, SupportsIndex
 
 import torch
 from torch import Tensor
@@ -23,12 +24,14 @@ from torch_ampd._utils.checks import (
 )
 from torch_ampd.suite._names import check_name
 from torch_ampd.suite._problems.objectives import Analytic
+from torch_ampd.suite._problems.origin import Origin
 from torch_ampd.suite._problems.random import Stream, uniform
 
 #: The most entries in one batch of Jacobians or one stored trajectory: 400 MB in float64.
 MAX_ENTRIES = 50_000_000
-#: Every start has a line in points.csv and a mark in a figure.
+#: Every start has a line in points.csv and a mark in a figure, so more would swamp both.
 MAX_STARTS = 100_000
+# A true front that is drawn through this many points looks smooth.
 _FRONT_POINTS = 200
 
 
@@ -71,6 +74,10 @@ class Problem:
         r: The number of constraints.
     """
 
+    # These two are set only on a problem that the command line loaded from a user's code.
+    _origin: Origin | None = None
+    _load_again: Callable[[], Problem] | None = None
+
     def __init__(
         self,
         name: str,
@@ -108,14 +115,19 @@ class Problem:
         self._region = region_from_arrays(self.n, torch.device("cpu"), **rows, bounds=bounds)
         self.bounds = None if bounds is None else (self._region.lower, self._region.upper)
         self.A_eq, self.b_eq, self.A_ub, self.b_ub = (
-            part if part is None or hasattr(part, "tocoo") else real_tensor(name, part).clone()
-            for name, part in rows.items()
+            _copied(argument, array) for argument, array in rows.items()
         )
         self.r = self._region.rows
         self.m = self.values(self._draw(1, seed=0)).shape[1]
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n={self.n}, m={self.m}, r={self.r})"
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        # Pickle finds a function by its module's name, which two users' files may share.
+        if self._load_again is not None:
+            return self._load_again, ()
+        return super().__reduce_ex__(protocol)
 
     def sample_starts(self, count: int, *, seed: int = 0) -> Tensor:
         """Draw starting points `(count, n)`. A larger count extends the same sequence."""
@@ -137,31 +149,40 @@ class Problem:
             return self.objectives(x), self.objectives.jacobian(x)
         return self._oracle(x)
 
+    def _in_its_origin(self) -> AbstractContextManager[None]:
+        """The context in which to call the objectives, so that they import their own modules."""
+        return nullcontext() if self._origin is None else self._origin.active()
+
     def _draw(self, count: int, seed: int) -> Tensor:
+        """Starting points `(count, n)`, with no check of the arguments."""
         low, high = self.start_range
         starts = uniform(seed, Stream.STARTS, count, self.n, low=low, high=high)
         if self.bounds is None:
             return starts
         lower, upper = self.bounds
         if self._starts_in_box:
-            starts = lower.lerp(upper, (starts + 1) / 2).where((upper - lower).isfinite(), starts)
+            in_box = lower.lerp(upper, (starts + 1) / 2)
+            starts = in_box.where((upper - lower).isfinite(), starts)
         return starts.clamp(lower, upper)
 
     def _true_front(self) -> Tensor | None:
-        """The values along the Pareto set, if that is known."""
+        """The objectives `(points, m)` along the Pareto set, or `None` if it is unknown."""
         if self.pareto_set is None:
             return None
         shares = torch.linspace(0, 1, _FRONT_POINTS, dtype=torch.float64)[:, None]
-        return self.values(self.pareto_set[0].lerp(self.pareto_set[1], shares))
+        with self._in_its_origin():
+            return self.values(self.pareto_set[0].lerp(self.pareto_set[1], shares))
 
-    def _require_equalities(self, user: str) -> None:
+    def _require_equalities(self, caller: str) -> None:
+        """Refuse bounds and inequalities. `caller` names what cannot take them."""
         if not self._region.affine:
             raise ValueError(
-                f"{user} takes only equalities, but the problem {self.name!r} has bounds or "
+                f"{caller} takes only equalities, but the problem {self.name!r} has bounds or "
                 "inequalities. Use the method adaptive."
             )
 
     def _require_room(self, starts: Any, name: str = "starts") -> None:
+        """Refuse a number of starts that one batch cannot hold. `name` is the argument's."""
         most = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))
         if integer(name, starts) > most:
             raise ValueError(
@@ -170,16 +191,17 @@ class Problem:
                 "entries. Split them over several runs."
             )
 
-    def _require_L(self, user: str) -> float:
+    def _require_L(self, caller: str) -> float:
+        """Return L, or refuse a problem without it. `caller` names what needs it."""
         if self.L is None:
             raise ValueError(
-                f"{user} needs a Lipschitz constant, but the problem {self.name!r} has L=None. "
+                f"{caller} needs a Lipschitz constant, but the problem {self.name!r} has L=None. "
                 "Pass L to Problem. The methods adaptive and alamo need none."
             )
         return self.L
 
     def _points(self, name: str, x: Any) -> Tensor:
-        """Check one point or a batch of them, and return a batch."""
+        """Check one point `(n,)` or a batch `(B, n)`, and return a float64 batch."""
         points = exact(real_tensor(name, x)).cpu()
         if points.ndim not in (1, 2) or points.shape[-1] != self.n or not points.numel():
             raise ValueError(
@@ -188,6 +210,13 @@ class Problem:
             )
         require_finite(name, points)
         return points.reshape(-1, self.n)
+
+
+def _copied(name: str, array: Any) -> Any:
+    """A constraint's array as a new tensor. `None` and SciPy's sparse matrices stay as they are."""
+    if array is None or hasattr(array, "tocoo"):
+        return array
+    return real_tensor(name, array).clone()
 
 
 def _interval(ends: Any) -> tuple[float, float]:

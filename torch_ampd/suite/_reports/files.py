@@ -12,17 +12,23 @@ from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import get_args, get_type_hints
 
-from torch_ampd.suite._names import for_csv
+from torch_ampd.suite._names import for_csv, for_path
 from torch_ampd.suite._reports.results import Result, Summary
 
-#: Rises when a field changes its meaning or goes. Readers skip fields that they do not know.
+#: It rises when a field is removed or changes its meaning. Readers skip unknown fields.
 FORMAT_VERSION = 1
 
 #: A row takes under 1 kB, so a larger file is something else.
 MAX_FILE_BYTES = 64 * 2**20
 
-JSON, _TABLE, POINTS = "results.json", "results.csv", "points.csv"
+JSON = "results.json"
+POINTS = "points.csv"
+#: The columns of `points.csv` between the format's version and the objectives' values.
+POINT_COLUMNS = ("problem", "method", "start", "converged", "iterations", "kkt")
+_TABLE = "results.csv"
 _VERSION_KEY = "format_version"
+# The suite writes that key within this many bytes of the start of a file's first or second line.
+_HEAD_BYTES = 100
 _FIELD_TYPES = {name: get_args(kind) or (kind,) for name, kind in get_type_hints(Summary).items()}
 
 
@@ -55,14 +61,27 @@ def prepare_directory(out: str | os.PathLike[str]) -> Path:
 
 
 def _is_ours(path: Path) -> bool:
+    """Whether a file begins with the key of the format's version, or else loads as results."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return _VERSION_KEY.encode() in file.readline(100) + file.readline(100)
+        head = file.readline(_HEAD_BYTES) + file.readline(_HEAD_BYTES)
+    if _VERSION_KEY.encode() in head.lower():
+        return True
+    try:
+        load_results(path)  # Another tool may have reordered the keys of results.json.
+    except ValueError:
+        return False
+    return True
+
+
+def front_path(directory: Path, problem: str) -> Path:
+    """Where the figure of a problem's front goes."""
+    return directory / f"front-{for_path(problem)}.png"
 
 
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
-    """Replace `path` in one step."""
+    """Replace `path` in one step, so that an interrupt never leaves half a file."""
     unfinished = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         unfinished.write_text(text, encoding=encoding, newline="")
@@ -79,30 +98,36 @@ def to_json(summaries: Iterable[Summary], *, complete: bool) -> str:
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table after a column with the format's version. Short rows get empty cells."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([_VERSION_KEY, *header])
     for row in rows:
         cells = [for_csv(cell) if isinstance(cell, str) else cell for cell in row]
-        writer.writerow([FORMAT_VERSION, *cells, *[None] * (len(header) - len(cells))])
+        padding = [None] * (len(header) - len(cells))
+        writer.writerow([FORMAT_VERSION, *cells, *padding])
     # Without a byte-order mark, Excel reads names in the local code page.
     write_text(path, text.getvalue(), "utf-8-sig")
 
 
 def _points(result: Result) -> Iterable[list[object]]:
-    columns = (result.converged.int(), result.iterations, result.kkt, result.values)
-    for start, (*facts, values) in enumerate(zip(*(c.tolist() for c in columns), strict=True)):
-        yield [result.summary.problem, result.summary.method, start, *facts, *values]
+    """The lines of `points.csv` for one row of the table."""
+    names = [result.summary.problem, result.summary.method]
+    tensors = (result.converged.int(), result.iterations, result.kkt, result.values)
+    lines = zip(*(tensor.tolist() for tensor in tensors), strict=True)
+    for start, (converged, iterations, kkt, values) in enumerate(lines):
+        yield [*names, start, converged, iterations, kkt, *values]
 
 
 def write_results(directory: Path, results: Sequence[Result], *, complete: bool) -> None:
     """Write the table as JSON and CSV, and every start's final values as CSV."""
     summaries = [result.summary for result in results]
-    _write_csv(directory / _TABLE, [f.name for f in fields(Summary)], map(astuple, summaries))
-    header = ["problem", "method", "start", "converged", "iterations", "kkt"]
-    header += [f"f{j + 1}" for j in range(max(summary.m for summary in summaries))]
-    _write_csv(directory / POINTS, header, (row for r in results for row in _points(r)))
-    # Last, so that a row which it lists has its points, wherever an interrupt falls.
+    field_names = [field.name for field in fields(Summary)]
+    _write_csv(directory / _TABLE, field_names, map(astuple, summaries))
+    objectives = max((summary.m for summary in summaries), default=0)
+    header = [*POINT_COLUMNS, *(f"f{j + 1}" for j in range(objectives))]
+    _write_csv(directory / POINTS, header, (line for result in results for line in _points(result)))
+    # The JSON comes last, so that each row which it lists has its points, even after an interrupt.
     write_text(directory / JSON, to_json(summaries, complete=complete))
 
 
@@ -134,6 +159,7 @@ def load_results(path: str | os.PathLike[str]) -> list[Summary]:
 
 
 def _summary(row: object, where: str) -> Summary:
+    """Check and convert one row of the JSON. `where` names it in an error."""
     if not isinstance(row, dict):
         raise ValueError(f"{where} must be an object, got {row!r}.")
     values = {}

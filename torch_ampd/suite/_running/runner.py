@@ -4,58 +4,36 @@ from __future__ import annotations
 
 import os
 import reprlib
-import sys
-import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tqdm import tqdm
 
 from torch_ampd._utils.checks import integer, number
 from torch_ampd.suite._methods.alamo import alamo
 from torch_ampd.suite._methods.builtin import METHODS, ampd_qp
-from torch_ampd.suite._methods.trial import Method, Trial
-from torch_ampd.suite._names import check_name, choose, for_path
+from torch_ampd.suite._methods.trial import Method
+from torch_ampd.suite._names import check_name, choose
 from torch_ampd.suite._problems.catalogue import get_problem
 from torch_ampd.suite._problems.definition import Problem, check_problem, check_seed
 from torch_ampd.suite._reports.earlier import Earlier, read_earlier
 from torch_ampd.suite._reports.figures import Panel, can_draw, draw_fronts
-from torch_ampd.suite._reports.files import make_directory, prepare_directory, write_results
-from torch_ampd.suite._reports.judge import judge
-from torch_ampd.suite._reports.results import Result, Summary
-from torch_ampd.suite._running.monitor import Monitor
+from torch_ampd.suite._reports.files import front_path, make_directory, prepare_directory
+from torch_ampd.suite._reports.results import Result
+from torch_ampd.suite._running.job import (
+    MAX_ITERATIONS,
+    STARTS,
+    TOLERANCE,
+    Job,
+    Row,
+    Settings,
+    run_job,
+)
+from torch_ampd.suite._running.ledger import Ledger
 from torch_ampd.suite._running.workers import in_workers
-
-STARTS = 100
-TOLERANCE = 1e-3
-MAX_ITERATIONS = 20_000
-
-
-class Job(NamedTuple):
-    """One row of the table to be. Its cap is `cap_factor` times the shared one."""
-
-    problem: Problem
-    name: str
-    method: Method
-    cap_factor: int = 1
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """What all rows share. With `keep`, the rows that are in `out` already stay there."""
-
-    starts: int = STARTS
-    tol: float = TOLERANCE
-    max_iter: int = MAX_ITERATIONS
-    seed: int = 0
-    out: str | os.PathLike[str] | None = None
-    tensorboard: str | os.PathLike[str] | None = None
-    progress: bool = True
-    keep: bool = False
 
 
 def run(
@@ -68,7 +46,7 @@ def run(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     tensorboard: str | os.PathLike[str] | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> list[Result]:
     """Run every method on every problem, from the same starts.
 
@@ -81,9 +59,9 @@ def run(
         max_iter: The cap on iterations from each start.
         seed: Fixes the starts, and the random data of problems given by name.
         out: A directory for JSON and CSV files, rewritten after every row, and for a PNG of each
-            front if matplotlib is installed.
+            front if matplotlib is installed. They replace those of an earlier run.
         tensorboard: A directory for the curves of the mean KKT residual.
-        progress: Whether to show a progress bar on standard error.
+        progress: Whether to show a progress bar on standard error. Unset, only a terminal shows it.
 
     Returns:
         One result for each problem and method, with the methods varying fastest.
@@ -103,9 +81,14 @@ def run(
 def plan(problems: Any, methods: Any, seed: int) -> list[Job]:
     """Look up the names, and pair each problem with each method."""
     listed = _as_list("problems", problems, str | Problem)
-    built = [get_problem(p, seed=seed) if isinstance(p, str) else check_problem(p) for p in listed]
+    built = [
+        get_problem(problem, seed=seed) if isinstance(problem, str) else check_problem(problem)
+        for problem in listed
+    ]
     if isinstance(methods, Mapping):
-        named = [(check_name("method", label), _method(m)) for label, m in methods.items()]
+        named = [
+            (check_name("method", label), _method(method)) for label, method in methods.items()
+        ]
     else:
         names = [_method_name(name) for name in _as_list("methods", methods, str)]
         named = [(name, METHODS[name]) for name in names]
@@ -114,8 +97,9 @@ def plan(problems: Any, methods: Any, seed: int) -> list[Job]:
     return [Job(problem, name, method) for problem in built for name, method in named]
 
 
-def _as_list(name: str, items: Any, single: Any) -> list[Any]:
-    if isinstance(items, single) or callable(items):
+def _as_list(name: str, items: Any, item_type: Any) -> list[Any]:
+    """Accept one item or several for the argument `name`."""
+    if isinstance(items, item_type) or callable(items):
         return [items]
     if not isinstance(items, Iterable):
         raise TypeError(f"{name} must be a name or a list, got {reprlib.repr(items)}.")
@@ -135,7 +119,7 @@ def _method(method: Any) -> Method:
 def _require_distinct(kind: str, names: Sequence[str]) -> None:
     if not names:
         raise ValueError(f"At least one {kind} is needed, got none.")
-    # Each has its own file or directory, and some file systems ignore letter case.
+    # Each name gets a file or directory, and some file systems ignore letter case.
     lowercase = [name.lower() for name in names]
     for i, name in enumerate(names):
         if lowercase[i] in lowercase[:i]:
@@ -163,7 +147,7 @@ def run_jobs(jobs: Sequence[Job], settings: Settings, workers: int = 1) -> Itera
         require_fit(job)
     out = None if settings.out is None else prepare_directory(settings.out)
     logs = None if settings.tensorboard is None else make_directory(settings.tensorboard)
-    earlier = read_earlier(out) if out and settings.keep else Earlier([], False)
+    earlier = read_earlier(out) if out and settings.keep else Earlier([], interrupted=False)
     return _rows(jobs, settings, out, logs, workers, earlier)
 
 
@@ -175,79 +159,39 @@ def _rows(
     workers: int,
     earlier: Earlier,
 ) -> Iterator[Result]:
-    """A run that was interrupted is resumed. After a complete one, a row is run again."""
-    keys = [_key_of_job(job, settings) for job in jobs]
-    # What the files are to hold, in their order.
-    rows: dict[tuple[Any, ...], Result | None] = {_key(r.summary): r for r in earlier.results}
-    rows = rows | {key: rows.get(key) for key in keys}
-    resumed = {i: r for i, key in enumerate(keys) if earlier.interrupted and (r := rows[key])}
-    if resumed:
-        print(f"Resuming, with {len(resumed)} of {len(jobs)} rows finished.", file=sys.stderr)
-    done: dict[int, Result] = {}
-    bar = tqdm(total=len(jobs), unit="row", leave=False, disable=not settings.progress)
-    if workers > 1:
-        finished = in_workers(partial(_run_job, settings, None, logs), jobs, workers)
-    else:
-        finished = (
-            (i, resumed.get(i) or _run_job(settings, bar, logs, job)) for i, job in enumerate(jobs)
-        )
-    with bar, closing(finished):
-        for index, result in finished:
-            done[index] = rows[keys[index]] = result
-            results = [row for row in rows.values() if row]
-            if out is not None:
-                write_results(out, results, complete=len(done) == len(jobs))
+    """Yield and save each job's result, and draw a problem's front after its last job."""
+    ledger = Ledger(jobs, settings, out, earlier)
+    unfinished = set(range(len(jobs)))
+    bar = settings.bar(len(jobs), "row")
+    with bar, closing(_finish(jobs, settings, logs, workers, ledger.resumed, bar)) as finished:
+        for index, row in finished:
+            unfinished.remove(index)
+            ledger.enter(index, row, complete=not unfinished)
             bar.update()
-            yield result
-            problem, own = jobs[index].problem, _instance(result.summary)
-            waiting = any(job.problem is problem and i not in done for i, job in enumerate(jobs))
-            if out and can_draw() and not waiting:
-                panel = Panel(problem, [row for row in results if _instance(row.summary) == own])
-                draw_fronts(out / f"front-{for_path(problem.name)}.png", [panel])
+            yield row.result
+            problem = jobs[index].problem
+            was_last = all(jobs[other].problem is not problem for other in unfinished)
+            if out and can_draw() and was_last:
+                panel = Panel(problem, ledger.same_instance(index))
+                draw_fronts(front_path(out, problem.name), [panel])
 
 
-def _instance(row: Summary) -> tuple[Any, ...]:
-    """What tells a row's problem from another. The seed fixes its random data."""
-    return row.problem, row.n, row.m, row.r, row.seed
-
-
-def _key(row: Summary) -> tuple[Any, ...]:
-    return *_instance(row), row.method, row.starts, row.tol, row.max_iter
-
-
-def _key_of_job(job: Job, settings: Settings) -> tuple[Any, ...]:
-    own, cap = job.problem, settings.max_iter * job.cap_factor
-    return (
-        own.name,
-        own.n,
-        own.m,
-        own.r,
-        settings.seed,
-        job.name,
-        settings.starts,
-        settings.tol,
-        cap,
-    )
-
-
-def _run_job(settings: Settings, bar: tqdm | None, logs: Path | None, job: Job) -> Result:
-    if bar is not None:
-        bar.set_postfix_str("", refresh=False)
-        bar.set_description(f"{job.problem.name}, {job.name}")
-    problem, starts, seed = job.problem, int(settings.starts), int(settings.seed)
-    log_dir = None if logs is None else logs / for_path(problem.name) / for_path(job.name)
-    with closing(Monitor(problem, starts, bar, log_dir)) as monitor:
-        trial = Trial(
-            problem=problem,
-            x0=problem.sample_starts(starts, seed=seed),
-            tol=float(settings.tol),
-            max_iter=int(settings.max_iter) * job.cap_factor,
-            seed=seed,
-            report=monitor,
-        )
-        began = time.perf_counter()
-        outcome = job.method(trial)
-        seconds = time.perf_counter() - began - monitor.seconds
-        result = judge(trial, job.name, outcome, starts, seconds)
-        monitor.finish(int(result.iterations.max()), result.x, outcome.multipliers)
-    return result
+def _finish(
+    jobs: Sequence[Job],
+    settings: Settings,
+    logs: Path | None,
+    workers: int,
+    resumed: Mapping[int, Row],
+    bar: tqdm,
+) -> Generator[tuple[int, Row], None, None]:
+    """Yield each job's index and row, running the jobs that are not `resumed`."""
+    if workers <= 1:
+        for index, job in enumerate(jobs):
+            yield index, resumed.get(index) or run_job(settings, bar, logs, job)
+        return
+    yield from resumed.items()
+    indices = [index for index in range(len(jobs)) if index not in resumed]
+    work = partial(run_job, settings, None, logs)
+    with closing(in_workers(work, [jobs[index] for index in indices], workers)) as answers:
+        for place, row in answers:
+            yield indices[place], row

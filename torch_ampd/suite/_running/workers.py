@@ -24,22 +24,24 @@ def in_workers(
     Unlike the standard pools, this neither hangs when a worker is killed nor leaves workers behind
     when the parent is. Plain pickle keeps torch from passing tensors through shared memory.
     """
-    context, waiting = multiprocessing.get_context("spawn"), list(enumerate(jobs))
+    context = multiprocessing.get_context("spawn")
+    waiting = list(enumerate(jobs))
     idle: list[Any] = []
-    busy: dict[Any, int] = {}
+    busy: dict[Any, int] = {}  # The index of the job that each pipe's worker is running.
     with ExitStack() as cleanup:
         for _ in range(workers):
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            parent_end, worker_end = context.Pipe()
+            process = context.Process(target=_serve, args=(worker_end,), daemon=True)
             process.start()
-            theirs.close()
-            for action in (ours.close, process.join, process.terminate):
+            worker_end.close()
+            for action in (parent_end.close, process.join, process.terminate):
                 cleanup.callback(action)
-            idle.append(ours)
+            idle.append(parent_end)
         try:
             while waiting or busy:
                 while waiting and idle:
-                    (index, job), pipe = waiting.pop(0), idle.pop()
+                    index, job = waiting.pop(0)
+                    pipe = idle.pop()
                     pipe.send_bytes(pickle.dumps((function, job)))
                     busy[pipe] = index
                 pipe = wait(list(busy))[0]
@@ -52,6 +54,7 @@ def in_workers(
 
 
 def _serve(pipe: Connection) -> None:
+    """A worker's loop: answer each job that arrives, until the parent closes the pipe."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     torch.set_num_threads(1)
     with suppress(EOFError, ConnectionError):
