@@ -15,8 +15,8 @@ import argparse
 import torch
 import torch.distributed as dist
 
-# If torch first imports this after init_process_group, it keeps the group alive for good, and
-# gloo's threads can then abort the process as it exits.
+# This module must be imported before init_process_group. If torch imports it later, it keeps the
+# process group alive, and gloo's threads can then abort the process as it exits.
 import torch.distributed.nn
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
@@ -29,6 +29,8 @@ from torch_ampd import AMPD, FixedSum
 
 
 class Network(nn.Module):
+    """Maps images `(B, 64)` to the digits' logits `(B, 10)` and a redrawing `(B, 64)`."""
+
     def __init__(self) -> None:
         super().__init__()
         self.filters = nn.Linear(64, 64)
@@ -42,7 +44,7 @@ class Network(nn.Module):
 
 def shard(network: Network) -> Network:
     """Leave each rank a slice of every parameter."""
-    from torch.distributed.fsdp import fully_shard  # From torch 2.6.
+    from torch.distributed.fsdp import fully_shard  # This needs torch 2.6 or later.
 
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
     for module in (network.filters, network):
@@ -51,6 +53,7 @@ def shard(network: Network) -> Network:
 
 
 def train(images: Tensor, labels: Tensor, steps: int, fsdp: bool) -> Network:
+    """Train on this rank's images, keeping each filter's sum at zero."""
     network = Network()
     model = shard(network) if fsdp else DistributedDataParallel(network)
     # Sharding replaces the parameters, so the constraint and the optimizer come after it.
@@ -71,11 +74,13 @@ def train(images: Tensor, labels: Tensor, steps: int, fsdp: bool) -> Network:
 
 @torch.no_grad()
 def report(trained: Network, images: Tensor, labels: Tensor) -> None:
+    """Print the scores on rank 0. Every rank must call this, because it gathers the weights."""
     network = Network()
     whole = StateDictOptions(full_state_dict=True)
     network.load_state_dict(get_model_state_dict(trained, options=whole))
-    held = sum(
-        (p.to_local() if hasattr(p, "to_local") else p).numel() for p in trained.parameters()
+    on_this_rank = sum(
+        (parameter.to_local() if hasattr(parameter, "to_local") else parameter).numel()
+        for parameter in trained.parameters()
     )
     parameters = nn.utils.parameters_to_vector(network.parameters())
     copies = [torch.empty_like(parameters) for _ in range(dist.get_world_size())]
@@ -85,8 +90,8 @@ def report(trained: Network, images: Tensor, labels: Tensor) -> None:
         print(f"held-out accuracy: {(logits.argmax(1) == labels).float().mean():.1%}")
         print(f"held-out pixel MSE: {F.mse_loss(drawing, images):.4f}")
         print(f"|Ax - b|: {network.filters.weight.sum(dim=1).norm():.1e}")
-        print(f"parameters on this rank: {held} of {len(parameters)}")
-        if held == len(parameters):
+        print(f"parameters on this rank: {on_this_rank} of {len(parameters)}")
+        if on_this_rank == len(parameters):
             print(f"difference between ranks: {(torch.stack(copies) - parameters).abs().max():.1e}")
 
 
@@ -101,15 +106,16 @@ def main() -> None:
         parser.error("start this script with torchrun; --help shows the command")
 
     pixels, classes = load_digits(return_X_y=True)
-    images, labels = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(classes)
+    images = torch.tensor(pixels, dtype=torch.float32) / 16
+    labels = torch.tensor(classes)
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
     training, held_out = order[:1400], order[1400:]
 
     dist.init_process_group("gloo")
     try:
         torch.manual_seed(dist.get_rank())
-        own = training[dist.get_rank() :: dist.get_world_size()]
-        network = train(images[own], labels[own], arguments.steps, arguments.fsdp)
+        rank_rows = training[dist.get_rank() :: dist.get_world_size()]
+        network = train(images[rank_rows], labels[rank_rows], arguments.steps, arguments.fsdp)
         report(network, images[held_out], labels[held_out])
         dist.barrier()
     finally:

@@ -21,11 +21,14 @@ from tqdm import trange
 
 from torch_ampd import AMPD, Limit
 
-BATCH, FEATURES = 128, 16
+BATCH = 128
+FEATURES = 16  # The trunk is narrow, so that the two tasks compete for it.
 Digits = tuple[Tensor, Tensor]  # Images, and labels from 0 to 4.
 
 
 class Network(nn.Module):
+    """A shared trunk, and a head for each of the tasks "old" and "new"."""
+
     def __init__(self) -> None:
         super().__init__()
         self.trunk = nn.Sequential(nn.Linear(14 * 14, FEATURES), nn.Tanh())
@@ -39,24 +42,24 @@ def digits() -> list[dict[str, Digits]]:
     """Each task's digits for training, and those held out."""
     pixels, classes = mnist_data()
     images = torch.tensor(pixels, dtype=torch.float32).view(-1, 1, 28, 28) / 255
-    images, labels = F.avg_pool2d(images, 2).flatten(1), torch.tensor(classes)
+    images = F.avg_pool2d(images, 2).flatten(1)
+    labels = torch.tensor(classes)
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
-    return [
-        {
-            task: (images[rows], labels[rows] % 5)
-            for task, rows in [("old", part[labels[part] < 5]), ("new", part[labels[part] >= 5])]
-        }
-        for part in order.split(4000)
-    ]
+    splits = []
+    for split in order.split(4000):
+        old = split[labels[split] < 5]
+        new = split[labels[split] >= 5]
+        splits.append({"old": (images[old], labels[old]), "new": (images[new], labels[new] - 5)})
+    return splits
 
 
 def train(
     model: Network, data: dict[str, Digits], steps: int, name: str, *limits: Limit
 ) -> Network:
-    """Train on the tasks in ``data``, of which a limited one is kept rather than improved."""
+    """Train on the tasks in `data`. A loss with a limit is kept within it, and is not lowered."""
     optimizer = AMPD(model.parameters(), lr=1e-2, constraints=limits)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in trange(steps, desc=name):
+    for _ in trange(steps, desc=name, disable=None):
         losses = {}
         for task, (images, labels) in data.items():
             rows = torch.randint(len(labels), (BATCH,))
@@ -74,6 +77,7 @@ def accuracy(logits: Tensor, labels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def score(model: Network, data: dict[str, Digits], task: str, measure: Callable) -> float:
+    """`measure(logits, labels)` on all of one task's digits."""
     images, labels = data[task]
     return measure(model(images, task), labels).item()
 

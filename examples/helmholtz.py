@@ -20,14 +20,18 @@ from tqdm import trange
 
 from torch_ampd import AMPD, Balancer
 
-# The best rate of all three, out of 0.003, 0.01, 0.03 and 0.1, on a seed of its own.
+# Of 0.003, 0.01, 0.03 and 0.1, this rate was the best for all three methods, on a separate seed.
 LR = 0.03
 METHODS = ("SOAP on the sum", "AMPD", "SOAP with Balancer")
 WAVES = torch.tensor([1.0, 4.0]) * math.pi
-WIDTH, INSIDE, ON_BOUNDARY, GRID = 32, 256, 128, 200
+WIDTH = 32
+POINTS_INSIDE = 256
+POINTS_ON_BOUNDARY = 128
+GRID = 200  # The error is measured at this many points along each axis.
 
 
 def solution(points: Tensor) -> Tensor:
+    """The exact u `(B,)` at points `(B, 2)`."""
     return (WAVES * points).sin().prod(1)
 
 
@@ -39,16 +43,16 @@ def network() -> nn.Module:
 
 
 def losses_of(model: nn.Module) -> dict[str, Tensor]:
-    """On new random points."""
-    points = (2 * torch.rand(INSIDE, 2) - 1).requires_grad_()
+    """The mean squared residuals of the equation and of the boundary, on new random points."""
+    points = (2 * torch.rand(POINTS_INSIDE, 2) - 1).requires_grad_()
     u = model(points)
     (slopes,) = torch.autograd.grad(u.sum(), points, create_graph=True)
     laplacian = sum(
         torch.autograd.grad(slopes[:, i].sum(), points, create_graph=True)[0][:, i] for i in (0, 1)
     )
     source = (1 - WAVES.square().sum()) * solution(points.detach())
-    edge = 2 * torch.rand(ON_BOUNDARY, 2) - 1
-    edge = edge / edge.abs().amax(1, keepdim=True)
+    edge = 2 * torch.rand(POINTS_ON_BOUNDARY, 2) - 1
+    edge = edge / edge.abs().amax(1, keepdim=True)  # This pushes each point out to the boundary.
     return {
         "equation": (laplacian + u - source).square().mean(),
         "boundary": model(edge).square().mean(),
@@ -56,6 +60,7 @@ def losses_of(model: nn.Module) -> dict[str, Tensor]:
 
 
 def train(method: str, lr: float, steps: int, seed: int) -> nn.Module:
+    """Train a new network with one of `METHODS`."""
     torch.manual_seed(seed)
     model = network()
     if method == "AMPD":
@@ -65,7 +70,7 @@ def train(method: str, lr: float, steps: int, seed: int) -> nn.Module:
         balancer = Balancer(optimizer) if method == "SOAP with Balancer" else None
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
-    for _ in trange(steps, desc=method):
+    for _ in trange(steps, desc=method, disable=None):
         losses = losses_of(model)
         loss = balancer.combine(losses) if balancer else sum(losses.values())
         optimizer.zero_grad()
@@ -84,6 +89,7 @@ def error_field(model: nn.Module) -> tuple[Tensor, float]:
 
 
 def plot(fields: dict[str, tuple[Tensor, float]], path: Path) -> None:
+    """Save a panel for each method's `error_field`."""
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 

@@ -20,15 +20,20 @@ from tqdm import trange
 
 from torch_ampd import AMPD, Bounds, FixedSum, LinearInequality
 
-# The direction in which each factor worsens. s3 is HDL, s5 triglycerides and s6 blood sugar.
+# Each sign is the direction in which a factor worsens.
+# s3 is HDL, s5 triglycerides and s6 blood sugar.
 FACTORS = {"age": 1, "bmi": 1, "bp": 1, "s3": -1, "s5": 1, "s6": 1}
-KNOTS, UNITS = 12, 8
+KNOTS = 12  # Each factor's curve is piecewise linear through this many points.
+UNITS = 8
 
 
 class Network(nn.Module):
+    """Maps factors `(B, 6)` in [0, 1] to a progression `(B,)` and a logit for "above median"."""
+
     def __init__(self, progression: Tensor) -> None:
         super().__init__()
-        self.mean, self.spread = progression.mean().item(), progression.std().item()
+        self.mean = progression.mean().item()
+        self.spread = progression.std().item()
         self.curves = nn.Parameter(torch.linspace(-1, 1, KNOTS).repeat(len(FACTORS), 1))
         self.mixture = nn.Parameter(torch.randn(UNITS, len(FACTORS)).softmax(dim=1))
         self.offsets = nn.Parameter(torch.linspace(-0.5, 0.5, UNITS))
@@ -45,7 +50,8 @@ class Network(nn.Module):
 
 
 def monotone_constraints(model: Network) -> list[LinearInequality | FixedSum | Bounds]:
-    # One row for each pair of neighbouring knots: curve[k] - curve[k + 1] <= 0.
+    """Constraints under which no prediction can fall when a factor rises."""
+    # Each pair of neighbouring knots has a row that says curve[k] - curve[k + 1] <= 0.
     falls = torch.block_diag(*[-torch.eye(KNOTS).diff(dim=0)] * len(FACTORS))
     return [
         LinearInequality(model.curves, falls, torch.zeros(len(falls))),
@@ -62,7 +68,7 @@ def train(factors: Tensor, progression: Tensor, steps: int, *, monotone: bool) -
     constraints = monotone_constraints(model) if monotone else []
     optimizer = AMPD(model.parameters(), lr=2e-2, constraints=constraints)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in trange(steps, desc="monotone" if monotone else "unconstrained"):
+    for _ in trange(steps, desc="monotone" if monotone else "unconstrained", disable=None):
         rows = torch.randint(len(factors), (64,))
         predicted, logit = model(factors[rows])
         # The first loss is thousands of times the second, and needs no weight.
@@ -79,6 +85,7 @@ def train(factors: Tensor, progression: Tensor, steps: int, *, monotone: bool) -
 
 @torch.no_grad()
 def evaluate(model: Network, factors: Tensor, progression: Tensor, median: Tensor) -> str:
+    """The cells of one line of the table."""
     predicted, logit = model(factors)
     worsened = [model(factors + 0.1 * direction)[0] for direction in torch.eye(len(FACTORS))]
     return (

@@ -13,14 +13,14 @@ MAX_NAME_LENGTH = 100
 
 
 def choose(kind: str, name: object, valid: Collection[str]) -> str:
-    """The member of `valid` that `name` spells in any letter case."""
+    """The member of `valid` that `name` spells in any letter case. `kind` is for the error."""
     if not isinstance(name, str):
         raise TypeError(f"A {kind} name must be a string, got {name!r}.")
-    by_lowercase = {known.lower(): known for known in valid}
+    by_lowercase = {valid_name.lower(): valid_name for valid_name in valid}
     if name.lower() in by_lowercase:
         return by_lowercase[name.lower()]
-    close = difflib.get_close_matches(name.lower()[:MAX_NAME_LENGTH], by_lowercase, n=1)
-    hint = f" Did you mean {by_lowercase[close[0]]}?" if close else ""
+    similar = difflib.get_close_matches(name.lower()[:MAX_NAME_LENGTH], by_lowercase, n=1)
+    hint = f" Did you mean {by_lowercase[similar[0]]}?" if similar else ""
     raise ValueError(f"Unknown {kind} {name!r}.{hint} The valid names are {', '.join(valid)}.")
 
 
@@ -50,6 +50,7 @@ def for_markdown(text: str) -> str:
 def for_path(text: str) -> str:
     """One portable path component. A name that had to change ends in a digest of the original."""
     safe = re.sub(r"[^A-Za-z0-9-]+", "_", text)
-    if re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", safe) or safe != text:
+    is_windows_device = re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", safe)
+    if is_windows_device or safe != text:
         return f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
     return safe

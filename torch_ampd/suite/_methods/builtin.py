@@ -23,9 +23,10 @@ def paper_start(problem: Problem, x0: Tensor, seed: int) -> Iterate:
     return Iterate(x0, torch.ones_like(x0), x0.new_ones(len(x0), problem.r), gamma, theta)
 
 
-@torch.inference_mode()  # Small operations cost a quarter less; a user's gradients are unaffected.
+# Inference mode makes small operations a quarter cheaper. A user's objectives run outside it.
+@torch.inference_mode()
 def ampd_qp(trial: Trial) -> Outcome:
-    """Algorithm 1 as published."""
+    """Run Algorithm 1 of arXiv 2511.02751 as published."""
     problem = trial.problem
     run = run_published(
         problem.jacobian,
@@ -47,7 +48,7 @@ def ampd_qp(trial: Trial) -> Outcome:
 
 
 def adaptive(trial: Trial) -> Outcome:
-    """`solve` as a user calls it: gradients by autograd, and neither L nor μ."""
+    """Run `solve` as a user would: with gradients by autograd, and with neither L nor μ."""
     problem = trial.problem
     result = solve(
         problem.objectives,

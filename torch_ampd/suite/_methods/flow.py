@@ -3,6 +3,9 @@
     θ ξ' = A v − b      x' = v − x      γ v' ∈ μ (x − v) − Aᵀξ − argmin over z in C(x) of ⟨x − v, z⟩
     θ' = −θ             γ' = μ − γ
 
+C(x) is the convex hull of the objectives' gradients, ξ holds the multipliers of Ax = b, μ is the
+strong convexity constant, and γ and θ scale the primal and the dual equation.
+
 The argmin jumps from one gradient to another. The paper's implicit-explicit step, taken with a
 short α, resolves the jump in its QP, and so slides along a switching surface without chattering.
 """
@@ -19,9 +22,9 @@ from torch_ampd._method.step import Iterate, average, explicit_alpha, explicit_s
 from torch_ampd._utils.checks import exact, number, real_tensor, require_finite
 from torch_ampd.suite._problems.definition import MAX_ENTRIES, Problem, check_problem
 
-#: About a quarter of an hour of steps.
+#: This many steps take about a quarter of an hour.
 MAX_STEPS = 1_000_000
-# Enough nodes to estimate the number of steps to a few per cent.
+# This many nodes estimate the number of steps to a few per cent.
 _QUADRATURE_NODES = 1000
 
 
@@ -34,7 +37,7 @@ class Trajectory:
         time: From 0 to the end, `(K,)`.
         x: The position, `(K, B, n)`.
         v: x + x', `(K, B, n)`.
-        multipliers: ξ, `(K, B, r)`.
+        multipliers: ξ, the multipliers of Ax = b, `(K, B, r)`.
         gamma: γ = μ + (γ₀ − μ) exp(−t), `(K,)`.
         theta: θ = θ₀ exp(−t), `(K,)`.
     """
@@ -95,8 +98,11 @@ def integrate_flow(
         step_size: The longest step, in units of time.
         v0: x₀ + x'(0): a number, `(n,)` or `(B, n)`. By default the flow starts at rest.
         xi0: ξ₀: a number, `(r,)` or `(B, r)`.
-        gamma0: γ₀ > 0.
-        theta0: θ₀ > 0.
+        gamma0: γ₀ > 0, the first scaling of the equation for v.
+        theta0: θ₀ > 0, the first scaling of the equation for ξ.
+
+    Returns:
+        The state after every step.
     """
     x = check_problem(problem)._points("x0", x0)
     problem._require_equalities("The flow")
@@ -114,11 +120,15 @@ def integrate_flow(
     _require_few_steps(problem, state, L, duration, step_size)
 
     # A step α divides θ by 1 + α, so it lasts log(1 + α), and θ and γ are exact.
-    times, states, weights = [0.0], [state], None
+    times = [0.0]
+    states = [state]
+    weights = None
     while times[-1] < duration:
-        stable = float(explicit_alpha(state, L, problem._region).log1p())
-        end = times[-1] + min(step_size, stable)
-        end = duration if end > duration - (end - times[-1]) / MAX_STEPS else end
+        longest_stable = float(explicit_alpha(state, L, problem._region).log1p())
+        end = times[-1] + min(step_size, longest_stable)
+        # Rounding must not leave a sliver of time for one more step.
+        if end > duration - (end - times[-1]) / MAX_STEPS:
+            end = duration
         alpha = x.new_tensor(end - times[-1]).expm1()
         G = problem.jacobian(average(state.x, state.v, alpha))
         state, weights = explicit_step(state, G, alpha, problem.mu, problem._region, weights)
@@ -137,6 +147,7 @@ def integrate_flow(
 
 
 def _like(name: str, value: Any, template: Tensor) -> Tensor:
+    """Check a number, one row or a whole batch, and expand it to the shape of `template`."""
     tensor = exact(real_tensor(name, value)).cpu()
     if tensor.shape not in ((), template.shape[1:], template.shape):
         raise ValueError(
@@ -150,16 +161,16 @@ def _like(name: str, value: Any, template: Tensor) -> Tensor:
 def _require_few_steps(
     problem: Problem, state: Iterate, L: float, duration: float, step_size: float
 ) -> None:
-    """Estimate the number of steps from the closed forms of γ and θ, before taking any."""
+    """Refuse too long a run before it begins, by the closed forms of γ and θ."""
     decay = torch.linspace(0, -duration, _QUADRATURE_NODES, dtype=torch.float64).exp()
     gamma = problem.mu + (state.gamma - problem.mu) * decay
     schedule = state._replace(gamma=gamma, theta=state.theta * decay)
     lengths = explicit_alpha(schedule, L, problem._region).log1p().clamp(max=step_size)
     steps = duration * float(lengths.reciprocal().mean())
-    most = min(MAX_STEPS, MAX_ENTRIES // (2 * state.x.numel() + state.xi.numel()))
-    if not steps <= most:
+    max_steps = min(MAX_STEPS, MAX_ENTRIES // (2 * state.x.numel() + state.xi.numel()))
+    if not steps <= max_steps:
         raise ValueError(
             f"duration={duration:g} with step_size={step_size:g} needs about {steps:.2g} steps, "
-            f"and the limit for these starts is {most:,}. Shorten duration, raise step_size or "
-            "theta0, or use fewer starts."
+            f"and the limit for these starts is {max_steps:,}. Shorten duration, raise step_size "
+            "or theta0, or use fewer starts."
         )

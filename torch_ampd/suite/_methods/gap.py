@@ -15,6 +15,7 @@ from torch_ampd._solvers.stopping import Status
 from torch_ampd._utils.checks import number, real_tensor
 from torch_ampd.suite._problems.definition import Problem, check_problem
 
+# The cap only ends an inner solve that fails. It is the same as the runner's.
 _MAX_ITERATIONS = 20_000
 
 
@@ -37,8 +38,10 @@ def objective_gap(problem: Problem, x: Any, *, tol: float = 1e-9) -> Tensor:
     points = check_problem(problem)._points("x", x)
     problem._require_room(len(points), "the number of points")
     reference = problem.values(points)
-    linear = inner.Problem(problem._region, inner.Sides.none(points.device))
-    pursuit = Pursuit(problem._values_and_jacobian, linear, number("tol", tol), _MAX_ITERATIONS)
+    constraints = inner.Problem(problem._region, inner.Sides.none(points.device))
+    pursuit = Pursuit(
+        problem._values_and_jacobian, constraints, number("tol", tol), _MAX_ITERATIONS
+    )
     finish = run(pursuit, points, Goal(reference=reference))
     unbounded = finish.status == Status.UNBOUNDED
     failed = (finish.status != Status.CONVERGED) & (finish.status != Status.STALLED) & ~unbounded

@@ -11,7 +11,7 @@ from torch_ampd.suite._problems.definition import Problem
 
 
 def _ignore(iteration: int, x: Tensor, multipliers: Tensor | None) -> None:
-    """Follow nothing."""
+    """The `report` of a trial that nobody watches."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,4 +57,5 @@ class Outcome:
     iterations_to_feasible: Tensor | int | None = None
 
 
+#: A method takes a problem with its starts, and returns its final points.
 Method = Callable[[Trial], Outcome]

@@ -22,6 +22,7 @@ from torch_ampd.suite._problems.objectives import (
 )
 from torch_ampd.suite._problems.random import Stream, uniform
 
+#: Keyword arguments of `Problem`.
 _Fields = dict[str, Any]
 
 
@@ -30,24 +31,29 @@ def _tensor(values: object) -> Tensor:
 
 
 def _random_rows(seed: int, n: int, r: int) -> _Fields:
-    A, b = uniform(seed, Stream.MATRIX, r, n), uniform(seed, Stream.RIGHT_SIDE, r)
+    """r equality constraints on n variables, with entries that are uniform in [−1, 1]."""
+    A = uniform(seed, Stream.MATRIX, r, n)
+    b = uniform(seed, Stream.RIGHT_SIDE, r)
     return {"n": n, "A_eq": A, "b_eq": b}
 
 
 def _distances(centres: Tensor, weights: Tensor | float = 1.0) -> _Fields:
+    """Squared distances to `centres` `(m, n)`, with a weight for each variable, and L and μ."""
     weights = weights * torch.ones_like(centres[0])
     objectives = SquaredDistances(centres, weights)
     return {"objectives": objectives, "L": 2 * float(weights.max()), "mu": 2 * float(weights.min())}
 
 
 def _with_segment(fields: _Fields) -> _Fields:
-    """Add the Pareto set of two quadratics that lie on a line or have one Hessian.
+    """Add the Pareto set of two quadratics that share a Hessian, or whose feasible set is a line.
 
-    It joins their minimisers, each of which solves a linear KKT system.
+    That set is the segment between their minimisers, each of which solves a linear KKT system.
     """
-    A, b, jacobian = fields["A_eq"], fields["b_eq"], fields["objectives"].jacobian
-    slopes, ends = jacobian(0 * A[0]), []
+    A, b = fields["A_eq"], fields["b_eq"]
+    jacobian = fields["objectives"].jacobian
+    slopes = jacobian(torch.zeros_like(A[0]))
     hessians = jacobian(torch.eye(fields["n"], dtype=torch.float64)) - slopes
+    ends = []
     for slope, hessian in zip(slopes, hessians.unbind(1), strict=True):
         system = torch.cat([torch.cat([hessian, A.T], 1), torch.nn.functional.pad(A, (0, len(A)))])
         ends.append(torch.linalg.solve(system, torch.cat([-slope, b]))[: fields["n"]])
@@ -55,6 +61,7 @@ def _with_segment(fields: _Fields) -> _Fields:
 
 
 def _example(row: list[float], pareto_set: list[list[float]]) -> _Fields:
+    """What the paper's three examples share: two variables, on the line ⟨row, x⟩ = 1."""
     return {
         "n": 2,
         "A_eq": [row],
@@ -103,7 +110,9 @@ def _tridia1(seed: int) -> _Fields:
 
 
 def _lty1(n: int, r: int, seed: int) -> _Fields:
-    m, terms, ridge = 3, 100, 0.05
+    m = 3
+    terms = 100
+    ridge = 0.05
     slopes = uniform(seed, Stream.SLOPES, m, terms, n)
     objectives = LogSumExp(slopes, uniform(seed, Stream.OFFSETS, m, terms), ridge)
     L = ridge + float(slopes.square().sum(-1).max())
@@ -132,15 +141,20 @@ def _logistic_digits(seed: int) -> _Fields:
 
     The weights of each image row sum to zero, so that no row's brightness moves a prediction.
     """
-    pairs, per_digit, side, ridge = [(3, 8), (5, 6), (9, 4)], 170, 8, 0.01
+    pairs = [(3, 8), (5, 6), (9, 4)]
+    per_digit = 170  # The rarest digit has 174 images.
+    side = 8
+    ridge = 0.01
     digits = require("sklearn.datasets", "examples").load_digits()
-    images, labels = _tensor(digits.data / digits.data.max()), torch.tensor(digits.target)
+    images = _tensor(digits.data / digits.data.max())
+    labels = torch.tensor(digits.target)
     tasks = []
     for intercept, pair in zip(torch.eye(len(pairs), dtype=torch.float64), pairs, strict=True):
         features = torch.cat([images, intercept.expand(len(images), -1)], 1)
         positive, negative = (features[labels == digit][:per_digit] for digit in pair)
         tasks.append(torch.cat([positive, -negative]))
     samples = torch.stack(tasks)
+    # The logistic loss's second derivative is at most 1/4.
     L = ridge + float(torch.linalg.matrix_norm(samples, 2).max()) ** 2 / (4 * samples.shape[1])
     rows = torch.eye(side, dtype=torch.float64).repeat_interleave(side, 1)
     A = torch.cat([rows, rows.new_zeros(side, len(pairs))], 1)

@@ -105,7 +105,7 @@ class Problem:
         self.mu = number("mu", mu)
         require_mu_within(self.mu, self.L)
         self.convex = flag("convex", convex)
-        self._starts_in_box = start_range is None
+        self._starts_fill_bounds = start_range is None
         self.start_range = (-1.0, 1.0) if start_range is None else _interval(start_range)
         self.pareto_set = None if pareto_set is None else self._points("pareto_set", pareto_set)
         if self.pareto_set is not None and len(self.pareto_set) != 2:
@@ -160,7 +160,7 @@ class Problem:
         if self.bounds is None:
             return starts
         lower, upper = self.bounds
-        if self._starts_in_box:
+        if self._starts_fill_bounds:
             in_box = lower.lerp(upper, (starts + 1) / 2)
             starts = in_box.where((upper - lower).isfinite(), starts)
         return starts.clamp(lower, upper)
@@ -183,10 +183,10 @@ class Problem:
 
     def _require_room(self, starts: Any, name: str = "starts") -> None:
         """Refuse a number of starts that one batch cannot hold. `name` is the argument's."""
-        most = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))
-        if integer(name, starts) > most:
+        max_starts = min(MAX_STARTS, MAX_ENTRIES // (self.m * self.n))
+        if integer(name, starts) > max_starts:
             raise ValueError(
-                f"{name} must be at most {most:,} for {self.name}, got {starts:,}: they form "
+                f"{name} must be at most {max_starts:,} for {self.name}, got {starts:,}: they form "
                 f"one batch, of at most {MAX_STARTS:,} points and {MAX_ENTRIES:,} gradient "
                 "entries. Split them over several runs."
             )

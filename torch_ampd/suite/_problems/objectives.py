@@ -23,7 +23,7 @@ class Analytic(ABC):
 
 @dataclass(frozen=True, eq=False)
 class SquaredDistances(Analytic):
-    """f_j = Σ_i w_i (x_i − c_ji)²."""
+    """f_j = Σ_i w_i (x_i − c_ji)², for `centres` c and `weights` w."""
 
     centres: Tensor  # (m, n)
     weights: Tensor  # (n,)
@@ -47,7 +47,7 @@ def _apply_transposed(matrices: Tensor, rows: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(Analytic):
-    """f_j = ‖M_j x − t_j‖²."""
+    """f_j = ‖M_j x − t_j‖², for `matrices` M and `targets` t."""
 
     matrices: Tensor  # (m, p, n)
     targets: Tensor  # (m, p)
@@ -61,7 +61,10 @@ class LeastSquares(Analytic):
 
 @dataclass(frozen=True, eq=False)
 class LogSumExp(Analytic):
-    """f_j = (δ/2) ‖x‖² + log Σ_i exp(⟨a_ji, x⟩ − b_ji)."""
+    """f_j = (δ/2) ‖x‖² + log Σ_i exp(⟨a_ji, x⟩ − b_ji), for each objective j.
+
+    a are the `slopes`, b the `offsets`, and δ is the `ridge`.
+    """
 
     slopes: Tensor  # (m, p, n)
     offsets: Tensor  # (m, p)
@@ -78,7 +81,10 @@ class LogSumExp(Analytic):
 
 @dataclass(frozen=True, eq=False)
 class Logistic(Analytic):
-    """f_j = (δ/2) ‖x‖² + mean_i log(1 + exp(−⟨a_ji, x⟩)), each a_ji signed by its label."""
+    """f_j = (δ/2) ‖x‖² + mean_i log(1 + exp(−⟨a_ji, x⟩)), for `samples` a and `ridge` δ.
+
+    Each sample has been multiplied by its label, 1 or −1.
+    """
 
     samples: Tensor  # (m, p, n)
     ridge: float
@@ -95,7 +101,10 @@ class Logistic(Analytic):
 
 @dataclass(frozen=True, eq=False)
 class Dent(Analytic):
-    """f_± = (√(1 + s²) + √(1 + d²) ± d) / 2 + λ exp(−d²), with s = x₁ + x₂ and d = x₁ − x₂."""
+    """f_± = (√(1 + s²) + √(1 + d²) ± d) / 2 + λ exp(−d²), with s = x₁ + x₂ and d = x₁ − x₂.
+
+    λ is the `depth` of the dent.
+    """
 
     depth: float
 

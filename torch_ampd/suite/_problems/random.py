@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Stream(IntEnum):
-    """What is being drawn. The numbers fix every published result."""
+    """What is being drawn. Changing a number would change every result for a given seed."""
 
     MATRIX = 0
     RIGHT_SIDE = 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,13 +20,17 @@ if TYPE_CHECKING:
     from torch_ampd.suite._reports.studies import ExampleStudy, FlowStudy
 
 _PANEL_INCHES = (4.2, 3.7)
-_DPI, _SINGLE_PANEL_DPI = 80, 160
+_DPI = 80
+# A figure of one panel is half as wide as one of two, so this gives it as many pixels.
+_SINGLE_PANEL_DPI = 160
 _MARKERS = "ox+s^v"
 _OBJECTIVE = "$f_{{{}}}$"
 _FEASIBILITY = r"$\Vert Ax-b\Vert$"
 
 
 class Panel(NamedTuple):
+    """One problem's part of a figure, with a result for each method."""
+
     problem: Problem
     results: Sequence[Result]
 
@@ -52,16 +57,23 @@ def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
 def _draw_true_front(axes: Any, front: torch.Tensor) -> Any:
     """A grey band, or a disc if the front is one point. Points drawn later lie on top of it."""
     (line,) = axes.plot(*front.numpy().T, color="0.75", linewidth=6, solid_capstyle="round")
-    line.set(label="true front", marker="o" if (front == front[0]).all() else "", markersize=12)
+    is_one_point = (front == front[0]).all()
+    line.set(label="true front", marker="o" if is_one_point else "", markersize=12)
     return line
 
 
 def _front_panel(figure: Figure, place: tuple[int, int, int], panel: Panel) -> None:
-    """Converged points: in objective space for two or three objectives, else a line for each."""
-    m, results = panel.problem.m, panel.results
+    """Draw the converged points at `place`, which is (rows, columns, index).
+
+    Two or three objectives are the axes. With any other number, a point is a line of its values.
+    """
+    m = panel.problem.m
+    results = panel.results
+    in_objective_space = m in (2, 3)
     axes: Any = figure.add_subplot(*place, projection="3d" if m == 3 else None)
     handles, labels = [], []
-    if m in (2, 3) and (front := panel.problem._true_front()) is not None:
+    front = panel.problem._true_front() if in_objective_space else None
+    if front is not None:
         handles.append(_draw_true_front(axes, front))
         labels.append(handles[0].get_label())
     for i, result in enumerate(results):
@@ -72,13 +84,13 @@ def _front_panel(figure: Figure, place: tuple[int, int, int], panel: Panel) -> N
             "markersize": 4,
             "alpha": 0.7,
         }
-        if m in (2, 3):
+        if in_objective_space:
             handles += axes.plot(*values.T, linestyle="", **style)
         else:
             handles += axes.plot([], [], **style)
             axes.plot(range(1, m + 1), values.T, linewidth=0.5, **style)
         labels.append(f"{result.summary.method} ({len(values)}/{result.summary.starts} converged)")
-    if m in (2, 3):
+    if in_objective_space:
         axes.set(**{f"{axis}label": _OBJECTIVE.format(j + 1) for j, axis in enumerate("xyz"[:m])})
         axes.locator_params(nbins=4)
     else:
@@ -93,7 +105,7 @@ def _front_panel(figure: Figure, place: tuple[int, int, int], panel: Panel) -> N
 def draw_fronts(path: Path, panels: Sequence[Panel]) -> None:
     """One panel for each problem, with the points of each of its methods."""
     columns = min(2, len(panels))
-    rows = -(-len(panels) // columns)
+    rows = math.ceil(len(panels) / columns)
     figure = new_figure(rows, columns)
     for index, panel in enumerate(panels, 1):
         _front_panel(figure, (rows, columns, index), panel)

@@ -24,23 +24,26 @@ from torch_ampd.suite._reports.results import (
 
 
 def residual_at(problem: Problem, x: Any, multipliers: Any, starts: int) -> Residual:
-    """The KKT residual of each start, with the best multipliers if none are given.
+    """The KKT residual at points `(starts, n)`, with `multipliers` `(starts, r)` or the best ones.
 
-    With bounds or inequalities the weights matter too, so those of steepest descent are used.
+    Under bounds or inequalities, `multipliers` is ignored: the objectives' weights and all the
+    multipliers are those of a steepest-descent step.
     """
     x = _read("x", x, starts, problem.n)
     G = problem.jacobian(x)
     if not problem._region.affine:
-        linear = inner.Problem(problem._region, inner.Sides.none(x.device))
-        return certify(linear, inner.Sample(x, problem.values(x), G))
+        constraints = inner.Problem(problem._region, inner.Sides.none(x.device))
+        return certify(constraints, inner.Sample(x, problem.values(x), G))
     if multipliers is None:
         return kkt_residual(problem._region, x, G, best_multipliers(problem._region, x, G)[1])
     return kkt_residual(problem._region, x, G, _read("multipliers", multipliers, starts, problem.r))
 
 
 def _read(name: str, value: Any, *shape: int) -> Tensor:
+    """A method's array as a float64 tensor of this shape. One number may stand for a vector."""
     tensor = exact(real_tensor(name, value)).cpu()
-    if tensor.shape != shape and (tensor.ndim, len(shape)) != (0, 1):
+    is_number_for_vector = tensor.ndim == 0 and len(shape) == 1
+    if tensor.shape != shape and not is_number_for_vector:
         raise ValueError(
             f"A method's {name} must have shape {shape}, one row for each start, "
             f"got {tuple(tensor.shape)}."
@@ -49,6 +52,7 @@ def _read(name: str, value: Any, *shape: int) -> Tensor:
 
 
 def _read_counts(name: str, value: Any, starts: int, minimum: int = 0) -> Tensor:
+    """A method's count for each start, as integers `(starts,)`."""
     counts = _read(name, value, starts)
     bad = ~((counts >= minimum) & (counts % 1 == 0))
     if bad.any():
@@ -68,7 +72,8 @@ def judge(trial: Trial, method: str, outcome: Outcome, starts: int, seconds: flo
     problem = trial.problem
     x = _read("x", outcome.x, starts, problem.n).clone()
     iterations = _read_counts("iterations", outcome.iterations, starts)
-    values, kkt = problem.values(x), residual_at(problem, x, outcome.multipliers, starts).kkt
+    values = problem.values(x)
+    kkt = residual_at(problem, x, outcome.multipliers, starts).kkt
     converged = (kkt <= trial.tol) & values.isfinite().all(1) & (iterations <= trial.max_iter)
 
     evaluations = feasible = mean_to_feasible = median_to_feasible = None

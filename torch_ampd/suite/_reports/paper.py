@@ -25,12 +25,18 @@ PUBLISHED: dict[str, dict[str, tuple[int, float]]] = {
     "ZLT1-500-20": {"ampd-qp": (1733, 3.93), "alamo": (4004, 28.37)},
     "ZLT1-500-50": {"ampd-qp": (2323, 6.33), "alamo": (2822, 24.96)},
 }
+#: The problems of the paper's two tables, which share ZLT1-100-50.
 FIRST_TABLE = tuple(PUBLISHED)[:7]
 SECOND_TABLE = tuple(PUBLISHED)[6:]
 
 
-def _published(summary: Summary) -> tuple[int, float] | None:
-    return PUBLISHED[summary.problem].get(summary.method)
+def _published(summary: Summary) -> tuple[str, str]:
+    """The cells for the paper's iterations and seconds. Our own method has neither."""
+    figures = PUBLISHED[summary.problem].get(summary.method)
+    if figures is None:
+        return MISSING, MISSING
+    iterations, seconds = figures
+    return count(iterations), f"{seconds:.2f}"
 
 
 def _place(summary: Summary) -> tuple[int, int]:
@@ -39,52 +45,52 @@ def _place(summary: Summary) -> tuple[int, int]:
     return list(PUBLISHED).index(summary.problem), methods.index(summary.method)
 
 
-def _iterations(summaries: Iterable[Summary]) -> str:
+def _iterations_table(summaries: Iterable[Summary]) -> str:
     header = ["Problem", "Method", "Published", "Converged", "KKT stop: mean", "median"]
     header += ["Feasibility alone: mean", "median"]
-    rows = [
+    lines = [
         [
-            for_markdown(s.problem),
-            for_markdown(s.method),
-            count(paper[0]) if (paper := _published(s)) else MISSING,
-            f"{s.converged}/{s.starts}",
-            count(s.mean_iterations),
-            count(s.median_iterations),
-            count(s.mean_iterations_to_feasible),
-            count(s.median_iterations_to_feasible),
+            for_markdown(row.problem),
+            for_markdown(row.method),
+            _published(row)[0],
+            f"{row.converged}/{row.starts}",
+            count(row.mean_iterations),
+            count(row.median_iterations),
+            count(row.mean_iterations_to_feasible),
+            count(row.median_iterations_to_feasible),
         ]
-        for s in summaries
+        for row in summaries
     ]
-    return layout(header, rows, text_columns=2)
+    return layout(header, lines, text_columns=2)
 
 
-def _seconds(summaries: Iterable[Summary]) -> str:
+def _seconds_table(summaries: Iterable[Summary]) -> str:
     header = ["Problem", "Method", "Published, one start", "Ours, batch / starts"]
-    rows = [
+    lines = [
         [
-            for_markdown(s.problem),
-            for_markdown(s.method),
-            f"{paper[1]:.2f}" if (paper := _published(s)) else MISSING,
-            f"{s.seconds / s.starts:.2g}",
+            for_markdown(row.problem),
+            for_markdown(row.method),
+            _published(row)[1],
+            f"{row.seconds / row.starts:.2g}",
         ]
-        for s in summaries
+        for row in summaries
     ]
-    return layout(header, rows, text_columns=2)
+    return layout(header, lines, text_columns=2)
 
 
 def comparison(summaries: Sequence[Summary]) -> str:
     """Markdown tables of the rows at hand, each beside its published figure."""
     summaries = sorted(summaries, key=_place)
-    first = [s for s in summaries if s.problem in FIRST_TABLE]
-    second = [s for s in summaries if s.problem in SECOND_TABLE and s.method != ALAMO_TIGHT]
+    first = [row for row in summaries if row.problem in FIRST_TABLE]
+    second = [row for row in summaries if row.problem in SECOND_TABLE and row.method != ALAMO_TIGHT]
     sections = [
         "Means cover the starts that finished. Medians count the others as endless.",
         "## Iterations on the seven test problems",
-        _iterations(first),
+        _iterations_table(first),
         "## Iterations on ZLT1 at larger sizes",
-        _iterations(second),
+        _iterations_table(second),
         "## Seconds",
         "The machines differ, and our starts share one batch.",
-        _seconds(summaries),
+        _seconds_table(summaries),
     ]
     return "\n\n".join(sections) + "\n"

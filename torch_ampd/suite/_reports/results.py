@@ -26,12 +26,12 @@ class Summary:
         tol: The KKT residual to reach.
         max_iter: The cap on iterations from each start.
         converged: How many starts reached `tol`.
-        mean_iterations: Iterations to the KKT stop.
+        mean_iterations: Iterations until the KKT residual was within `tol`.
         median_iterations: Their median.
         feasible: How many starts reached ‖Ax − b‖ ≤ `tol` at some iteration, if the method says.
-        mean_iterations_to_feasible: Iterations until that first held.
-        median_iterations_to_feasible: Their median.
-        mean_evaluations: Evaluations of the Jacobian to the KKT stop, if the method says.
+        mean_iterations_to_feasible: The mean of the first such iteration.
+        median_iterations_to_feasible: Its median.
+        mean_evaluations: Evaluations of the Jacobian by a converged start, if the method says.
         worst_kkt: The largest final KKT residual, or `None` if one was not finite.
         seconds: Wall time of the whole batch.
     """
@@ -78,7 +78,7 @@ class Result:
 
 
 def finite_or_none(value: Tensor) -> float | None:
-    """A scalar as the float that JSON can hold."""
+    """A scalar as a float, or `None` if it is not finite, since JSON has no such numbers."""
     return float(value) if math.isfinite(value) else None
 
 

@@ -15,13 +15,24 @@ from torch_ampd.suite._methods.trial import Trial
 from torch_ampd.suite._problems.definition import Problem
 from torch_ampd.suite._reports.judge import residual_at
 
-# Points on a curve of residuals. Each costs one inner solve a start, for the gap.
+# A curve has only this many points, because the gap costs an inner solve at each of them.
 _CHECKPOINTS = 30
 _FLOW_CHECKPOINTS = 240
 
 
 class ExampleStudy(NamedTuple):
-    """Iterates `(steps + 1, B, n)`, values at three steps, and mean residuals at `steps`."""
+    """K steps of the published method from B starts.
+
+    Attributes:
+        problem: The problem that was solved.
+        x: The iterates, `(K + 1, B, n)`.
+        fronts: The objectives `(B, m)` at three steps, by the step's number.
+        true_front: The objectives along the Pareto set, `(points, m)`.
+        steps: The steps at which the next three were measured, each as a mean over the starts.
+        feasibility: ‖Ax − b‖.
+        gap: The absolute value of the objective gap.
+        kkt: The KKT residual.
+    """
 
     problem: Problem
     x: Tensor
@@ -48,13 +59,15 @@ def study_example(problem: Problem, starts: int, seed: int, iterations: int) -> 
     assert problem.pareto_set is not None
     history: list[tuple[Tensor, Tensor]] = []
 
-    def keep(iteration: int, x: Tensor, multipliers: Tensor | None) -> None:
+    def record(iteration: int, x: Tensor, multipliers: Tensor | None) -> None:
         assert multipliers is not None
         history.append((x.clone(), multipliers.clone()))
 
     x0 = problem.sample_starts(starts, seed=seed)
-    ampd_qp(Trial(problem=problem, x0=x0, tol=0, max_iter=iterations, seed=seed, report=keep))
-    x, last = torch.stack([x for x, _ in history]), len(history) - 1
+    ampd_qp(Trial(problem=problem, x0=x0, tol=0, max_iter=iterations, seed=seed, report=record))
+    x = torch.stack([x for x, _ in history])
+    last = len(history) - 1
+    # The steps are evenly spaced on the figure's logarithmic axis.
     steps = sorted({round(last ** (i / (_CHECKPOINTS - 1))) for i in range(_CHECKPOINTS)})
     residuals = [residual_at(problem, x[k], history[k][1], starts) for k in steps]
     true_front = problem._true_front()
@@ -76,11 +89,12 @@ def study_flow(
 ) -> FlowStudy:
     """Integrate, and take the Lyapunov function about the final point's projection."""
     flow = integrate_flow(problem, x0, duration, step_size=step_size, v0=v0)
-    wanted = torch.linspace(0, duration, _FLOW_CHECKPOINTS, dtype=flow.time.dtype)
-    kept = torch.searchsorted(flow.time, wanted).unique()
-    limit = problem._region.nearest(flow.x[-1])
-    lyapunov = flow.lyapunov(
-        limit, best_multipliers(problem._region, limit, problem.jacobian(limit))[1]
+    even_times = torch.linspace(0, duration, _FLOW_CHECKPOINTS, dtype=flow.time.dtype)
+    indices = torch.searchsorted(flow.time, even_times).unique()
+    end_point = problem._region.nearest(flow.x[-1])
+    _, multipliers = best_multipliers(problem._region, end_point, problem.jacobian(end_point))
+    lyapunov = flow.lyapunov(end_point, multipliers)
+    gap = objective_gap(problem, flow.x[indices, 0]).abs()
+    return FlowStudy(
+        flow, flow.time[indices], lyapunov[indices, 0], flow.feasibility()[indices, 0], gap
     )
-    gap = objective_gap(problem, flow.x[kept, 0]).abs()
-    return FlowStudy(flow, flow.time[kept], lyapunov[kept, 0], flow.feasibility()[kept, 0], gap)
