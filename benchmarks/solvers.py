@@ -106,7 +106,7 @@ def compare(names: Sequence[str], points: int, tol: float) -> list[dict[str, Any
     for solver in SOLVERS.values():  # Lazy imports are not part of any solver's time.
         solver(warm_up, peers.trade_offs(4, warm_up.m), tol)
     rows = []
-    for name in tqdm(names, unit="problem", leave=False):
+    for name in tqdm(names, unit="problem", leave=False, disable=None):
         problem = suite.get_problem(name)
         weights = peers.trade_offs(points, problem.m)
         for label, solver in SOLVERS.items():

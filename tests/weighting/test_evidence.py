@@ -87,7 +87,7 @@ def test_observing_changes_nothing_where_there_is_nothing_to_find(kind, observat
     same(fit.x, scripted(kind, lambda t: {})[0].x)
 
 
-@pytest.mark.parametrize("odd", [0.0, 1e-6, 1e6, math.inf, math.nan])
+@pytest.mark.parametrize("odd", [1.3, 0.0, 1e-6, 1e6, math.inf, math.nan])
 @pytest.mark.parametrize("when", [0.04, 0.4])
 @pytest.mark.long(quick=2)
 def test_one_odd_value_gives_no_verdict(odd, when):
@@ -96,6 +96,14 @@ def test_one_odd_value_gives_no_verdict(odd, when):
 
     _, statuses = scripted("AMPD", curves)
     assert {own for status in statuses for own in status.values()} == {"training"}
+
+
+def test_a_task_whose_gain_is_hidden_by_noise_is_not_turned_down():
+    def curves(t):
+        return useless(t) | {"flat": (1.0, 0.9, 0.96)[0 if t < 0.05 else 1 + round(25 * t) % 2]}
+
+    _, statuses = scripted("AMPD", curves)
+    assert {status["flat"] for status in statuses} == {"training"}
 
 
 @pytest.mark.parametrize(

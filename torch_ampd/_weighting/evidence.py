@@ -32,6 +32,8 @@ _MEMORY = 10
 _WORSE = 0.03
 # For the same reason, an observed value must move by this share of its first to count as changed.
 _CHANGED = 0.01
+# Noise may hide a real change, so a value that has moved by this share is never taken for flat.
+_MOST_FLAT = 0.05
 # A task is turned down only if another has improved by this many margins. Otherwise a task that is
 # merely a step behind would be.
 _CLEARLY = 3.0
@@ -119,7 +121,9 @@ class Evidence(Columns):
     def _judge_overfitting(
         self, due: Mask, broken: Mask, value: Vector, level: Vector, jitter: Vector
     ) -> None:
-        """Hold a task that has got worse while its training loss fell by more than `jitter`.
+        """Hold a task that has been worse for two periods, while its training loss fell.
+
+        That fall must be over `jitter`.
 
         A task is released at a new best, or if it does clearly better than at the alarm with its
         training data fitted as closely, which shows that overfitting was not the cause.
@@ -128,7 +132,9 @@ class Evidence(Columns):
         held = self.held > 0
         refuted = held & (value < self.alarm - margin / 2) & (level <= self.alarm_level)
         afresh = due & (broken | (value <= self.best) | refuted)
-        worse = (value > self.best + margin) & (level < self.best_level - jitter)
+        # The parameters wander at a high learning rate, so one bad period is no evidence.
+        lasting = np.minimum(value, value - self.change)
+        worse = (lasting > self.best + margin) & (level < self.best_level - jitter)
         alarming = due & ~held & ~afresh & worse
         self.best, self.best_level = np.where(afresh, [value, level], [self.best, self.best_level])
         alarm = np.where(alarming, [value, level], [self.alarm, self.alarm_level])
@@ -147,6 +153,8 @@ class Evidence(Columns):
         margin = _CHANGED * np.abs(self.first) + _SIGNIFICANT * self.noise
         training_margin = _WORSE * np.abs(losses.first) + losses.noise
         gain, training_gain = self.first - self.last, losses.first - losses.level
-        flat = (np.abs(gain) <= margin) & (training_gain <= training_margin) & (self.periods > 2)
+        furthest = np.maximum(self.first - self.best, np.abs(gain))
+        flat = furthest <= np.minimum(margin, _MOST_FLAT * np.abs(self.first))
+        flat &= (training_gain <= training_margin) & (self.periods > 2)
         learning = (gain > _CLEARLY * margin) | (training_gain > _CLEARLY * training_margin)
         self.idle = np.where(flat & (learning & losses.settled).any(), 1.0, 0.0)
