@@ -9,6 +9,7 @@ from unittest import mock
 import pytest
 import torch
 from pages import ROOT, page_names
+from torch.utils.data import Subset
 from training import flat, same
 from transformers import TrainingArguments
 
@@ -261,6 +262,31 @@ def test_a_models_loss_dict_needs_no_code(page, tmp_path):
     trainer.train()
     assert trainer.balancer.diagnostics.factors.tolist() == pytest.approx([2, 0.5])
     assert {"eval_first", "eval_second"} <= trainer.evaluate(data).keys()
+
+
+def test_several_data_sets_are_observed_and_judged_as_one(page, tmp_path):
+    options = {"balanced": True, "learning_rate": 0.0, "max_steps": 2, "eval_strategy": "epoch"}
+    with torch.no_grad():
+        few, others, whole = (
+            losses(page, new_model(page), rows)["confidence"].item()
+            for rows in (slice(4), slice(4, None), slice(None))
+        )
+    # One set misses this side, and the two together meet it.
+    upper = (whole + max(few, others)) / 2
+    trainer = trainer_for(page, new_model(page), tmp_path, upper=upper, **options)
+    parts = {"few": range(4), "others": range(4, 64)}
+    trainer.eval_dataset = {name: Subset(page.data, rows) for name, rows in parts.items()}
+    trainer.train()
+    assert trainer.balancer.diagnostics.observed["confidence"].item() == pytest.approx(whole)
+    metrics = trainer.evaluate(metric_key_prefix="test")
+    names = ["test_few_confidence", "test_others_confidence", "test_confidence", "test_limits_met"]
+    assert [metrics[name] for name in names] == pytest.approx([few, others, whole, 1])
+
+
+def test_it_warns_if_a_tasks_highest_loss_would_count_as_the_best(page, tmp_path):
+    options = {"max_steps": 2, "eval_strategy": "epoch", "metric_for_best_model": "eval_score"}
+    with pytest.warns(RuntimeWarning, match="Set greater_is_better=False"):
+        trainer_for(page, new_model(page), tmp_path, balanced=True, **options).train()
 
 
 if __name__ == "__main__":
