@@ -21,8 +21,9 @@ from torch_ampd._utils.notices import warn
 
 __all__ = ["BalancedTrainer"]
 
-_Trainer: Any = require("transformers", "huggingface").Trainer
+# Accelerate comes first, so that its absence is reported by us and not from within transformers.
 _gather_object = require("accelerate.utils", "huggingface").gather_object
+_Trainer: Any = require("transformers", "huggingface").Trainer
 # Accelerate's function of this name fails on a batch that begins with text or a flag.
 _find_batch_size = require("transformers.trainer_pt_utils", "huggingface").find_batch_size
 
