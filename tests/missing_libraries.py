@@ -11,10 +11,15 @@ OPTIONAL = [
     "accelerate",
     "bitsandbytes",
     "cvxpylayers",
+    "datasets",
+    "huggingface_hub",
     "lightning",
     "peft",
     "schedulefree",
+    "sentence_transformers",
+    "tokenizers",
     "transformers",
+    "trl",
 ]
 MISSING = [name for name in OPTIONAL if importlib.util.find_spec(name) is None]
 

@@ -68,7 +68,7 @@ def test_at_a_constant_rate_the_logger_reports_it_as_it_closes(kind, groups):
     fit = Fit(losses, Limit("c", upper=-2.0, groups=groups), kind=kind)
     logger = TensorBoardLogger(fit.ours, Writer())
     fit.run(40)
-    with pytest.warns(RuntimeWarning, match="is missed, and the logger is closing"):
+    with pytest.warns(RuntimeWarning, match="is missed, and the run has ended"):
         logger.close()
     logger.close()
 

@@ -124,10 +124,6 @@ def test_each_step_has_the_gradient_of_the_reported_factors(tiny_bert, tmp_path)
     same(balanced, flat(twin.model), 1e-4)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    reason="Accumulation._zeroed takes the zeros of a cached loss's lone pass for a zero_grad.",
-)
 def test_under_accumulation_a_cached_loss_trains_as_its_plain_twin(tiny_bert, tmp_path):
     cached = dense_trainer(tiny_bert, tmp_path, LONE_PASSES)
     plain = dense_trainer(tiny_bert, tmp_path, LONE_PASSES, cached=False)

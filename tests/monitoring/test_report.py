@@ -48,6 +48,15 @@ def test_the_price_is_the_slope_of_the_least_loss(kind):
     assert fit.ours.report().weights == pytest.approx({"a": 1, "c": 2}, rel=0.1)
 
 
+def test_the_steps_before_a_limit_is_switched_on_do_not_dilute_its_weight():
+    limit = Limit("c", upper=math.inf)
+    fit = Fit(lambda x, _: {"a": (x - 2).square().sum(), "c": x.sum()}, limit, lr=0.05)
+    fit.run(400)
+    limit.upper = 4.0
+    fit.run(300, decay=True)
+    assert fit.ours.report().weights == pytest.approx({"a": 1, "c": 2}, rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("limit", "noise", "steps", "verdict"),
     [
@@ -70,6 +79,16 @@ def test_an_observation_counts_at_once():
     limit = fit.ours.report().limits["c"]
     assert (limit.verdict, limit.basis) == ("missed", "observations")
     assert limit.value == pytest.approx(20, abs=0.2)
+
+
+def test_a_verdict_other_than_met_comes_with_what_to_do():
+    fit = Fit(lambda x, _: {"a": bowl(x), "c": x.mean() + 5}, Limit("c", upper=1.0), lr=1e-4)
+    fit.run(5)
+    fit.ours.observe({"c": 0.9})
+    assert "Unsure: c (last observed inside, at 0.9)." in str(fit.ours.report())
+    fit.run(30, observe=(3, lambda x: x.mean() + 5))
+    assert "Missed: c. Train for more steps" in str(report := fit.ours.report())
+    assert report.tasks["a"].share + report.limits["c"].share == pytest.approx(1)
 
 
 def test_only_a_lasting_conflict_is_named():

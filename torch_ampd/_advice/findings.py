@@ -39,6 +39,7 @@ class LimitReport:
         upper: Its upper side.
         verdict: "met", "missed" or "unsure".
         basis: What the verdict rests on: "training batches" or "observations".
+        observed: The value that `observe` was last given, or NaN.
         subject: Which group the numbers are of. It is empty for a single value.
         share: Its share of the gradient, on average over the run.
         price: About how much the tasks' weighted mean loss would fall, for each unit by which the
@@ -52,6 +53,7 @@ class LimitReport:
     upper: float
     verdict: str
     basis: str
+    observed: float
     subject: str
     share: float
     price: float

@@ -6,6 +6,7 @@ import textwrap
 from typing import NamedTuple
 
 from torch_ampd._advice.findings import Curve, Findings, LimitReport, TaskReport
+from torch_ampd._limits.messages import MORE_TIME
 
 # So that it fits one screen: the rows of a table, and the items of a sentence.
 _MOST_ROWS, _MOST_ITEMS = 10, 6
@@ -35,7 +36,9 @@ def as_text(report: Findings) -> str:
 def as_html(report: Findings) -> str:
     def cells(tag: str, row: _Row) -> str:
         texts = [*map(html.escape, row.cells), _plot(row.curve, row.sides)]
-        return "".join(f'<{tag} style="text-align:left">{text}</{tag}>' for text in texts)
+        return "".join(
+            f'<{tag} style="text-align:left;padding:2px 8px">{text}</{tag}>' for text in texts
+        )
 
     parts = [f"<p><b>{_title(report)}</b></p>"]
     for header, *rows in _tables(report):
@@ -83,7 +86,10 @@ def _limit_row(name: str, limit: LimitReport) -> _Row:
     value = f"{limit.value:.4g} ± {limit.error:.2g}" if math.isfinite(limit.value) else "-"
     value += f" ({limit.subject})" if limit.subject else ""
     share = _number(limit.share, ".0%")
-    cells = [_name(name), limit.verdict, value, _rule(limit.lower, limit.upper), limit.basis, share]
+    verdict = limit.verdict
+    if verdict == "met" and not limit.lower <= limit.value <= limit.upper:
+        verdict += " (within tolerance)"
+    cells = [_name(name), verdict, value, _rule(limit.lower, limit.upper), limit.basis, share]
     return _Row(cells, limit.curve, tuple(filter(math.isfinite, (limit.lower, limit.upper))))
 
 
@@ -104,13 +110,14 @@ def _task_row(name: str, task: TaskReport) -> _Row:
 
 
 def _remarks(report: Findings) -> list[str]:
+    loss = "the tasks' weighted loss" if len(report.tasks) > 1 else "the loss"
     verdicts = [
         f"{_name(n)} is {task.status}: {task.reason}"
         for n, task in report.tasks.items()
         if task.reason
     ]
     prices = [
-        f"loosening {_name(name)} by {step:.2g} would lower the loss by about {gain:.2g}"
+        f"loosening {_name(name)} by {step:.2g} would lower {loss} by about {gain:.2g}"
         for name, limit in report.limits.items()
         if limit.verdict != "missed" and (gain := (step := _loosening(limit)) * limit.price) > 0
     ]
@@ -130,7 +137,30 @@ def _remarks(report: Findings) -> list[str]:
         "Weights for a rerun on a plain sum": weights,
     }
     sentences = [f"{title}: {_listed(items)}." for title, items in lists.items() if items]
-    return [*sentences, _measuring(report)]
+    return [*_advice(report), *sentences, _measuring(report)]
+
+
+def _advice(report: Findings) -> list[str]:
+    """What the verdicts other than "met" mean, and what to do about them."""
+    missed = [_name(name) for name, limit in report.limits.items() if limit.verdict == "missed"]
+    unsure = {name: limit for name, limit in report.limits.items() if limit.verdict == "unsure"}
+    sentences = []
+    if missed:
+        sentences.append(f"Missed: {_listed(missed)}. {MORE_TIME}")
+    if unsure:
+        names = [_name(name) + _last_observed(limit) for name, limit in unsure.items()]
+        sentences.append(
+            f"Unsure: {_listed(names)}. The noise hides whether that holds. Measure it on data "
+            "that the run has not seen, or tighten the limit by twice its error."
+        )
+    return sentences
+
+
+def _last_observed(limit: LimitReport) -> str:
+    if math.isnan(limit.observed):
+        return ""
+    place = "inside" if limit.lower <= limit.observed <= limit.upper else "outside"
+    return f" (last observed {place}, at {limit.observed:.4g})"
 
 
 def _measuring(report: Findings) -> str:

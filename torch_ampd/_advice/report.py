@@ -28,7 +28,8 @@ class Report(Findings):
         tasks: By name, each task's `share` of the gradient, its `status` with the `reason`, and its
             `first_loss`, `loss` and `observed` value.
         limits: By name, each limit's present `value` with its standard `error`, its `verdict`
-            ("met", "missed" or "unsure"), the `basis` of that, and its `share` and `price`.
+            ("met", "missed" or "unsure"), the `basis` of that, its last `observed` value, and its
+            `share` and `price`.
         conflicts: The pairs of tasks that pull against each other beyond noise, the worst first.
         weights: By name, fixed weights for a rerun on a plain sum. A limit with groups has a list,
             and one with over 1,000 groups has none.
@@ -66,9 +67,12 @@ def make_report(core: Core, record: RunRecord, steps: int) -> Report:
 
 def _tasks(core: Core, record: RunRecord) -> dict[str, TaskReport]:
     names, losses, evidence = core.tasks.names, core.tasks.losses, core.tasks.evidence
-    shares = record.tasks.widened(len(names)).share / (record.mass or math.nan)
-    if not shares.any():  # No task's own gradient has been measured.
-        shares += 1 if len(names) == 1 and not core.limits.by_name else math.nan
+    shares = record.tasks.widened(len(names)).share
+    left = 1 - sum(limit.share for limit in record.limits.values()) / (record.mass or math.nan)
+    if shares.any():
+        shares = left * shares / shares.sum()
+    else:  # No task's own gradient has been measured.
+        shares = shares + (left if len(names) == 1 else math.nan)
     reports = {}
     for i, (name, status) in enumerate(zip(names, evidence.statuses(), strict=True)):
         reasons = {
@@ -95,12 +99,14 @@ def _limits(core: Core, record: RunRecord) -> dict[str, LimitReport]:
         outcome = limit.outcome()
         sums = record.limits.get(name, LimitSums(np.zeros(0)))
         prices = _prices(sums) if not is_indexed(limit.limit) else np.zeros(0)
+        observed = None if is_indexed(limit.limit) else limit.observed()
         reports[name] = LimitReport(
             outcome.value,
             outcome.error,
             *outcome.sides,
             outcome.verdict,
             "observations" if outcome.observed else "training batches",
+            math.nan if observed is None else observed[outcome.group].item(),
             outcome.subject,
             sums.share / record.mass if record.mass else math.nan,
             abs(float(prices[outcome.group])) if len(prices) else math.nan,

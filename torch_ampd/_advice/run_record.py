@@ -113,7 +113,9 @@ class RunRecord:
             if by_group is not None and len(by_group) <= DENSE_GROUPS:
                 before = sums.factors if len(sums.factors) == len(by_group) else 0.0
                 sums.factors = before + mass / total * by_group.numpy()
-                sums.tasks += mass * left
+                # The steps before a limit first acts, as when it is switched on late, would dilute
+                # its weight.
+                sums.tasks += mass * left * bool(sums.factors.any())
 
     def _add_cosines(self, core: Core, probes: Probes) -> None:
         sketches = core.tasks.history.directions()

@@ -106,14 +106,19 @@ class Accumulation:
         """Whether `zero_grad(set_to_none=False)` has been called.
 
         Values are read only if `.grad` has been written more often than the last pass explains.
-        A zero gradient proves nothing where the batches had no task, and ranks that measure
+        A zero gradient proves nothing where the batches trained no task, and ranks that measure
         together might not all find one.
         """
         assert first.grad is not None
         reference, count = self._first_gradient.get(id(first), (lambda: None, 0))
         if version(first.grad) <= (count + 1 if reference() is first.grad else 0):
             return False
-        conclusive = any(batch.averaging.ranks is None and batch.tasks for batch in self.batches)
+        conclusive = any(
+            batch.averaging.ranks is None
+            and batch.tasks
+            and (batch.applied is None or batch.applied.any())
+            for batch in self.batches
+        )
         return conclusive and not any(nonzero(p.grad) for p in params if p.grad is not None)
 
 

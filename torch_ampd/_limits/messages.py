@@ -6,7 +6,7 @@ from torch_ampd._constraints.limit import Limit
 
 # The occasions on which a run is taken to be ending.
 RUNNING_OUT = "the learning rate is running out"
-CLOSING = "the logger is closing"
+CLOSING = "the run has ended"
 
 MORE_TIME = (
     "Train for more steps or at a higher learning rate, switch the limit on sooner, or loosen it."
