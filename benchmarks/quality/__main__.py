@@ -2,6 +2,7 @@
 
 compare           AMPD and Balancer beside searched weights and TorchJD, on the test split
 assays            the same on ToxCast's 617 tasks, where a Jacobian costs too much
+observe           what observing changes in AMPD at one learning rate, on the test split
 soap              Balancer and three peers with SOAP's step, on the test split
 long              AMPD and Balancer beside the leading peers alone, on the costly workloads
 band              max_reweight beside a recipe's own weights, on DETR and on forces
@@ -48,6 +49,7 @@ WITH_SOAP = rows.SOAP_BALANCER | rows.SOAP_PEERS
 EXPERIMENTS = {
     "compare": Experiment("test", OURS | rows.RULES | rows.PEERS),
     "assays": Experiment("test", OURS | rows.BANDS | rows.SCALAR_PEERS, ("toxcast",)),
+    "observe": Experiment("test", rows.SAME_RATE_OBSERVER),
     "soap": Experiment("test", WITH_SOAP, SMALL),
     "long": Experiment("test", rows.BALANCER | rows.LEADING_PEERS | WITH_SOAP, LONG, seeds=3),
     "band": Experiment("test", rows.BANDS, ("detr", "forces"), seeds=3),

@@ -65,6 +65,7 @@ def _variant(**options: Any) -> Method:
 
 
 RULES = {f"AMPD, {name}'s weights": _variant(weighting=name) for name in ("UPGrad", "CAGrad")}
+SAME_RATE_OBSERVER = {"observing, at the same rate": _variant(observations=OBSERVATIONS)}
 PASSES = {
     "AMPD, lone passes": _variant(extra_passes=False),
     "AMPD, refresh_every=10": _variant(refresh_every=10),

@@ -9,7 +9,8 @@ from pages import ROOT, python_blocks, run_page
 import torch_ampd
 import torch_ampd.suite
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 # A page that downloads a model has a long test of its own.
 OFFLINE_PAGES = [
     page for page in PAGES if python_blocks(page) and "from_pretrained(" not in page.read_text()
@@ -24,21 +25,32 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert any("torch_ampd" in str(getattr(value, "__module__", "")) for value in defined)
 
 
+def without_numbers(text):
+    return re.sub(r"\d[\d.]*(e[+-]\d+)?| \(within tolerance\)", "", text).split()
+
+
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("kind", ["AMPD", "Balancer"])
 @pytest.mark.long(quick=2)
-def test_the_readmes_model_approves_both_groups_alike(kind, seed, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (block,), names = python_blocks(PAGES[0]), {}
+def test_the_readmes_model_meets_its_limit_and_prints_that_report(seed, capsys):
     torch.manual_seed(seed)
-    exec(block.replace(", False\n", f", {kind == 'Balancer'}\n"), names)
-    assert type(names["balancer"]).__name__ == kind
+    names = run_page(README)
+    (quoted,) = re.findall(r"^```text\n(.*?)^```", README.read_text(encoding="utf-8"), re.M | re.S)
+    assert without_numbers(capsys.readouterr().out) == without_numbers(quoted)
     x = torch.randn(200_000, 4)
     score, amount = names["model"](x).unbind(1)
-    approved, group = (score > 0).float(), x[:, 0] > 0
-    assert abs(approved[group].mean() - approved[~group].mean()) < 0.025
-    assert ((score > 0) == (x[:, 0] + x[:, 1] > 0)).float().mean() > 0.74  # The best is 0.76.
-    assert (amount - x[:, 2]).square().mean() < 0.05
+    assert 0.285 < (score > 0).float().mean() < 0.315
+    assert ((score > 0) == (x[:, 0] > 0.5244)).float().mean() > 0.95  # The best 30% by x[:, 0].
+    assert (amount - x[:, 1]).square().mean() < 0.01
+
+
+def test_each_sentence_of_the_readmes_figures_stands_on_its_page():
+    measured = README.read_text(encoding="utf-8").split("## Measured")[1].split("\n## ")[0]
+    claims = re.findall(r"^- \*\*\[.*?\]\((.*?)\)\.\*\* (.*?)(?=^-|\Z)", measured, re.M | re.S)
+    assert len(claims) == measured.count("\n- ") > 0
+    for page, claim in claims:
+        source = " ".join((ROOT / page).read_text(encoding="utf-8").split())
+        for sentence in " ".join(claim.split()).split(". "):
+            assert sentence in source
 
 
 def test_the_manual_builds_and_covers_every_public_name(tmp_path):
@@ -50,7 +62,7 @@ def test_the_manual_builds_and_covers_every_public_name(tmp_path):
 
 
 def test_the_readme_links_to_every_page():
-    links = set(re.findall(r"\]\((docs/[^)#]+)", PAGES[0].read_text(encoding="utf-8")))
+    links = set(re.findall(r"\]\((docs/[^)#]+)", README.read_text(encoding="utf-8")))
     assert all((ROOT / link).exists() for link in links)
     assert links >= {f"docs/{page.name}" for page in PAGES[1:]}
 
