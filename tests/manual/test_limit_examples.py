@@ -3,6 +3,8 @@
 import sys
 
 import pytest
+import torch
+from pages import ROOT, page_names
 from test_examples import numbers_after
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -33,6 +35,20 @@ def test_the_fair_classifiers_decisions_are_fair_to_new_people(seed):
     high = (model(test.inputs)[:, 0] > 0).float()
     error = 2 * high.std() / len(high) ** 0.5  # Of the gap between two halves.
     assert abs(high[test.male].mean() - high[~test.male].mean()) < fair_classifier.GAP + 2 * error
+
+
+@pytest.mark.filterwarnings("ignore:Limit")
+def test_the_manuals_fine_tune_ends_near_its_kl_budget(tmp_path):
+    from peft import LoraConfig, get_peft_model
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    fine_tune = page_names(ROOT / "docs/limits.md", tmp_path).fine_tune
+    config = GPT2Config(vocab_size=16, n_embd=16, n_layer=1, n_head=2, initializer_range=0.3)
+    lora = LoraConfig(target_modules=["c_attn"], lora_alpha=32, fan_in_fan_out=True)
+    model = get_peft_model(GPT2LMHeadModel(config), lora)
+    report = fine_tune(model, torch.randint(3, (100, 16, 8)), 100)
+    assert report.limits["kl"].value == pytest.approx(0.05, rel=0.15)
+    assert report.limits["kl"].share > 0.2
 
 
 def test_fine_tuning_keeps_the_old_loss_and_beats_a_frozen_trunk(monkeypatch, capsys):

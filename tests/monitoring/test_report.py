@@ -48,6 +48,31 @@ def test_the_price_is_the_slope_of_the_least_loss(kind):
     assert fit.ours.report().weights == pytest.approx({"a": 1, "c": 2}, rel=0.1)
 
 
+@both_optimizers
+def test_adam_can_train_on_the_weights_of_losses_in_extreme_units(kind):
+    def losses(x, _):
+        return {"tiny": 1e-12 * (x[0] - 1) ** 2, "huge": 1e9 * (x[1] - 1) ** 2, "one": bowl(x[2])}
+
+    first = Fit(losses, kind=kind, size=3)
+    first.run(40)
+    weights = first.ours.report().weights
+
+    def fixed(x, step):
+        return [sum(weights[name] * loss for name, loss in losses(x, step).items())]
+
+    same(Fit(fixed, kind="Balancer", size=3).run(300, decay=True), torch.tensor([1.0, 1, 2]), 0.02)
+
+
+def test_a_limit_that_has_become_slack_is_given_no_price():
+    limit = Limit("c", upper=1.0)
+    fit = Fit(noisy, limit, lr=0.05)
+    fit.run(100)
+    assert "loosening c" in str(fit.ours.report())
+    limit.upper = 9.0
+    fit.run(20)
+    assert "c acted earlier in the run, and is now well inside" in str(fit.ours.report())
+
+
 def test_the_steps_before_a_limit_is_switched_on_do_not_dilute_its_weight():
     limit = Limit("c", upper=math.inf)
     fit = Fit(lambda x, _: {"a": (x - 2).square().sum(), "c": x.sum()}, limit, lr=0.05)
@@ -85,7 +110,7 @@ def test_a_verdict_other_than_met_comes_with_what_to_do():
     fit = Fit(lambda x, _: {"a": bowl(x), "c": x.mean() + 5}, Limit("c", upper=1.0), lr=1e-4)
     fit.run(5)
     fit.ours.observe({"c": 0.9})
-    assert "Unsure: c (last observed inside, at 0.9)." in str(fit.ours.report())
+    assert "and was last observed inside, at 0.9." in " ".join(str(fit.ours.report()).split())
     fit.run(30, observe=(3, lambda x: x.mean() + 5))
     assert "Missed: c. Train for more steps" in str(report := fit.ours.report())
     assert report.tasks["a"].share + report.limits["c"].share == pytest.approx(1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch_ampd._advice.findings import Curve, Findings, LimitReport, TaskReport
 from torch_ampd._limits.messages import MORE_TIME
+from torch_ampd._limits.series import SIGNIFICANT
 
 # So that it fits one screen: the rows of a table, and the items of a sentence.
 _MOST_ROWS, _MOST_ITEMS = 10, 6
@@ -87,7 +88,7 @@ def _limit_row(name: str, limit: LimitReport) -> _Row:
     value += f" ({limit.subject})" if limit.subject else ""
     share = _number(limit.share, ".0%")
     verdict = limit.verdict
-    if verdict == "met" and not limit.lower <= limit.value <= limit.upper:
+    if verdict == "met" and _excess(limit, limit.value) > 0:
         verdict += " (within tolerance)"
     cells = [_name(name), verdict, value, _rule(limit.lower, limit.upper), limit.basis, share]
     return _Row(cells, limit.curve, tuple(filter(math.isfinite, (limit.lower, limit.upper))))
@@ -110,16 +111,10 @@ def _task_row(name: str, task: TaskReport) -> _Row:
 
 
 def _remarks(report: Findings) -> list[str]:
-    loss = "the tasks' weighted loss" if len(report.tasks) > 1 else "the loss"
     verdicts = [
         f"{_name(n)} is {task.status}: {task.reason}"
         for n, task in report.tasks.items()
         if task.reason
-    ]
-    prices = [
-        f"loosening {_name(name)} by {step:.2g} would lower {loss} by about {gain:.2g}"
-        for name, limit in report.limits.items()
-        if limit.verdict != "missed" and (gain := (step := _loosening(limit)) * limit.price) > 0
     ]
     conflicts = [
         f"{_name(c.first)} and {_name(c.second)} (cosine {c.cosine:.2f})" for c in report.conflicts
@@ -132,7 +127,7 @@ def _remarks(report: Findings) -> list[str]:
         conflicts = ["none beyond noise"]
     lists = {
         "From observations": verdicts,
-        "What the limits cost": prices,
+        "What the limits cost": _prices(report),
         "Tasks that pull against each other": conflicts,
         "Weights for a rerun on a plain sum": weights,
     }
@@ -143,24 +138,50 @@ def _remarks(report: Findings) -> list[str]:
 def _advice(report: Findings) -> list[str]:
     """What the verdicts other than "met" mean, and what to do about them."""
     missed = [_name(name) for name, limit in report.limits.items() if limit.verdict == "missed"]
-    unsure = {name: limit for name, limit in report.limits.items() if limit.verdict == "unsure"}
+    unsure = [_doubt(*item) for item in report.limits.items() if item[1].verdict == "unsure"]
     sentences = []
     if missed:
         sentences.append(f"Missed: {_listed(missed)}. {MORE_TIME}")
     if unsure:
-        names = [_name(name) + _last_observed(limit) for name, limit in unsure.items()]
         sentences.append(
-            f"Unsure: {_listed(names)}. The noise hides whether that holds. Measure it on data "
-            "that the run has not seen, or tighten the limit by twice its error."
+            f"Unsure: {_listed(unsure)}. Measure it on data that the run has not seen. To be safe, "
+            "train for longer or tighten the limit."
         )
     return sentences
 
 
-def _last_observed(limit: LimitReport) -> str:
-    if math.isnan(limit.observed):
-        return ""
-    place = "inside" if limit.lower <= limit.observed <= limit.upper else "outside"
-    return f" (last observed {place}, at {limit.observed:.4g})"
+def _doubt(name: str, limit: LimitReport) -> str:
+    """Which way an unsure limit leans, and what was last observed of it."""
+    if math.isnan(limit.value):
+        return f"{_name(name)} has had no value"
+    excess = _excess(limit, limit.value)
+    leaning = f"outside, by {excess:.2g}" if excess > 0 else f"inside, by {abs(excess):.2g}"
+    text = f"{_name(name)} seems to be {leaning} ± {limit.error:.2g}"
+    if math.isfinite(limit.observed):
+        place = "outside" if _excess(limit, limit.observed) > 0 else "inside"
+        text += f", and was last observed {place}, at {limit.observed:.4g}"
+    return text
+
+
+def _excess(limit: LimitReport, value: float) -> float:
+    """How far a value lies outside the limit's sides. It is negative inside them."""
+    return max(limit.lower - value, value - limit.upper)
+
+
+def _prices(report: Findings) -> list[str]:
+    """What each limit costs. A price is a mean over the run, and says nothing of a slack limit."""
+    loss = "the tasks' weighted loss" if len(report.tasks) > 1 else "the loss"
+    prices = []
+    for name, limit in report.limits.items():
+        step = _loosening(limit)
+        if limit.verdict == "missed" or not step * limit.price > 0:
+            continue
+        if -_excess(limit, limit.value) > step + SIGNIFICANT * limit.error:
+            prices.append(f"{_name(name)} acted earlier in the run, and is now well inside")
+        else:
+            gain = step * limit.price
+            prices.append(f"loosening {_name(name)} by {step:.2g} would lower {loss} by {gain:.2g}")
+    return prices
 
 
 def _measuring(report: Findings) -> str:

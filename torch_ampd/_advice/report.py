@@ -123,8 +123,8 @@ def _prices(sums: LimitSums) -> Vector:
 def _weights(core: Core, record: RunRecord) -> dict[str, float | list[float]]:
     """The fixed weights for a rerun, by name.
 
-    A `Balancer`'s are as large as its factors were, so that the learning rate carries over. The
-    size of `AMPD`'s factors means nothing to another optimizer, so they are given a mean of 1.
+    They are as large as the run's factors were. So a `Balancer`'s learning rate carries over, and
+    `AMPD`'s gradient keeps a length near 1, far above Adam's `eps`. A lone task gets 1.
     """
     if not record.mass:
         return {}
@@ -132,8 +132,8 @@ def _weights(core: Core, record: RunRecord) -> dict[str, float | list[float]]:
     trained = np.flatnonzero(tasks.losses.count[: len(record.tasks.factor)])
     factors = record.tasks.factor / record.mass
     scale = record.total_factor / record.mass
-    if not tasks.keeps_a_lone_task:
-        scale = len(trained) / (np.abs(factors[trained]).sum() or 1.0)
+    if len(trained) == 1 and not tasks.keeps_a_lone_task:
+        scale = 1 / (np.abs(factors[trained]).sum() or 1.0)
     weights: dict[str, float | list[float]]
     weights = {tasks.names[i]: float(scale * factors[i]) for i in trained}
     for name, sums in record.limits.items():

@@ -112,7 +112,8 @@ def warn_not_finite(tasks: Iterable[str]) -> None:
     """Report a step that was skipped."""
     warn(
         f"Skipped a step: the loss or gradient of task {' or '.join(map(repr, tasks))} is NaN or "
-        "infinite. No parameter or optimizer state was changed."
+        "infinite. No parameter or optimizer state was changed. Look for log(0), sqrt(0) or an "
+        "overflow. If missing labels are NaN, select the others before you take the loss."
     )
 
 
