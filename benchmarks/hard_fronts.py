@@ -139,11 +139,11 @@ def true_front(name: str, problem: Problem, found: list[np.ndarray]) -> np.ndarr
 def share(values: np.ndarray, truth: np.ndarray) -> float:
     """Of the true hypervolume, up to a tenth of each range beyond the true front's worst values."""
     low, ranges, corner = truth.min(0), np.ptp(truth, axis=0), [REFERENCE] * truth.shape[1]
-    own, whole = (
+    reached, whole = (
         moocore.hypervolume((v - low) / ranges, ref=corner) if len(v) else 0
         for v in (values, truth)
     )
-    return own / whole
+    return reached / whole
 
 
 def compare(name: str, seeds: int) -> dict[str, list[float]]:
@@ -154,8 +154,8 @@ def compare(name: str, seeds: int) -> dict[str, list[float]]:
     peers = [nsga(problem, seed, budget) for seed, budget in budgets]
     found = [feasible_values(problem, x) for x in (*points, *peers)]
     truth = true_front(name, problem, found)
-    own, equal, usual = np.reshape([share(values, truth) for values in found], (3, -1)).tolist()
-    return {"pareto_front": own, "NSGA": equal, "NSGA, usual": usual, "budget": list(costs)}
+    ours, equal, usual = np.reshape([share(values, truth) for values in found], (3, -1)).tolist()
+    return {"pareto_front": ours, "NSGA": equal, "NSGA, usual": usual, "budget": list(costs)}
 
 
 def main() -> None:
@@ -166,7 +166,7 @@ def main() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         found = pool.map(compare, args.problems, [args.seeds] * len(args.problems))
         results = dict(zip(args.problems, found, strict=True))
-    means = {name: np.mean(list(own.values()), axis=1) for name, own in results.items()}
+    means = {name: np.mean(list(by_method.values()), axis=1) for name, by_method in results.items()}
     labelled = {
         n + "†" * (n in UNKNOWN) + " (held out)" * (n in HELD_OUT): x for n, x in means.items()
     }
@@ -174,7 +174,7 @@ def main() -> None:
         if names:
             labelled[f"**{label}**"] = np.mean([means[name] for name in names], axis=0)
     rows = [
-        [label, f"{cost:,.0f}", *(f"{own:.3f}" for own in shares)]
+        [label, f"{cost:,.0f}", *(f"{of_method:.3f}" for of_method in shares)]
         for label, (*shares, cost) in labelled.items()
     ]
     header = ["Problem", "Budget", "`pareto_front`", "NSGA", f"NSGA, {USUAL_RUN:,} evaluations"]

@@ -108,9 +108,12 @@ def main() -> None:
     args = parser.parse_args()
     results = {name: measure(RUNS[name](), STEPS) for name in args.runs}
     rows = [
-        [name, 1e3 * own["step"]]
-        + [f"{own[key] / own['step']:.1%}" if own[key] else "" for key in ("logging", "unread")]
-        for name, own in results.items()
+        [name, 1e3 * times["step"]]
+        + [
+            f"{times[key] / times['step']:.1%}" if times[key] else ""
+            for key in ("logging", "unread")
+        ]
+        for name, times in results.items()
     ]
     header = ["run", "ms a step", f"logging every {EVERY}th step", "unread diagnostics"]
     write_report(args.out, "logging_cost", {"Logging": markdown_table(header, rows)}, results)

@@ -162,7 +162,7 @@ def main() -> None:
         median = round(np.median([fit.evaluations for *_, fit in fits]))
         right = f"{len(fits) - len(wrong)} of {len(fits)}"
         rows.append([label, right, sum(wrong.values()), doubted, median])
-        raw[label] = {name: "claimed" if own else "admitted" for name, own in wrong.items()}
+        raw[label] = {name: "claimed" if claimed else "admitted" for name, claimed in wrong.items()}
     header = ["Solver", "Right", "Wrong, and claimed", "Right, and not claimed", "Evaluations"]
     write_report(args.out, "nist", {"NIST's regressions": markdown_table(header, rows)}, raw)
 

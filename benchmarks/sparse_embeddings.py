@@ -56,9 +56,9 @@ def make_step(method: str, rows: int) -> Callable[[Tensor], float]:
 
 def mean_times(methods: Sequence[str], rows: int, warm_up: int, steps: int) -> dict[str, float]:
     """Each method's mean milliseconds a step."""
-    own = [make_step(method, rows) for method in methods]
+    steppers = [make_step(method, rows) for method in methods]
     batches = torch.randint(rows, (warm_up + steps, BATCH, FIELDS))
-    times = [[step(ids) for step in own] for ids in batches][warm_up:]
+    times = [[step(ids) for step in steppers] for ids in batches][warm_up:]
     means = (1e3 * statistics.mean(column) for column in zip(*times, strict=True))
     return dict(zip(methods, means, strict=True))
 

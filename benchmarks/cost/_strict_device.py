@@ -149,7 +149,9 @@ class Work(TorchDispatchMode):
         elif name in READS:
             self.counts["waits"] += 1
         elif name.startswith("_foreach_"):
-            lists = [own for own in args if isinstance(own, list) and tensors_in(own)]
+            lists = [
+                argument for argument in args if isinstance(argument, list) and tensors_in(argument)
+            ]
             self.counts["kernels"] += 1 if one_kernel_serves(lists) else len(lists[0])
         else:
             self.counts["kernels"] += 1

@@ -68,7 +68,7 @@ def time_training(case: Case, steps: int) -> dict[str, float]:
         beside.append(_timed(adam, LONG_TURN_STEPS // 2) / (LONG_TURN_STEPS // 2))
         if turn % 5 == 0:
             famo_ratios.append(fmean(_turn(famo)) / beside[-1])
-    ratios = {name: sum(own) / steps / fmean(beside) for name, own in times.items()}
+    ratios = {name: sum(turns) / steps / fmean(beside) for name, turns in times.items()}
     return ratios | {ADAM: fmean(beside), FAMO: median(famo_ratios)}
 
 

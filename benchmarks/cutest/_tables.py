@@ -14,12 +14,16 @@ Results = Mapping[str, Mapping[str, Record]]
 def add_verdicts(records: Mapping[str, Record]) -> None:
     """Mark each solver's record of one problem: solved, false_claim and higher."""
     quality = {solver: Quality(**record["quality"]) for solver, record in records.items()}
-    solutions = [own for own in quality.values() if is_solved(own, quality.values())]
+    solutions = [result for result in quality.values() if is_solved(result, quality.values())]
     for solver, record in records.items():
-        own = quality[solver]
-        record["solved"] = own in solutions
-        record["false_claim"] = record["claimed"] and not is_solved(own, quality.values(), LENIENCY)
-        record["higher"] = record["solved"] and any(is_higher(own, best) for best in solutions)
+        of_solver = quality[solver]
+        record["solved"] = of_solver in solutions
+        record["false_claim"] = record["claimed"] and not is_solved(
+            of_solver, quality.values(), LENIENCY
+        )
+        record["higher"] = record["solved"] and any(
+            is_higher(of_solver, best) for best in solutions
+        )
 
 
 def summary(results: Results, solvers: list[str]) -> str:

@@ -70,7 +70,9 @@ def _problem() -> Problem:
     for name, edges in (BUCKETS | {"age": train["age"].quantile(np.linspace(0, 1, 5))}).items():
         table[name] = pd.cut(table[name], list(edges))
     inputs = pd.get_dummies(table)
-    targets = [torch.tensor(own.to_numpy(bool)) for own in (rich, *(inputs[g] for g in GROUPS))]
+    targets = [
+        torch.tensor(column.to_numpy(bool)) for column in (rich, *(inputs[g] for g in GROUPS))
+    ]
     whole = Split(torch.tensor(inputs.to_numpy(np.float32)), targets)
     first, second = map(whole.select, torch.arange(len(table)).split(len(train)))
     model = partial(nn.Linear, inputs.shape[1], 1)

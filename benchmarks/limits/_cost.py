@@ -27,7 +27,7 @@ GROUPS = (8, 1000, 10_000, 10_000_000)
 def _stepper(case: str | int, logs: Path, stack: ExitStack) -> Callable[[], None]:
     """A case is one of the names above, or a number of groups, which come as pairs."""
     torch.manual_seed(0)
-    layers = [own for _ in range(3) for own in (nn.Linear(WIDTH, WIDTH), nn.ReLU())]
+    layers = [layer for _ in range(3) for layer in (nn.Linear(WIDTH, WIDTH), nn.ReLU())]
     model, inputs = nn.Sequential(*layers, nn.Linear(WIDTH, 1)), torch.randn(16, BATCH, WIDTH)
     groups = case if isinstance(case, int) else None
     limits = [] if case == NO_LIMIT else [Limit("size", upper=0.1, groups=groups)]
@@ -91,5 +91,5 @@ def _steps() -> Report:
                     step()
                 seconds[case] += (time.perf_counter() - start) * bool(turn)
     header = [f"{case:,} groups" if isinstance(case, int) else case for case in seconds][1:]
-    ratios = [f"{own / seconds[ADAM]:.2f}" for own in seconds.values()][1:]
+    ratios = [f"{taken / seconds[ADAM]:.2f}" for taken in seconds.values()][1:]
     return {"A step of AMPD over one of Adam": markdown_table(header, [ratios])}, seconds

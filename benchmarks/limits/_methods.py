@@ -66,7 +66,9 @@ def _optimizers(model: nn.Module, problem: Problem, run: Run) -> list[Optimizer]
 
         return [SOAP(params, lr, weight_decay=0.0, max_precondition_dim=512)]
     if run.optimizer == "Muon":  # It takes matrices alone.
-        matrices, others = ([p for p in params if (p.ndim == 2) is own] for own in (True, False))
+        matrices, others = (
+            [p for p in params if (p.ndim == 2) is is_matrix] for is_matrix in (True, False)
+        )
         muon = torch.optim.Muon(matrices, lr, weight_decay=0.0, adjust_lr_fn="match_rms_adamw")
         return [muon, torch.optim.AdamW(others, lr)] if others else [muon]
     kind = torch.optim.AdamW if run.optimizer == "AdamW" else torch.optim.Adam

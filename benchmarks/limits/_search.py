@@ -76,7 +76,7 @@ def search(name: str, peer: str, outcomes: Outcomes) -> list[Run]:
     One seed ranks a coarse grid, and then a finer one: about its best, and below the least rate
     that meets the limit. The first few of both are trained with every seed, and ranked again.
     """
-    own = GRIDS[peer]
+    settings = GRIDS[peer]
 
     def score(found: Sequence[Outcome]) -> tuple[float, float]:
         return max(np.mean([miss(name, o) for o in found]), 0.0), mean_loss(found)
@@ -89,11 +89,13 @@ def search(name: str, peer: str, outcomes: Outcomes) -> list[Run]:
     def grid(rates: Sequence[float], ratios: Sequence[float]) -> list[Run]:
         return [Run(name, peer, 0, 1.0, float(f"{r:.0e}"), k) for r in rates for k in ratios]
 
-    coarse = ranked(grid(own.rates, own.coarse))
+    coarse = ranked(grid(settings.rates, settings.coarse))
     centre = coarse[0].rate
     pairs = zip(coarse, outcomes(coarse), strict=True)
     slowest = min((run.rate for run, found in pairs if miss(name, found) <= 0), default=centre)
-    fine = grid([x * centre for x in own.nearby], own.fine) + grid([0.3 * slowest], own.coarse)
+    fine = grid([x * centre for x in settings.nearby], settings.fine) + grid(
+        [0.3 * slowest], settings.coarse
+    )
     tried = ranked(coarse + fine)
     outcomes([run for finalist in tried[:FINALISTS] for run in seeded(finalist)])
     finalists = sorted(tried[:FINALISTS], key=lambda run: score(outcomes(seeded(run))))
@@ -116,9 +118,9 @@ def peer_at(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) 
         *_aimed(name, target, sound, outcomes),
         *sorted(sound, key=score)[:3],
     ]
-    outcomes([own for run in runs for own in seeded(run)])
+    outcomes([with_seed for run in runs for with_seed in seeded(run)])
     found = [outcomes(seeded(run)) for run in runs]
-    return least_at(target, [(mean_excess(name, own), mean_loss(own)) for own in found])
+    return least_at(target, [(mean_excess(name, seeds), mean_loss(seeds)) for seeds in found])
 
 
 def _aimed(name: str, target: float, tried: Sequence[Run], outcomes: Outcomes) -> list[Run]:

@@ -43,7 +43,9 @@ def kl() -> Problem:
     name, rows, length = "distilbert/distilgpt2", 360, 17
     frozen = AutoModelForCausalLM.from_pretrained(name).requires_grad_(False)
     captions = [f"{w.title}, by {w.artist}. {w.medium}.\n" for w in artworks(400).itertuples()]
-    tokens = [t for own in AutoTokenizer.from_pretrained(name)(captions).input_ids for t in own]
+    tokens = [
+        t for caption in AutoTokenizer.from_pretrained(name)(captions).input_ids for t in caption
+    ]
     text = torch.tensor(tokens[: rows * length]).view(rows, length)
     vocabulary, following = text[:, 1:].unique(return_inverse=True)
     head, body = frozen.lm_head.weight[vocabulary], frozen.transformer
@@ -87,7 +89,7 @@ def retention() -> Problem:
 
     medium = commonest(works["medium"], 10)
     fitted = LogisticRegression(max_iter=1000).fit(pooled(top, words), medium)
-    head = [torch.tensor(own, dtype=torch.float32) for own in (fitted.coef_, fitted.intercept_)]
+    head = [torch.tensor(array, dtype=torch.float32) for array in (fitted.coef_, fitted.intercept_)]
     before = F.cross_entropy(F.linear(pooled(top, words), *head), medium, reduction="none")
     year = torch.tensor(works["year"].to_numpy(), dtype=torch.float32)
     whole = Split(below, [words, (year - year.mean()) / year.std(), medium, before])
@@ -116,7 +118,7 @@ def drift() -> Problem:
     from transformers import AutoModel
 
     frozen = AutoModel.from_pretrained("facebook/dinov2-small").requires_grad_(False)
-    pixels, labels = (torch.tensor(own) for own in mnist_data())
+    pixels, labels = (torch.tensor(array) for array in mnist_data())
     rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[:900]
     images = F.interpolate(pixels[rows].float().view(-1, 1, 28, 28) / 255, 42, mode="bilinear")
     found = frozen(((images - 0.45) / 0.225).expand(-1, 3, -1, -1), output_hidden_states=True)

@@ -53,7 +53,7 @@ def beside_all_peers(names: Sequence[str], outcomes: Outcomes) -> Report:
 def in_other_units(names: Sequence[str], outcomes: Outcomes) -> Report:
     """`AMPD` with each quantity and its sides multiplied by a constant."""
     columns = {f"× {scale:g}": {"scale": scale} for scale in (1.0, *SCALES)}
-    runs = {n: {k: Run(n, "AMPD", 0, **own) for k, own in columns.items()} for n in names}
+    runs = {n: {k: Run(n, "AMPD", 0, **fields) for k, fields in columns.items()} for n in names}
     return _by_problem("In other units", runs, outcomes, FEW_SEEDS)
 
 
@@ -76,13 +76,13 @@ def ablation(names: Sequence[str], outcomes: Outcomes) -> Report:
         for rule in ("", *RULES)
         for name in names
     }
-    outcomes([run for own in runs.values() for run in own])
-    found = {key: outcomes(own) for key, own in runs.items()}
+    outcomes([run for seeds in runs.values() for run in seeds])
+    found = {key: outcomes(seeds) for key, seeds in runs.items()}
     rows = [
         [rule or "nothing", *(_figures(name, found[rule, name]) for name in names)]
         for rule in ("", *RULES)
     ]
-    raw = {" / ".join(key): [o._asdict() for o in own] for key, own in found.items()}
+    raw = {" / ".join(key): [o._asdict() for o in seeds] for key, seeds in found.items()}
     return {"Ablation: excess, loss": markdown_table(["Without", *names], rows)}, raw
 
 
@@ -112,19 +112,21 @@ def _beside(peers: Sequence[str], others: dict[str, dict[str, Run]], outcomes: O
     for name, further in others.items():
         tried = {peer: search(name, peer, outcomes) for peer in peers}
         runs = {label: Run(name, method, 0) for method, label in OURS.items()}
-        runs |= {f"{PEERS[peer]}, best": own[0] for peer, own in tried.items()}
+        runs |= {f"{PEERS[peer]}, best": searched[0] for peer, searched in tried.items()}
         results = _on_all_seeds(runs | further | {"No limit": Run(name, "Adam", 0)}, outcomes)
         raw[name] = _raw(results)
         for i, (label, found) in enumerate(results.items()):
             mean, loss, ours = mean_excess(name, found), mean_loss(found), ["", ""]
             if label in OURS.values():
-                least = min(peer_at(name, mean, own, outcomes) for own in tried.values())
+                least = min(peer_at(name, mean, searched, outcomes) for searched in tried.values())
                 ours = [f"{loss / least - 1:+.1%}", str(sum(bool(o.warnings) for o in found))]
             worst = max(excess(name, o.values).max() for o in found)
             figures = [_met(name, found), f"{mean:+.1%}", f"{worst:+.1%}", f"{loss:.4g}", *ours]
             rows.append([_title(name) * (i == 0), label, *figures])
         widest = np.mean([allowance(name, o.errors).max() for o in results["Cooper, best"]])
-        settings.append([name, *(_setting(own[0]) for own in tried.values()), f"{widest:.0%}"])
+        settings.append(
+            [name, *(_setting(searched[0]) for searched in tried.values()), f"{widest:.0%}"]
+        )
     header = ["Problem", "Method", "Seeds met", "Excess", "Worst excess", "Loss"]
     table = markdown_table([*header, "Against the best peer", "Seeds warned"], rows)
     searched = markdown_table(["Problem", *map(PEERS.get, peers), "Widest allowance"], settings)
@@ -135,10 +137,13 @@ def _by_problem(
     title: str, runs: dict[str, dict[str, Run]], outcomes: Outcomes, seeds: int
 ) -> Report:
     """A row for each problem, with a column for each of its runs."""
-    results = {name: _on_all_seeds(own, outcomes, seeds) for name, own in runs.items()}
+    results = {name: _on_all_seeds(columns, outcomes, seeds) for name, columns in runs.items()}
     rows = [
-        [_title(name), *(f"{_met(name, found)}, {_figures(name, found)}" for found in own.values())]
-        for name, own in results.items()
+        [
+            _title(name),
+            *(f"{_met(name, found)}, {_figures(name, found)}" for found in columns.values()),
+        ]
+        for name, columns in results.items()
     ]
     table = markdown_table(["Problem", *next(iter(runs.values()))], rows)
     return {f"{title}: seeds met, excess, loss": table}, {n: _raw(x) for n, x in results.items()}

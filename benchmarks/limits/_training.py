@@ -71,7 +71,7 @@ def train(run: Run) -> Outcome:
     with warnings.catch_warnings(record=True) as caught, switched_off(run.without):
         warnings.simplefilter("always")
         model = fit(problem, run)
-    told = [str(own.message) for own in caught if "'limited'" in str(own.message)]
+    told = [str(warning.message) for warning in caught if "'limited'" in str(warning.message)]
     judged = (*judge(problem, model, problem.train), *judge(problem, model, problem.test))
     return Outcome(*judged, told)
 

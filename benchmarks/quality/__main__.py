@@ -106,10 +106,10 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def applies(experiment: str, workload: str) -> bool:
-    own, recipe = EXPERIMENTS[experiment], RECIPES[workload]
-    if workload not in own.workloads or (own.split == "validation" and recipe.held_out):
+    setup, recipe = EXPERIMENTS[experiment], RECIPES[workload]
+    if workload not in setup.workloads or (setup.split == "validation" and recipe.held_out):
         return False
-    return not own.constrained or load(workload).zero_sums is not None
+    return not setup.constrained or load(workload).zero_sums is not None
 
 
 def chosen_methods(experiment: str, args: argparse.Namespace) -> dict[str, Method]:

@@ -91,9 +91,9 @@ class Summary:
 
     def differences(self) -> str:
         """The standard errors are those of the paired differences."""
-        own = self.changes[self.methods.index(DEFAULT)]
+        default = self.changes[self.methods.index(DEFAULT)]
         rows = [
-            [method, *(_spread(gaps, "+.1f", ".1f") for gaps in changes - own)]
+            [method, *(_spread(gaps, "+.1f", ".1f") for gaps in changes - default)]
             for method, changes in zip(self.methods, self.changes, strict=True)
             if method != DEFAULT
         ]
