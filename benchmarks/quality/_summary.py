@@ -119,8 +119,8 @@ class Summary:
         return shaded_table(self.means, self.level, self.methods, self.titles, title)
 
     def _other_references(self) -> str:
-        others = [s for s in self.results if s.reference_name != SINGLE_TASK]
-        return "".join(f" (on {study.name}, {study.reference_name})" for study in others)
+        others = [s.name for s in self.results if s.reference_name != SINGLE_TASK]
+        return f" (on {', '.join(others)}: Adam on the sum)" if others else ""
 
     def _with_reference(self, study: Study) -> dict[str, Result]:
         return {f"Reference: {study.reference_name}": study.reference, **self.results[study]}
