@@ -124,7 +124,14 @@ def test_a_step_and_its_log_take_no_memory_for_the_absent_groups(kind):
     assert in_numpy < 5e6
     assert max(event.cpu_memory_usage for event in profile.events()) < 1e6
     tags = {tag for tag in scalars if "/c" in tag}
-    assert tags == {"limits/c", "multipliers/c", "observed/c", "share/c"}
+    assert tags == {
+        "limits/c",
+        "multipliers/c",
+        "observed/c",
+        "share/c",
+        "smoothed/c",
+        "sides/c/upper",
+    }
 
 
 @both_optimizers
