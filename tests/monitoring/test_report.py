@@ -116,6 +116,15 @@ def test_a_verdict_other_than_met_comes_with_what_to_do():
     assert report.tasks["a"].share + report.limits["c"].share == pytest.approx(1)
 
 
+def test_the_report_and_observe_agree_on_a_rate_that_is_at_its_side():
+    fit = Fit(lambda x, _: {"a": bowl(x), "c": x.mean() + 5}, Limit("c", upper=0.2), lr=1e-4)
+    fit.run(5)
+    one_in_five = torch.tensor([1.0, 0, 0, 0, 0], dtype=torch.float32).mean()
+    assert one_in_five.item() > 0.2
+    assert fit.ours.observe({"c": one_in_five})
+    assert "and was last observed inside, at 0.2." in " ".join(str(fit.ours.report()).split())
+
+
 def test_only_a_lasting_conflict_is_named():
     def losses(x, step):
         chance = torch.randn(2, 4, generator=torch.Generator().manual_seed(step)) @ x

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch_ampd._advice.findings import Curve, Findings, LimitReport, TaskReport
 from torch_ampd._limits.messages import MORE_TIME
 from torch_ampd._limits.series import SIGNIFICANT
+from torch_ampd._limits.sides import within
 
 # So that it fits one screen: the rows of a table, and the items of a sentence.
 _MOST_ROWS, _MOST_ITEMS = 10, 6
@@ -158,7 +159,7 @@ def _doubt(name: str, limit: LimitReport) -> str:
     leaning = f"outside, by {excess:.2g}" if excess > 0 else f"inside, by {abs(excess):.2g}"
     text = f"{_name(name)} seems to be {leaning} ± {limit.error:.2g}"
     if math.isfinite(limit.observed):
-        place = "outside" if _excess(limit, limit.observed) > 0 else "inside"
+        place = "inside" if within(limit.observed, limit.lower, limit.upper) else "outside"
         text += f", and was last observed {place}, at {limit.observed:.4g}"
     return text
 

@@ -14,6 +14,7 @@ from torch_ampd._balancing.core import Core
 from torch_ampd._balancing.entries import agreed_entries
 from torch_ampd._balancing.records import Averaging
 from torch_ampd._constraints.limit import Limit
+from torch_ampd._limits.sides import within
 from torch_ampd._utils.checks import exact, real_tensor
 from torch_ampd._utils.names import alike
 
@@ -43,7 +44,7 @@ def observe(
 
     if limits:
         met = 0 < len(limited) == len(entries.keys() & limits.keys())
-        met &= all(within(entry, limits[name]) for name, entry in limited.items())
+        met &= all(meets(entry, limits[name]) for name, entry in limited.items())
     else:
         met = bool(entries)
     if not learn:
@@ -101,7 +102,7 @@ def _read_task(label: str, entry: Any) -> Tensor:
     return value.reshape(())
 
 
-def within(entry: GroupValues, limit: Limit) -> bool:
-    """Whether every group is within its sides, in float32, where 1 in 5 is not above 0.2."""
-    values, lower, upper = (x.float() for x in (entry.values, *entry.sides(limit)))
-    return not ((values < lower) | (values > upper) | entry.values.isinf()).any()
+def meets(entry: GroupValues, limit: Limit) -> bool:
+    """Whether every group of an entry on the host is within the limit's sides."""
+    lower, upper = entry.sides(limit)
+    return within(entry.values.numpy(), lower.numpy(), upper.numpy())

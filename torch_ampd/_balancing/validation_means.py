@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_ampd._autograd.group_values import GroupValues, is_indexed, worst_value
 from torch_ampd._autograd.losses import Named
-from torch_ampd._balancing.observing import within
+from torch_ampd._balancing.observing import meets
 from torch_ampd._constraints.limit import Limit
 from torch_ampd._utils.checks import exact
 
@@ -56,7 +56,7 @@ class ValidationMeans:
         """Whether every limit has been measured, and is within its sides."""
         means = {name: x for name, x in self._means().items() if not x.isnan().all()}
         return all(
-            name in means and within(GroupValues(means[name]), limit)
+            name in means and meets(GroupValues(means[name]), limit)
             for name, limit in self._limits.items()
         )
 
