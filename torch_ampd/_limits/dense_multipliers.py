@@ -67,9 +67,8 @@ class DenseMultipliers:
         spacing = (moment.clock + 1 - self._since) / np.maximum(count + present, 1)
         controller.spacing = np.minimum(spacing, LONGEST_SPACING)
         standing, xi = self._plan(moment)
-        if (
-            count.max() > 2
-        ):  # Before the third value, no noise or speed is known to check the unit by.
+        # Before the third value, no noise or speed is known to check the unit by.
+        if count.max() > 2:
             self._grace = approach.narrowed(
                 self._grace, standing, moment.pace, controller.length(xi)
             )

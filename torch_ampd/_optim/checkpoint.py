@@ -1,9 +1,9 @@
 """The checkpoint format, and its migration from earlier ones.
 
-Format 2 has torch's two entries, `state` and `param_groups`, since torch's distributed
+A checkpoint has torch's two entries, `state` and `param_groups`, since torch's distributed
 checkpoints keep no other. The first group's entry "torch_ampd" is a JSON text with these keys:
 
-    format       2
+    format       4 from `AMPD` and `Balancer`, and 2 from the closure optimizers
     optimizer    "AMPD", "FullBatchAMPD", "AMPDQP" or "Balancer"
     shapes       for each group, each parameter's shape; null while a parameter is lazy
     constraints  for each, its "kind", the positions of its "params", its "fingerprint" and
@@ -21,13 +21,17 @@ The header is text for two reasons. Its numbers stay exact on a device with no f
 change its length where a checkpoint is loaded into a template. A tensor in it is written as
 {"tensor": [dtype, shape, base64]}.
 
-Format 3 added NumPy arrays to the state, for bulky data such as a number for each of a limit's many
-groups. With those, the entry is a tuple of the text and the arrays, as tensors, and the text has
+Bulky data, such as a number for each of a limit's many groups, is kept as NumPy arrays. With those,
+the entry is a tuple of the text and the arrays, as tensors, and the text has
 {"array": [position, dtype, shape, CRC-32]} for each. Distributed checkpoints keep a tuple whole, as
 they do a text.
 
-Format 4 is written by `AMPD` and `Balancer`, with such arrays or without. It keeps other statistics
-of the tasks and limits. `older_tasks` and `older_limits` convert those of formats 2 and 3.
+These formats are read:
+
+    1  The header is a dict beside torch's entries. `ampd/migration.py` converts `AMPD`'s state.
+    2  As above, with no arrays. `older_tasks` and `older_limits` convert the statistics.
+    3  Format 2 with arrays.
+    4  As above, with arrays or without.
 """
 
 import base64

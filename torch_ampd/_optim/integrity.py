@@ -101,9 +101,7 @@ def require_states(
                     f"The state of parameter {i} is sharded otherwise than the parameter. To "
                     "change the ranks, save and load with torch.distributed.checkpoint."
                 )
-        elif (
-            i in moved and param.requires_grad
-        ):  # Distributed checkpoints omit a frozen one's state.
+        elif i in moved and param.requires_grad:  # Distributed checkpoints omit frozen states.
             raise ValueError(
                 f"The state of parameter {i} was saved, but is missing here. torch.distributed."
                 "checkpoint restores only the entries that an optimizer already has: load into a "

@@ -336,9 +336,7 @@ class AMPD(torch_private.NoticesGradScaler, Balanced, MultiTaskOptimizer):
             return returned
         if self._tally.made == made or not isinstance(returned, Tensor) or returned.ndim:
             self.backward(returned)
-        elif (
-            returned.requires_grad
-        ):  # This is `combine`'s scalar, unless Lightning has detached it.
+        elif returned.requires_grad:  # It is `combine`'s scalar, unless Lightning has detached it.
             returned.backward()
         return returned
 
