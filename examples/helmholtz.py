@@ -20,7 +20,7 @@ from tqdm import trange
 
 from torch_ampd import AMPD, Balancer
 
-# Of 0.003, 0.01, 0.03 and 0.1, this rate was the best for all three methods, on a separate seed.
+# All three methods get this rate, chosen from 0.003, 0.01, 0.03 and 0.1 on a separate seed.
 LR = 0.03
 METHODS = ("SOAP on the sum", "AMPD", "SOAP with Balancer")
 WAVES = torch.tensor([1.0, 4.0]) * math.pi
