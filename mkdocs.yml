@@ -1,5 +1,7 @@
 site_name: torch_ampd
 theme: readthedocs
+extra_css:
+  - manual.css
 nav:
   - Start:
       - index.md
