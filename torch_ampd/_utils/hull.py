@@ -113,4 +113,5 @@ def _layer(m: int, n: int) -> Any:
     offsets, weights = cp.Parameter((m, n)), cp.Variable(m)
     distance = cp.Minimize(cp.sum_squares(offsets.T @ weights))
     problem = cp.Problem(distance, [weights >= 0, cp.sum(weights) == 1])
-    return layers.CvxpyLayer(problem, parameters=[offsets], variables=[weights])
+    # The default solver differs between releases, and another would ignore our tolerance.
+    return layers.CvxpyLayer(problem, parameters=[offsets], variables=[weights], solver="DIFFCP")
