@@ -1,7 +1,9 @@
 """Running scenarios on two gloo ranks on loopback, which are started once for a test file."""
 
 import datetime
+import functools
 import os
+import pickle
 import sys
 import traceback
 import warnings
@@ -13,34 +15,46 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 
 def on_two_ranks(scenarios, directory):
-    """Run each `scenarios(rank, directory)[key]()`. Returns a function from key to both results."""
-    torch.multiprocessing.spawn(_work, (scenarios, directory), nprocs=2)
-    results = [torch.load(directory / f"{rank}.pt", weights_only=False) for rank in range(2)]
+    """For a fixture: yield a function from a key to both ranks' results.
 
+    The ranks run `scenarios(rank, directory)[key]()` when a test first asks for that key.
+    """
+    ours, theirs = zip(*(torch.multiprocessing.Pipe() for _ in range(2)), strict=True)
+    ranks = torch.multiprocessing.spawn(
+        _work, (scenarios, directory, theirs), nprocs=2, join=False
+    ).processes
+    for pipe in theirs:  # A rank that dies then gives an EOFError here, and no endless wait.
+        pipe.close()
+
+    @functools.cache
     def both(*key):
-        key = key if len(key) > 1 else key[0]
-        failures = [own["failure"] for own in results if key not in own]
+        for pipe in ours:
+            pipe.send(key if len(key) > 1 else key[0])
+        answers = [pickle.loads(pipe.recv_bytes()) for pipe in ours]
+        failures = [answer["failure"] for answer in answers if "failure" in answer]
         assert not failures, "\n".join(failures)
-        return [own[key] for own in results]
+        return [answer["result"] for answer in answers]
 
-    return both
+    yield both
+    for rank in ranks:  # FSDP keeps the group alive, and gloo's threads can abort an orderly exit.
+        rank.kill()
+        rank.join()
 
 
-def _work(rank, scenarios, directory):
+def _work(rank, scenarios, directory, pipes):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     store, timeout = f"file://{directory}/store", datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", store, timeout, world_size=2, rank=rank)
-    results = {}
+    jobs, pipe = scenarios(rank, directory), pipes[rank]
+    pipes[1 - rank].close()
     try:
-        for key, scenario in scenarios(rank, directory).items():
-            results[key] = scenario()
-        dist.barrier()
-    except Exception:  # The ranks are out of step now, so the rest cannot run.
-        results["failure"] = f"Rank {rank}, in {key}: {traceback.format_exc()}"
-    torch.save(results, directory / f"{rank}.pt")
-    os._exit(0)  # FSDP keeps the group alive, and gloo's threads can abort an orderly exit.
+        while True:
+            result = jobs[pipe.recv()]()
+            pipe.send_bytes(pickle.dumps({"result": result}))
+    except Exception:  # The ranks are out of step now, so nothing else can run.
+        pipe.send_bytes(pickle.dumps({"failure": f"Rank {rank}: {traceback.format_exc()}"}))
 
 
 def part(x, rank):

@@ -66,6 +66,7 @@ def ordinary_step(fit):
 
 @both_optimizers
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
+@pytest.mark.long(quick=5)
 def test_training_and_resuming_equal_the_cpus(kind, constraint):
     def start(device):
         params = tensors(3, (5, 3), device, torch.float64)
@@ -87,6 +88,7 @@ def test_training_and_resuming_equal_the_cpus(kind, constraint):
 
 @both_optimizers
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.long(quick=2)
 def test_a_model_of_several_runs_trains_as_on_the_cpu(kind, dtype):
     found = []
     for device in "cpu", ACC:

@@ -37,8 +37,9 @@ def run_apart(kind, *arguments, device="cpu"):
 
 
 @needs_the_strict_device
-def test_the_checks_on_a_strict_device_pass():
-    run_apart("strict", "tests/accelerator/on_the_device.py")
+def test_the_checks_on_a_strict_device_pass(request):
+    options = ["--long"] if request.config.option.long else []
+    run_apart("strict", "tests/accelerator/on_the_device.py", *options)
 
 
 @needs_the_strict_device

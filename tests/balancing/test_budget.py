@@ -24,6 +24,7 @@ def extra_passes(tasks, steps, edit=lambda losses, step: losses, balancer=False,
 
 @pytest.mark.parametrize("balancer", [False, True])
 @pytest.mark.parametrize("tasks", [2, 10, 40])
+@pytest.mark.long(quick=2)
 def test_a_run_takes_about_as_many_passes_for_any_number_of_tasks(tasks, balancer):
     assert 40 <= extra_passes(tasks, 400, balancer=balancer) <= tasks + 70
 

@@ -79,6 +79,7 @@ def test_a_graph_for_one_pass_trains_as_the_plain_one_without_extra_passes(kind,
 
 
 @every_kind
+@pytest.mark.long(quick=2)
 def test_lone_passes_balance_losses_that_are_far_apart(kind):
     run = Run(kind, extra_passes=False)
     run.train(range(300))
@@ -137,7 +138,7 @@ def test_an_overflow_in_a_lone_pass_reaches_the_scaler(kind):
 
 
 @every_kind
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_limit_is_met_with_lone_passes(kind):
     run = Run(kind, limit=0.1, extra_passes=False)
     group = run.optimizer.param_groups[0]
@@ -272,6 +273,7 @@ def test_the_optimizers_own_backward_makes_the_same_lone_passes():
 
 
 @balanced.every_optimizer
+@pytest.mark.long(quick=4)
 def test_every_optimizer_bears_the_zeros_of_lone_passes(kind):
     run = balanced.Run(kind, extra_passes=False)
     start = run.errors()

@@ -123,10 +123,11 @@ def scenarios(rank, _):
 
 @pytest.fixture(scope="module")
 def both(tmp_path_factory):
-    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+    yield from on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize(("way", "kind", "block"), TOGETHER)
+@pytest.mark.long(quick=3)
 def test_lone_passes_on_two_ranks_equal_one_process(both, way, kind, block):
     first, second = both(way, kind, block)
     same(first, second)
@@ -136,6 +137,7 @@ def test_lone_passes_on_two_ranks_equal_one_process(both, way, kind, block):
 @pytest.mark.parametrize("way", ["apart", "ddp"])
 @pytest.mark.parametrize("kind", ["ampd", "adam"])
 @pytest.mark.parametrize("block", COMMUNICATING)
+@pytest.mark.long(quick=3)
 def test_ranks_stay_in_step_with_a_layer_that_communicates(both, way, kind, block):
     (first, error), (second, _) = both(way, kind, block)
     same(first, second)

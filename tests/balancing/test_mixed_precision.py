@@ -53,7 +53,7 @@ def run(kind, scaler=None, clip=None, overflow=(), parts=1, clear="optimizer", f
         {"clip": lambda params: clip_grad_norm_(params, 0.5)},
     ],
 )
-@pytest.mark.long(quick=4)
+@pytest.mark.long(quick=2)
 def test_grad_scaler_equals_the_unscaled_run(kind, options):
     scaler = torch.amp.GradScaler("cpu", growth_interval=3)
     scaled, record = run(kind, scaler, overflow={0, 9, 26, 30}, **options)
@@ -75,6 +75,7 @@ def test_grad_scaler_survives_a_batch_with_no_task(kind):
 
 
 @both_paths
+@pytest.mark.long(quick=1)
 def test_clipping_the_norm_equals_shrinking_the_loss(kind):
     def clipped(scale):
         model, optimizer = build(kind)
@@ -121,6 +122,7 @@ def test_masked_entries_stay_put(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long(quick=2)
 def test_autocast_reaches_neither_the_arithmetic_nor_stale_weights(kind):
     model, optimizer = build(kind, torch.float32)
     for i in range(STEPS):
@@ -135,6 +137,7 @@ def test_autocast_reaches_neither_the_arithmetic_nor_stale_weights(kind):
 
 @both_paths
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.long(quick=3)
 def test_half_precision_parameters_have_float32_moments(kind, dtype):
     model, optimizer = build(kind, dtype)
     x = batch(optimizer, 0, dtype)

@@ -87,6 +87,7 @@ def test_learns(kind, make):
 
 
 @every_optimizer
+@pytest.mark.long(quick=2)
 def test_custom_functions(kind):
     custom = train(*build(kind), edit=lambda x, _: [Square.apply(v) for v in x.values()])
     same(custom, train(*build(kind), edit=lambda x, _: [v.square() for v in x.values()]), 1e-10)
@@ -127,6 +128,7 @@ def test_parameters_that_autograd_gives_one_gradient_tensor(kind):
 
 @every_optimizer
 @pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.long(quick=4)
 def test_activation_checkpointing(kind, reentrant):
     model, optimizer = build(kind)
     plain = model.trunk.forward
@@ -140,7 +142,7 @@ def test_activation_checkpointing(kind, reentrant):
         same(train(model, optimizer), train(*build(kind)), 1e-12)
 
 
-@pytest.mark.parametrize("kind", ["lazy", "own backward", "full batch", "published"])
+@pytest.mark.parametrize("kind", ["own backward", "lazy", "full batch", "published"])
 @pytest.mark.long(quick=1)
 def test_torch_compile_equals_eager(kind, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "inductor"))

@@ -42,6 +42,7 @@ def test_every_form_of_a_matrix_gives_the_same_run(kind, matrix, rhs):
 
 @pytest.mark.parametrize("kind", FEASIBLE)
 @pytest.mark.parametrize("mix", [[[1e6, 0], [0, 1e-6]], [[1, 0], [0, 1], [1, 1], [0, 0]]])
+@pytest.mark.long(quick=3)
 def test_scaled_and_redundant_rows_give_the_same_run(kind, mix):
     clean = run(kind, lambda x: [LinearEquality(x, A, B)])
     same(run(kind, lambda x: [LinearEquality(x, mix @ A, mix @ B)]), clean, 1e-9)
@@ -62,6 +63,7 @@ def test_several_constraints_on_a_tensor_act_together(kind):
 
 @pytest.mark.parametrize("kind", STEP_KINDS)
 @pytest.mark.parametrize("dim", [None, 0, -1, (0, 2)])
+@pytest.mark.long(quick=5)
 def test_fixed_sum_equals_its_matrix(kind, dim):
     shape = (2, 1, 3)
     basis = torch.eye(6).view(6, *shape)
@@ -74,6 +76,7 @@ def test_fixed_sum_equals_its_matrix(kind, dim):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", FEASIBLE)
 @pytest.mark.parametrize("lower", [0.0, 1e-3])
+@pytest.mark.long(quick=3)
 def test_rows_stay_on_the_simplex_where_entropy_is_evaluated(kind, lower):
     x, cost = torch.randn(5, 4, requires_grad=True), torch.randn(2, 5, 4)
     optimizer = optimizer_for(kind, [x], constraints=[FixedSum(x, 1, 1), Bounds(x, lower, 0.7)])
@@ -91,7 +94,7 @@ def test_rows_stay_on_the_simplex_where_entropy_is_evaluated(kind, lower):
 
 @pytest.mark.parametrize("kind", FEASIBLE)
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_all_kinds_together_reach_the_answer_of_cvxpy(kind, seed):
     rng = np.random.default_rng(seed)
     target, rows, inside = (
@@ -141,6 +144,7 @@ def test_weight_decay_keeps_the_constraints():
 
 
 @pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.long(quick=1)
 def test_ten_thousand_sparse_rows_on_a_million_parameters(bounded):
     rng = np.random.default_rng(0)
     matrix = scipy.sparse.random_array((10_000, 1_000_000), density=2e-5, rng=rng, format="csr")

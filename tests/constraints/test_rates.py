@@ -68,6 +68,7 @@ def test_bad_input_is_refused(logits, mask, message):
         positive_rate(logits, mask)
 
 
+@pytest.mark.long
 def test_a_precision_written_as_a_difference_holds():
     def batch(w, count):
         x = torch.randn(count)

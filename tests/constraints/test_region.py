@@ -98,6 +98,7 @@ def test_a_long_sparse_chain_of_inequalities_gives_isotonic_regression():
         {"A_eq": scipy.sparse.csr_array(np.ones((300, 2))), "b_eq": np.arange(300)},
     ],
 )
+@pytest.mark.long(quick=3)
 def test_an_empty_set_is_refused(arrays):
     with pytest.raises(EmptyRegionError, match="empty"):
         region_from_arrays(2, CPU, **arrays)

@@ -141,6 +141,7 @@ def test_labels_in_different_orders_are_reported(name):
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 @pytest.mark.parametrize("rows", [2, 300])
+@pytest.mark.long(quick=2)
 def test_the_default_dtype_and_device_change_nothing(dtype, rows):
     A = scipy.sparse.csr_array(np.random.default_rng(0).normal(size=(rows, 5)))
     z = torch.arange(5.0).double()

@@ -37,6 +37,7 @@ def test_loose_rows_and_the_scales_of_rows_leave_the_projection_alone(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long(quick=2)
 def test_a_feasible_point_is_found_in_any_units(seed):
     rng, n = np.random.default_rng(seed), 6
     arrays, units = random_polytope(rng, n, seed % 3, 4, seed % 2), 10 ** rng.uniform(-8, 8, n)
@@ -46,6 +47,7 @@ def test_a_feasible_point_is_found_in_any_units(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long(quick=1)
 def test_an_empty_set_is_refused_in_any_units(seed):
     rng = np.random.default_rng(seed)
     arrays, units = random_polytope(rng, 5, 1, 2, False), 10 ** rng.uniform(-8, 8, 5)

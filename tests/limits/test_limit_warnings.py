@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize(("noise", "start"), [(0.0, 0.0), (0.05, 0.5)])
+@pytest.mark.long(quick=1)
 def test_a_limit_out_of_reach_is_named_once_and_can_be_loosened(noise, start):
     def losses(x, _):
         return {"task": bowl(x), "c": x.square().sum() + noise * torch.randn(())}
@@ -30,6 +31,7 @@ def test_the_group_that_cannot_be_met_is_named():
         fit.run(300)
 
 
+@pytest.mark.long
 def test_a_rare_group_is_named_once_it_has_come_often_enough():
     def losses(x, step):
         absent = torch.tensor([False, False, step % 10 > 0, False])
@@ -49,6 +51,7 @@ def test_limits_that_contradict_each_other_are_named():
 
 
 @pytest.mark.parametrize("lr", [0.0, 1e-5, 1e-3])
+@pytest.mark.long(quick=1)
 def test_a_slow_approach_is_no_failure(lr):
     fit = Fit(lambda x, _: {"task": bowl(x), "c": x.sum()}, Limit("c", upper=-10.0), lr=lr)
     assert fit.run(300).sum().item() == pytest.approx(-4 * 300 * lr, rel=0.3)

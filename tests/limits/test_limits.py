@@ -38,6 +38,7 @@ def assert_optimal(x, total, tolerance=0.03):
     ],
     ids=["upper", "lower", "both", "equal"],
 )
+@pytest.mark.long(quick=1)
 def test_a_convex_problem_reaches_its_optimum_and_its_multiplier(lower, upper, scale, shift, total):
     fit = Fit(on_the_sum(scale, shift=shift), Limit("c", lower, upper), lr=0.03)
     assert_optimal(fit.run(400, decay=True), total)
@@ -57,6 +58,7 @@ def test_a_value_that_is_mostly_noise_ends_within_a_fraction_of_it():
     assert -0.5 < total < 1.5
 
 
+@pytest.mark.long
 def test_an_equality_stays_put_while_the_norm_of_its_gradient_drifts():
     """The part that grows is noise in another entry, so the multiplier that it needs is fixed."""
 
@@ -82,6 +84,7 @@ def test_rare_events_count_in_full():
 
 
 @pytest.mark.parametrize("rarity", [3, 8, 20])
+@pytest.mark.long(quick=1)
 def test_events_at_random_count_in_full(rarity):
     """Without the limit the mean would be 7.4."""
 
@@ -227,6 +230,7 @@ class ScaledOwnBackward(Scaled):
 
 
 @pytest.mark.parametrize("loop", [Accumulated, OwnBackward, Scaled, ScaledOwnBackward])
+@pytest.mark.long(quick=1)
 def test_every_kind_of_loop_meets_a_limit(loop):
     assert_optimal(loop(on_the_sum(), Limit("c", upper=4.0), lr=0.04).run(250, decay=True), 4)
 
@@ -248,7 +252,7 @@ def test_parts_that_go_to_backward_add_up_and_the_user_is_told_once():
 @both_optimizers
 @pytest.mark.parametrize("extra_passes", [True, False])
 @pytest.mark.parametrize("groups", [1, 2])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_an_active_limit_leaves_the_preference_as_it_is(kind, extra_passes, groups):
     """The tasks disagree about x[0] alone, and the limit holds back the rest."""
 

@@ -50,7 +50,7 @@ def scenarios(rank, directory):
 
 @pytest.fixture(scope="module")
 def both(tmp_path_factory):
-    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+    yield from on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @both_optimizers

@@ -35,7 +35,7 @@ def routed(count, limited):
 
 @both_optimizers
 @pytest.mark.parametrize(("count", "limited"), [(8, slice(None)), (2, 0)], ids=["eight", "two"])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_experts_share_the_load(kind, count, limited):
     losses, params = routed(count, limited)
     Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01, kind=kind).run(600, decay=True)
@@ -45,6 +45,7 @@ def test_experts_share_the_load(kind, count, limited):
 
 
 @pytest.mark.parametrize(("kind", "every", "most"), [("AMPD", 20, 0.35), ("Balancer", 10, 0.18)])
+@pytest.mark.long(quick=1)
 def test_experts_whose_loads_are_observed_share_them_too(kind, every, most):
     losses, params = routed(8, slice(None))
     fit = Fit(losses, Limit("c", 0.7, 1.3), params=params, lr=0.01, kind=kind)
@@ -58,7 +59,7 @@ def test_experts_whose_loads_are_observed_share_them_too(kind, every, most):
     ("kind", "groups", "copies"),
     [("AMPD", 600, 1), ("Balancer", 600, 1), ("AMPD", 5000, 1), ("Balancer", 600_000, 1000)],
 )
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_each_example_is_held_to_its_limit(kind, groups, copies):
     """With many copies of each, a group hardly ever comes twice."""
     net = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
@@ -160,6 +161,7 @@ def test_the_groups_state_is_saved_as_tensors_and_resumes_exactly(kind):
         resumed.optimizer.load_state_dict(saved)
 
 
+@pytest.mark.long
 def test_many_groups_that_cannot_be_met_are_named():
     def losses(x, _):
         indices = torch.randint(2000, (200,))

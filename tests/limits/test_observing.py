@@ -20,6 +20,7 @@ def on_the_sum(x, _):
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_miss_rate_holds_on_new_data_though_the_model_overfits(kind):
     def data(count):
         x = torch.randn(count, 20)
@@ -45,7 +46,7 @@ def test_a_miss_rate_holds_on_new_data_though_the_model_overfits(kind):
 
 @both_optimizers
 @pytest.mark.parametrize("unit", [1e-2, 1.0, 1e2])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_an_episodes_cost_holds_whatever_the_units_of_the_entry(kind, unit):
     """The entry starts again from 0 with each rollout, as a policy gradient's surrogate does."""
     start = [0.0]
@@ -61,6 +62,7 @@ def test_an_episodes_cost_holds_whatever_the_units_of_the_entry(kind, unit):
     assert 0.75 < fit.run(700, decay=True, observe=(10, rollout)).sum() < 1.05
 
 
+@pytest.mark.long
 def test_rare_costs_count_in_full():
     fit = Fit(on_the_sum, Limit("c", upper=0.1), lr=0.005)
     x = fit.run(1200, decay=True, observe=(1, lambda x: float(torch.rand(()) < x.sum() / 10)))
@@ -83,6 +85,7 @@ def test_a_limit_that_is_met_elsewhere_is_slack_whatever_its_entry():
 
 
 @pytest.mark.parametrize("groups", [4, 2000])
+@pytest.mark.long(quick=1)
 def test_a_group_that_is_never_observed_goes_by_its_entry(groups):
     def losses(x, _):
         return {"task": bowl(x), "c": (torch.arange(4), x + 0.02 * torch.randn(4))}
@@ -101,7 +104,7 @@ def test_one_wild_observation_is_soon_forgotten():
 
 @pytest.mark.parametrize("position", [0, 1, 2, 8])
 @pytest.mark.parametrize("factor", [0.0, 10.0, 1e9])
-@pytest.mark.long(quick=3)
+@pytest.mark.long(quick=1)
 def test_one_odd_observation_neither_wrecks_the_run_nor_ends_the_limit(position, factor):
     factors = iter([1] * position + [factor] + [1] * 20)
     fit = Fit(on_the_sum, Limit("c", upper=1.0))
@@ -109,6 +112,7 @@ def test_one_odd_observation_neither_wrecks_the_run_nor_ends_the_limit(position,
     assert x.sum().item() == pytest.approx(0.7, abs=0.06)
 
 
+@pytest.mark.long
 def test_an_observed_limit_that_cannot_be_met_is_named():
     fit = Fit(on_the_sum, Limit("c", upper=1.0))
     with pytest.warns(RuntimeWarning, match="cannot be met"):

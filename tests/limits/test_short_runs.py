@@ -52,6 +52,7 @@ def train(optimizer, ours, schedule, batches, losses):
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.long(quick=3)
 def test_a_kl_budget_is_spent_and_kept_in_a_hundred_steps(kind):
     frozen = nn.Sequential(nn.Linear(16, 64, bias=False), nn.Tanh(), nn.Linear(64, 10, bias=False))
     net, x = copy.deepcopy(frozen), torch.randn(2000, 16)
@@ -71,6 +72,7 @@ def test_a_kl_budget_is_spent_and_kept_in_a_hundred_steps(kind):
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_limit_that_is_switched_on_halfway_is_met(kind):
     group = torch.rand(8000) < 0.35
     x = torch.cat([torch.randn(8000, 6) + 0.25 * group[:, None], group[:, None].float()], 1)
@@ -106,7 +108,7 @@ def test_a_tightened_side_is_reached_within_twenty_steps_at_any_rate(kind, lr):
 
 @both_optimizers
 @pytest.mark.parametrize(("unit", "accuracy"), [(1e-3, 0.24), (1.0, 0.26), (1e3, 0.22)])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_count_with_a_stand_in_in_any_units_leaves_the_task_its_accuracy(kind, unit, accuracy):
     """Pressed to eight terms at once, this retriever gets a top-1 of 0.15."""
     net = nn.Sequential(nn.Linear(24, 48), nn.GELU(), nn.Linear(48, 200))

@@ -12,8 +12,9 @@ import torch_ampd.suite
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 # A page that downloads a model has a long test of its own.
+DOWNLOADS = re.compile(r"from_pretrained\(|SentenceTransformer\(")
 OFFLINE_PAGES = [
-    page for page in PAGES if python_blocks(page) and "from_pretrained(" not in page.read_text()
+    page for page in PAGES if python_blocks(page) and not DOWNLOADS.search(page.read_text("utf-8"))
 ]
 
 
@@ -30,7 +31,7 @@ def without_numbers(text):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_the_readmes_model_meets_its_limit_and_prints_that_report(seed, capsys):
     torch.manual_seed(seed)
     names = run_page(README)

@@ -75,6 +75,7 @@ def test_variants_are_read_as_keywords():
 
 
 @pytest.mark.parametrize("method", ["ampd", "adam"])
+@pytest.mark.long(quick=1)
 def test_constrained_runs_learn_and_stay_feasible(method):
     outcome = train(replace(SHORT_RUN, method=method, constrained=True))
     assert max(outcome.test[:2]) < 60  # Guessing gets 90% wrong.

@@ -246,6 +246,7 @@ def test_costly_workloads_have_an_experiment_of_their_own():
         ("drift", "burgers", 40),
     ],
 )
+@pytest.mark.long(quick=2)
 def test_an_ablation_changes_its_own_run_alone(part, workload, steps):
     run = Run(workload, steps, batch=16, method="ampd", lr=0.08)
     whole = train(run).test

@@ -44,7 +44,7 @@ def test_subproblem_matches_cvxpy(P, m, size, repeated, scaled):
     objective = cp.max(G @ (v - P.inside) + offsets) + cp.square(v - centre) @ (0.5 / W)
     best = minimum(objective, P.rules(v))
     v.value = found.point[0].numpy()
-    assert max(rule.violation().max() for rule in P.rules(v)) < 1e-8
+    assert max(np.max(rule.violation()) for rule in P.rules(v)) < 1e-8
     assert objective.value == pytest.approx(best, rel=1e-6, abs=1e-6)
 
 
@@ -69,6 +69,7 @@ def test_dual_qp_matches_cvxpy_when_rows_may_be_missed(P, m, price):
 
 @pytest.mark.parametrize("kind", ["affine", "box", "all"])
 @pytest.mark.parametrize(("mu", "m"), [(0.0, 2), (1.0, 3)])
+@pytest.mark.long(quick=1)
 def test_lyapunov_function_contracts_at_every_implicit_step(kind, mu, m):
     P, f = Polyhedron.random(m, 8, 2, 4), Quadratics(m, 8, seed=m)
     region, x_hat = region_of(P, kind), tensor(P.inside)
@@ -126,6 +127,7 @@ def test_best_multipliers_certify_cvxpys_solution():
     ("kind", "dtype", "steps", "floor"),
     [("affine", torch.float64, 600, 1e-11), ("box", torch.float32, 400, 1e-3)],
 )
+@pytest.mark.long(quick=1)
 def test_iteration_is_pure_and_stays_converged(kind, dtype, steps, floor):
     region, x0 = region_of(Polyhedron.random(2, 8, 2, 0), kind), torch.randn(2, 8).double()
     oracle = AutogradOracle(Quadratics(2, 8), x0.to(dtype))
@@ -139,6 +141,7 @@ def test_iteration_is_pure_and_stays_converged(kind, dtype, steps, floor):
     assert all(field.isfinite().all() for field in flatten(state).values())
 
 
+@pytest.mark.long
 def test_iteration_survives_gradients_that_vanish():
     region, x0 = region_from_arrays(2, CPU, bounds=(-1, 1)), tensor([[0, 0], [1, 0.3]])
     oracle = AutogradOracle(lambda x: [x @ x, 1e6 * (x @ x + x[0] ** 4), 0 * x[0] + x @ x], x0)

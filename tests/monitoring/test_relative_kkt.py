@@ -50,6 +50,7 @@ def noisy_run(steps=250, lr=0.03, tasks=2, constraint=None, decay=False, scales=
     ],
     ids=str,
 )
+@pytest.mark.long(quick=2)
 def test_it_falls_through_the_noise(options):
     curve = noisy_run(**options)
     assert curve[0] == 1

@@ -21,6 +21,7 @@ def noisy(x, step, noise=0.05):
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_met_limit_has_its_value_and_a_rerun_on_the_weights_ends_there_too(kind):
     fit = Fit(noisy, Limit("c", upper=1.0), kind=kind, lr=0.05)
     end, report = fit.run(300, decay=True), fit.ours.report()

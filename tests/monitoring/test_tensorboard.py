@@ -91,6 +91,7 @@ def test_the_layout_has_one_chart_for_every_tag(tmp_path):
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_limits_smoothed_curve_is_calmer_than_its_batches_and_ends_at_the_report(kind, tmp_path):
     torch.manual_seed(0)
     limit = Limit("c", upper=1.0)

@@ -116,6 +116,7 @@ def test_groups_have_their_own_rate_and_decoupled_decay():
 
 
 @pytest.mark.parametrize("kind", ["eager", "lazy"])
+@pytest.mark.long(quick=1)
 def test_preference_chooses_the_trade_off(kind):
     def distance_to_first(preference):
         x = torch.tensor([0.0, 3.0], requires_grad=True)
@@ -151,6 +152,7 @@ def test_a_zero_gradient_sits_out(kind):
 
 
 @pytest.mark.parametrize("kind", ["eager", "lazy"])
+@pytest.mark.long(quick=1)
 def test_a_task_that_reaches_zero_neither_stalls_nor_disturbs_the_others(kind):
     x = torch.tensor([1.0, 0.0], requires_grad=True)
     optimizer = AMPD([x], 0.02, refresh_every=1 if kind == "eager" else 5)
@@ -161,6 +163,7 @@ def test_a_task_that_reaches_zero_neither_stalls_nor_disturbs_the_others(kind):
 
 @both_paths
 @pytest.mark.parametrize("by_task", [False, True])
+@pytest.mark.long(quick=3)
 def test_calls_add_up_to_one_step(kind, by_task):
     """With fixed weights, which a part of a batch cannot change."""
     fixed = {"normalize": False, "pull": math.inf}

@@ -64,6 +64,7 @@ def state_of(x, optimizer):
 
 @pytest.mark.parametrize("mu", [0.0, 0.4])
 @pytest.mark.parametrize("m", [1, 2, 4])
+@pytest.mark.long(quick=2)
 def test_iterates_equal_the_numpy_twin(m, mu):
     problem = Quadratics(m, m=m, mu=mu)
     x, optimizer = problem.optimizer(gamma0=3.0, theta0=0.7, v0=1.0, xi0=[1.0, -2.0])
@@ -86,6 +87,7 @@ def test_iterates_equal_the_numpy_twin(m, mu):
     st.floats(0.1, 10),
     st.floats(0.1, 10),
 )
+@pytest.mark.long
 def test_lyapunov_function_contracts_at_every_step(seed, m, mu, gamma0, theta0):
     problem = Quadratics(seed, m=m, mu=mu)
     x, optimizer = problem.optimizer(gamma0=gamma0, theta0=theta0)
@@ -108,6 +110,7 @@ def test_lyapunov_function_contracts_at_every_step(seed, m, mu, gamma0, theta0):
 
 
 @pytest.mark.parametrize("mu", [0.0, 0.5])
+@pytest.mark.long(quick=1)
 def test_theta_obeys_the_corollary(mu):
     problem = Quadratics(0, m=2, mu=mu)
     gamma0, theta0, L, norm = 2.0, 1.0, problem.L, np.linalg.norm(problem.A, 2)

@@ -41,6 +41,7 @@ def constrained(kind, model, limited=False):
 
 @every_optimizer
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.long(quick=6)
 def test_a_resumed_run_equals_an_unbroken_one(kind, dtype):
     model = Net(dtype)
     optimizer = constrained(kind, model)
@@ -58,6 +59,7 @@ def test_a_resumed_run_equals_an_unbroken_one(kind, dtype):
 
 @every_optimizer
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.long(quick=4)
 def test_pickle_and_deepcopy_restore_everything(kind, clone):
     model, optimizer = build(kind)
     train(model, optimizer, range(23))
@@ -126,6 +128,7 @@ def newer(kind):
         (lambda kind: torch.optim.Adam(Net().parameters()).state_dict(), "not a checkpoint of"),
     ],
 )
+@pytest.mark.long(quick=12)
 def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(kind, checkpoint, message):
     model, optimizer = build(kind)
     train(model, optimizer, range(3))

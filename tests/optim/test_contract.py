@@ -25,6 +25,7 @@ from training import (
 pytestmark = [pytest.mark.parametrize("kind", KINDS), pytest.mark.filterwarnings("error")]
 
 
+@pytest.mark.long(quick=1)
 def test_training_lowers_every_loss(kind):
     model, optimizer = build(kind)
     before = model(batch(optimizer, 0))
@@ -42,6 +43,7 @@ def test_lists_and_tensors_equal_dicts(kind, form):
     same(listed, train(*build(kind)), 1e-10)
 
 
+@pytest.mark.long(quick=1)
 def test_one_loss_and_no_constraint(kind):
     x = torch.zeros(3, requires_grad=True)
     optimizer = optimizer_for(kind, [x])
@@ -86,6 +88,7 @@ def test_a_constant_loss_equals_a_missing_key(kind, absent):
     )
 
 
+@pytest.mark.long(quick=2)
 def test_an_absent_task_stalls_no_other(kind):
     model, optimizer = build(kind)
     head, before = flat(model.heads["b"]), model(batch(optimizer, 0))["a"]
@@ -95,6 +98,7 @@ def test_an_absent_task_stalls_no_other(kind):
     assert optimizer.diagnostics.weights.tolist() == [1.0, 0.0]
 
 
+@pytest.mark.long(quick=2)
 def test_separate_graphs_equal_one(kind):
     model, optimizer = build(kind)
     for i in range(STEPS):
@@ -128,6 +132,7 @@ def nan_gradient(losses):
 
 
 @pytest.mark.parametrize("fault", [nan_loss, nan_gradient, lambda x: x | {"b": x["b"] + math.inf}])
+@pytest.mark.long(quick=2)
 def test_a_batch_that_is_not_finite_is_as_if_never_tried(kind, fault):
     model, optimizer = build(kind)
     for i in range(STEPS):
@@ -139,6 +144,7 @@ def test_a_batch_that_is_not_finite_is_as_if_never_tried(kind, fault):
     assert optimizer.diagnostics.step == STEPS
 
 
+@pytest.mark.long(quick=2)
 def test_an_exception_in_the_closure_is_as_if_never_tried(kind):
     def broken():
         raise KeyboardInterrupt

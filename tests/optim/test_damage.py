@@ -109,6 +109,7 @@ def refusing(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=250)
 @given(data=st.data())
+@pytest.mark.long(quick=1)
 def test_a_damaged_checkpoint_loads_rightly_or_is_refused_and_changes_nothing(kind, data):
     weights, saved, expected = source(kind)
     damaged, optimizer = damage(data, saved), refusing(kind)

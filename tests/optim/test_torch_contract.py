@@ -107,6 +107,7 @@ def test_a_lazy_module_may_run_after_the_optimizer_is_built(kind):
 
 
 @every_optimizer
+@pytest.mark.long(quick=2)
 def test_a_resized_parameter_trains_on(kind):
     x = nn.Parameter(torch.zeros(3))
     optimizer = optimizer_for(kind, [x])
@@ -164,6 +165,7 @@ assert settings() == before
 
 @every_optimizer
 @pytest.mark.parametrize("setting", ["dtype", "device", "deterministic"])
+@pytest.mark.long(quick=3)
 def test_torchs_defaults_do_not_change_the_result(kind, setting):
     defaults = contextlib.ExitStack()
 

@@ -88,6 +88,7 @@ def outcome(kind, devices, later):
 
 
 @pytest.mark.parametrize("kind", ["lazy", "own backward", "full batch", "published"])
+@pytest.mark.long(quick=1)
 def test_simulated_devices_equal_the_cpu(kind, request):
     later = Problem(kind, ["cpu"] * 3)
     later.train(21 if kind in MINIBATCH else 2)  # Past the steps that all measure the tasks.
@@ -129,6 +130,7 @@ def test_the_simulation_refuses_what_the_devices_would():
 
 
 @pytest.mark.parametrize("make", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.long(quick=1)
 def test_a_balancer_on_simulated_devices_equals_the_cpu(make, request):
     def result(devices):
         problem = Problem("lazy", devices)

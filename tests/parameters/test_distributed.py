@@ -306,10 +306,11 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def both(directory):
-    return on_two_ranks(scenarios, directory)
+    yield from on_two_ranks(scenarios, directory)
 
 
 @pytest.mark.parametrize(("kind", "scenario"), SCENARIOS)
+@pytest.mark.long(quick=5)
 def test_two_ranks_with_half_batches_equal_one_process(both, kind, scenario):
     first, second = both(kind, scenario)
     same(first, second)
@@ -317,6 +318,7 @@ def test_two_ranks_with_half_batches_equal_one_process(both, kind, scenario):
 
 
 @pytest.mark.parametrize("scenario", UNREAD)
+@pytest.mark.long(quick=2)
 def test_ranks_that_do_not_wait_for_an_accelerator_equal_one_process(both, scenario):
     first, second = both("unread", scenario)
     same(first, second)

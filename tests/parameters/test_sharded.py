@@ -389,10 +389,11 @@ def directory(tmp_path_factory):
 def both(directory):
     for flatten, constraints in SAVED:
         first_half(None, directory / f"one {flatten}", flatten, constraints)
-    return on_two_ranks(scenarios, directory)
+    yield from on_two_ranks(scenarios, directory)
 
 
 @pytest.mark.parametrize("name", EQUAL)
+@pytest.mark.long(quick=6)
 def test_two_shards_equal_one_process(both, name):
     (weights, record), (expected, wanted) = both(name)[0], EQUAL[name](None)
     same(weights, expected, 1e-8)

@@ -116,6 +116,7 @@ def sphere(x):
 
 
 @pytest.mark.parametrize("kind", ["distances", "squares", "sphere"])
+@pytest.mark.long(quick=1)
 def test_three_objectives_are_covered_to_the_rim(kind):
     shares = torch.from_numpy(np.random.default_rng(0).dirichlet([0.4] * 3, 2000))
     objectives, keywords, true = {

@@ -28,6 +28,7 @@ def sphere(x, m=5):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long(quick=1)
 def test_the_best_basin_is_found_from_a_trap_and_carried_to_every_point(seed):
     front = pareto_front(trapped, START, 12, seed=seed, **BOX)
     assert front.converged.all() and "may remain" in front.message
@@ -77,6 +78,7 @@ def test_points_on_the_rim_of_a_concave_front_do_not_crawl():
     assert (front.values.amin(1) < 1e-9).sum() > 10
 
 
+@pytest.mark.long
 def test_a_slow_smooth_valley_is_not_taken_for_a_kink():
     def valleys(x):
         bend = 100 * (x[1:] - x[:-1] ** 2).square().sum()
@@ -88,6 +90,7 @@ def test_a_slow_smooth_valley_is_not_taken_for_a_kink():
     np.testing.assert_allclose(front.values.amin(0), [0, least], atol=1e-8)
 
 
+@pytest.mark.long
 def test_kinks_give_a_good_front_that_is_not_called_converged():
     def kinked(x):
         return [x[0], 1 - x[0] ** 2 + (x[1:] - 0.35).abs().sum()]
@@ -98,6 +101,7 @@ def test_kinks_give_a_good_front_that_is_not_called_converged():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.long(quick=1)
 def test_an_explored_concave_front_is_even_up_to_its_ends(seed):
     outside = {"type": "ineq", "fun": lambda x: x @ x - 1}
     front = pareto_front(lambda x: x, [0.3, 0.4], 40, bounds=(0, 1), constraints=outside, seed=seed)
@@ -106,6 +110,7 @@ def test_an_explored_concave_front_is_even_up_to_its_ends(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.long(quick=1)
 def test_the_pieces_of_a_broken_concave_front_are_even_up_to_its_ends(seed):
     outside = {"type": "ineq", "fun": lambda x: [x @ x - 1, (x - 0.7) @ (x - 0.7) - 0.3**2]}
     front = pareto_front(lambda x: x, [0.3, 0.4], 40, bounds=(0, 1), constraints=outside, seed=seed)

@@ -64,6 +64,7 @@ def test_the_residual_is_right_far_from_a_solution_too():
 @pytest.mark.parametrize(
     "keywords", [{}, {"L": 2, "mu": 2}, {"method": "ampd-qp", "L": 2, "mu": 2}]
 )
+@pytest.mark.long(quick=1)
 def test_methods_reach_the_known_pareto_set(keywords):
     result = solve(bk1, [[-9, 3], [20, 8], [2, 2]], tol=1e-3, **LINE, **keywords)
     assert result.converged.all() and result.message.startswith("3 of 3 starts converged")

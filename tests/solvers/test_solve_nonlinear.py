@@ -21,6 +21,7 @@ def either_step(request, monkeypatch):
 
 @pytest.mark.usefixtures("either_step")
 @pytest.mark.parametrize(("seed", "m"), [(0, 1), (1, 1), (2, 2), (3, 3)])
+@pytest.mark.long(quick=4)
 def test_ellipsoids_in_a_polyhedron_against_cvxpy(seed, m):
     P, f, c = Polyhedron.random(seed, 7, 1, 3), Quadratics(m, 7, seed=seed), Quadratics(3, 7, 30, 9)
     c.centres = P.inside + 0.03 * c.centres
@@ -102,6 +103,7 @@ def test_a_constraint_that_cannot_be_met_is_named(fun, keywords, size):
     assert "infeasible" in result.message and "constraints[1]" in result.message
 
 
+@pytest.mark.long
 def test_no_front_without_a_feasible_point():
     front = pareto_front(lambda x: x, [1, 2], 5, constraints=CIRCLE, bounds=(2, 3))
     assert not front.converged.any() and "infeasible" in front.message
@@ -115,6 +117,7 @@ def test_the_published_method_refuses_them():
 @pytest.mark.parametrize(
     ("sides", "keywords", "sign"), [((0, 1), {}, -1), ((1, np.inf), {"bounds": (0, 1)}, 1)]
 )
+@pytest.mark.long(quick=1)
 def test_a_convex_and_a_concave_arc(sides, keywords, sign):
     rows = NonlinearConstraint(lambda x: x @ x, *sides)
     front = pareto_front(lambda x: x, [0.3, 0.4], 11, constraints=rows, **keywords)

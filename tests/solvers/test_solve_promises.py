@@ -56,6 +56,7 @@ def test_a_pole_on_a_bound_is_safe_in_a_constraint(seed):
 
 @seeds
 @pytest.mark.parametrize("family", ["Normal", "Gamma", "Beta", "Weibull"])
+@pytest.mark.long(quick=6)
 def test_a_point_that_a_distribution_refuses_is_rejected(seed, family):
     torch.manual_seed(seed)
     kind, true = getattr(torch.distributions, family), randn(2).div(2).exp() / 2
@@ -67,6 +68,7 @@ def test_a_point_that_a_distribution_refuses_is_rejected(seed, family):
 
 
 @seeds
+@pytest.mark.long(quick=3)
 def test_a_covariance_is_fitted_through_a_factorisation_that_fails_outside(seed):
     torch.manual_seed(seed + 3)
     Q = torch.linalg.qr(randn(3, 3))[0]
@@ -127,6 +129,7 @@ FITS = {
 
 @seeds
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.long(quick=9)
 def test_a_fit_that_converged_is_right_at_any_amplitude(seed, name):
     torch.manual_seed(seed)
     (curve, shape, guess), size = FITS[name], log_uniform(-11, 2)
@@ -145,6 +148,7 @@ def test_a_root_is_reported_on_its_bound():
 
 @seeds
 @pytest.mark.parametrize("max_iter", [3, 7, 15, 30])
+@pytest.mark.long(quick=10)
 def test_a_run_that_is_cut_short_returns_the_best_feasible_point_that_it_saw(seed, max_iter):
     torch.manual_seed(seed)
     loss = recorded(lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
@@ -170,6 +174,7 @@ def by_parts(loss, **options):
 
 
 @seeds
+@pytest.mark.long(quick=3)
 def test_a_kinked_constraint_that_was_met_is_never_called_impossible(seed):
     error = regression(seed)
     ball = {"type": "ineq", "fun": lambda x: 2 - x.abs().sum()}
@@ -190,6 +195,7 @@ def test_a_fall_that_a_tiny_violation_buys_at_a_cusp_is_not_the_best_point():
 
 
 @seeds
+@pytest.mark.long(quick=2)
 def test_a_lasso_is_said_to_have_stopped_at_its_solution(seed):
     error = regression(seed)
     found = solve(lambda x: error(x) + 0.3 * x.abs().sum(), [0.0] * 10)

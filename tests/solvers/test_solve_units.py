@@ -108,6 +108,7 @@ def test_a_front_along_a_root(power):
 
 
 @pytest.mark.parametrize("side", [1, np.inf])
+@pytest.mark.long(quick=1)
 def test_a_front_is_the_same_in_mixed_units(side):
     f, u = Quadratics(2, 4), torch.tensor([1e8, 1e-8, 1e3, 1], dtype=torch.float64)
     plain = pareto_front(f, np.ones(4), 7, bounds=(-side, side))
@@ -117,7 +118,7 @@ def test_a_front_is_the_same_in_mixed_units(side):
 
 @pytest.mark.parametrize("kink", [torch.abs, torch.relu, lambda r: r.topk(5).values])
 @pytest.mark.parametrize("m", [1, 2])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_kink_stalls_soon(kink, m):
     R = torch.randn(m, 60, 8, dtype=torch.float64)
     rules = {"A_eq": np.ones(8), "b_eq": 1, "bounds": (0, 1)}

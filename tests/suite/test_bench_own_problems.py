@@ -139,6 +139,7 @@ def test_an_edit_counts_even_where_no_value_shows_it(setup, file, content, adapt
 @pytest.mark.parametrize(
     ("knob", "expected"), [("2", ["one", "two"]), ("3", ["one", "one", "two"])]
 )
+@pytest.mark.long(quick=4)
 def test_a_change_that_no_file_shows_is_found(
     objectives, options, knob, expected, adaptive, monkeypatch
 ):

@@ -109,6 +109,7 @@ def test_interrupt_keeps_finished_rows(capsys, monkeypatch):
     assert [row.method for row in load_results("o")] == ["adaptive"]
 
 
+@pytest.mark.long
 def test_reproduce_writes_both_tables_and_all_figures(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(_cli, "Settings", partial(_cli.Settings, max_iter=8))
     monkeypatch.setattr(reproduce, "_FLOW_DURATION", 0.2)

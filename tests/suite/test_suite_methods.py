@@ -89,6 +89,7 @@ def test_batch_stops_each_start_where_algorithm_1_does(name):
     ("name", "inner_tol", "inner_cap"),
     [("BK1", 1e-4, 8000), ("SPb1", 1e-5, 8000), ("SPb1", 1e-4, 3), ("Example3", 1e-4, 8000)],
 )
+@pytest.mark.long(quick=1)
 def test_batched_alamo_is_the_literal_one(name, inner_tol, inner_cap, monkeypatch):
     monkeypatch.setattr(_alamo, "_MAX_INNER_ITERATIONS", inner_cap)
     problem = get_problem(name)

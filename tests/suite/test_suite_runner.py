@@ -81,6 +81,7 @@ def test_missing_multipliers_are_the_best_ones():
 
 
 @pytest.mark.parametrize("method", ["ampd-qp", "alamo"])
+@pytest.mark.long(quick=1)
 def test_capped_starts_are_never_averaged_in(method):
     (full,) = run("SPb1", method, starts=9, progress=False)
     cap = int(full.iterations.sort().values[2])

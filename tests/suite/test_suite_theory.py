@@ -60,6 +60,7 @@ def test_gap_reports_unbounded_and_unsolved_problems():
 
 
 @pytest.mark.parametrize(("name", "order"), [("Example2", 1), ("Example1", 2), ("SPb1", 2)])
+@pytest.mark.long(quick=1)
 def test_feasibility_and_gap_fall_at_the_theorems_rate(name, order):
     problem, steps, seen = get_problem(name), (150, 1500), []
 

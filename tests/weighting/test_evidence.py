@@ -60,7 +60,7 @@ def factors(fit):
 
 @both_optimizers
 @pytest.mark.parametrize("observations", [5, 25, 500])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_task_that_gets_worse_on_new_data_is_held(kind, observations):
     fit, statuses = scripted(kind, overfitting, observations=observations, noise=0.005)
     assert {status["small"] for status in statuses[: len(statuses) // 3]} == {"training"}
@@ -71,7 +71,7 @@ def test_a_task_that_gets_worse_on_new_data_is_held(kind, observations):
 
 @both_optimizers
 @pytest.mark.parametrize("observations", [5, 25, 500])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_task_that_is_not_learning_keeps_a_fiftieth_of_its_weight(kind, observations):
     fit, statuses = scripted(kind, useless, observations=observations, noise=0.002, pull=math.inf)
     assert statuses[-1] == {"good": "training", "flat": "turned down"}
@@ -81,7 +81,7 @@ def test_a_task_that_is_not_learning_keeps_a_fiftieth_of_its_weight(kind, observ
 
 @both_optimizers
 @pytest.mark.parametrize(("observations", "noise"), [(5, 0.01), (25, 0.02), (500, 0.1)])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_observing_changes_nothing_where_there_is_nothing_to_find(kind, observations, noise):
     fit, _ = scripted(kind, improving, observations=observations, noise=noise)
     same(fit.x, scripted(kind, lambda t: {})[0].x)
@@ -110,6 +110,7 @@ def test_a_task_whose_gain_is_hidden_by_noise_is_not_turned_down():
     ("curves", "name", "verdict"),
     [(overfitting, "small", "held"), (useless, "flat", "turned down")],
 )
+@pytest.mark.long(quick=1)
 def test_a_verdict_goes_when_the_evidence_changes(curves, name, verdict):
     fit, statuses = scripted("AMPD", curves)
     assert statuses[-1][name] == verdict
@@ -137,7 +138,7 @@ def verdicts(t):
 
 @both_optimizers
 @pytest.mark.parametrize("stop", [40, 300])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_the_evidence_goes_through_a_checkpoint(kind, stop):
     first, _ = scripted(kind, verdicts, stop)
     second = Fit(descending, size=3, kind=kind)
@@ -223,6 +224,7 @@ def memorising(kind, observe):
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_holding_a_memorised_task_halves_its_test_loss(kind):
     observed, unobserved = memorising(kind, True), memorising(kind, False)
     assert observed["small"] < 0.5 * unobserved["small"]
@@ -260,7 +262,7 @@ def scenarios(rank, directory):
 
 @pytest.fixture(scope="module")
 def both(tmp_path_factory):
-    return on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
+    yield from on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
 @both_optimizers

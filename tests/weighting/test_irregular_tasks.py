@@ -54,11 +54,13 @@ def undisturbed():
     ],
     ids=["late start", "first outlier", "early outliers", "outliers", "jump", "drop"],
 )
+@pytest.mark.long(quick=3)
 def test_no_history_of_scale_starves_a_task(undisturbed, name, factor, clip):
     assert error_of_b("lazy", times(name, factor), clip=clip) < 2 * undisturbed
 
 
 @both_ways
+@pytest.mark.long(quick=1)
 def test_a_task_is_measured_whichever_call_brings_it(kind, undisturbed):
     def calls(scale):
         return lambda forward, _: [{"a": scale * forward()["a"]}, {"b": forward()["b"] / scale}]
@@ -114,6 +116,7 @@ MEANS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("mean", MEANS)
+@pytest.mark.long(quick=4)
 def test_a_mean_over_no_labels_sits_out(kind, mean):
     def run(leave_out):
         model, optimizer = build(kind)

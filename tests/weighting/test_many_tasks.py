@@ -38,6 +38,7 @@ class Assays:
 
 @both_optimizers
 @pytest.mark.parametrize("extra_passes", [True, False], ids=["side", "lone"])
+@pytest.mark.long(quick=2)
 def test_hundreds_of_sparse_tasks_all_learn_in_few_passes(kind, extra_passes):
     run = Assays(kind, extra_passes=extra_passes)
     run.fit.run(400, decay=True)

@@ -52,7 +52,7 @@ def test_at_1_the_gradient_is_the_sums_and_no_task_is_probed(kind, extra_passes)
 
 @both_optimizers
 @passes
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_at_1_a_limit_is_met_at_the_sums_own_optimum(kind, extra_passes):
     def losses(x, _):
         return {"a": 30 * bowl(x, 3.0), "b": 10 * bowl(x, -1.0), "c": x[0]}

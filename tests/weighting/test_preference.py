@@ -22,6 +22,7 @@ def descend(optimizer, loss, steps=200):
 
 
 @pytest.mark.parametrize("ratio", [0.1, 1, 3, 10])
+@pytest.mark.long(quick=2)
 def test_opposed_losses_of_any_scale_and_sign_end_where_the_weighted_sum_does(ratio):
     x = torch.tensor([0.0, 2.0], requires_grad=True)
     optimizer, units = AMPD([x], preference=[ratio, 1]), torch.tensor([1e-3, 1e4])

@@ -63,6 +63,7 @@ def train(losses, lr=1e-2, steps=330, **options):
 
 
 @pytest.mark.parametrize("losses", [autoencoder, policy, penalty, distance])
+@pytest.mark.long(quick=2)
 def test_a_regulariser_as_a_task_is_reported_once_with_the_remedies(losses):
     with pytest.warns(RuntimeWarning, match="'task' is being starved by 'other'.*Fold.*Limit") as w:
         train(losses)
@@ -78,6 +79,7 @@ def test_a_regulariser_as_a_task_is_reported_once_with_the_remedies(losses):
         (policy, {"preference": {"task": 1.0, "other": 0.5}}),
     ],
 )
+@pytest.mark.long(quick=2)
 def test_other_runs_are_silent(losses, options):
     assert train(losses, **options).diagnostics.step == 330
 

@@ -53,7 +53,7 @@ def beside_a_small_data_set(kind, scale=1.0):
 
 @both_optimizers
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_memorised_task_fades(kind, scale):
     large, small, records = beside_a_small_data_set(kind, scale)
     plain_large, plain_small, _ = beside_a_small_data_set("sum")
@@ -70,7 +70,7 @@ def mean_share(records, name):
 
 @both_optimizers
 @pytest.mark.parametrize("shared_noise", [0.0, 3.0], ids=["independent", "opposed by chance"])
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_task_that_was_steep_at_the_start_keeps_its_share(kind, shared_noise):
     """As a detector's class loss is. Where one direction has most noise, cosines are near ±1."""
     torch.manual_seed(0)
@@ -133,6 +133,7 @@ def test_a_loss_that_grows_restless_between_probes_has_its_factor_lowered(kind, 
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_task_that_was_flat_at_the_start_does_not_take_over_a_conflict(kind):
     """As an equation's residual is, in a new network."""
     x = torch.zeros(8, requires_grad=True)
@@ -161,6 +162,7 @@ def test_a_task_with_no_preference_makes_no_other_fade():
 
 
 @both_optimizers
+@pytest.mark.long(quick=1)
 def test_a_task_of_coin_flips_gets_less_of_the_gradient_than_a_real_one(kind):
     trunk = nn.Sequential(nn.Linear(16, 64), nn.GELU(), nn.Linear(64, 64))
     model = nn.ModuleList([trunk, nn.Linear(64, 8), nn.Linear(64, 2)])

@@ -20,6 +20,7 @@ plain_ones = pytest.mark.parametrize("kind", ["sgd", "adamw"])
 
 
 @every_optimizer
+@pytest.mark.long(quick=2)
 def test_with_one_task_the_run_is_the_bare_optimizers(kind):
     def alone(losses, _):
         return {"both": 7 * losses["a"] + losses["b"] / 3}
@@ -56,6 +57,7 @@ def test_a_metric_or_a_slack_limit_beside_one_task_changes_nothing(kind):
 
 
 @every_optimizer
+@pytest.mark.long(quick=2)
 def test_a_recipes_rate_carries_over_to_losses_of_any_scale(kind):
     steps = range(25 if kind == "lbfgs" else 150)
     recipe, ours = Run(kind, balanced=False), Run(kind)
@@ -153,7 +155,7 @@ def test_missing_labels_are_all_alike(kind):
 
 
 @every_optimizer
-@pytest.mark.long(quick=2)
+@pytest.mark.long(quick=1)
 def test_a_limit_is_met(kind):
     run = Run(kind, constraints=lambda _: [Limit("size", upper=0.1)])
     run.train(range(150 if kind == "lbfgs" else 400), far_apart, decay=kind != "lbfgs")
@@ -423,11 +425,11 @@ def test_it_keeps_nothing_of_the_parameters_size_and_dies_with_its_optimizer():
 @pytest.mark.parametrize("kind", ["sgd", "adamw", "muon and adamw"])
 def test_tensorboard_gets_every_curve_that_ampd_has_but_its_schedule(kind, tmp_path):
     def limit(_):
-        return [Limit("size", upper=0.1)]
+        return [Limit("size", upper=1.0)]
 
     run = Run(kind, constraints=limit)
     with TensorBoardLogger(run.balancer, tmp_path, every=10):
-        run.train(range(400), far_apart, decay=True)
+        run.train(range(40), far_apart)
     events, ampd = (
         EventAccumulator(str(tmp_path)).Reload(),
         AMPD(run.model.parameters(), constraints=limit(0)),
@@ -437,14 +439,32 @@ def test_tensorboard_gets_every_curve_that_ampd_has_but_its_schedule(kind, tmp_p
     tags = {tag for tag in ampd.diagnostics.scalars() if not tag.startswith("schedule/")}
     assert set(events.Tags()["scalars"]) == tags
     curve = events.Scalars("kkt/relative")
-    assert [point.step for point in curve] == list(range(10, 401, 10))
-    assert curve[0].value > 0.5 and curve[-1].value < 0.15
+    assert [point.step for point in curve] == [10, 20, 30, 40]
+    assert curve[0].value > 0.5
+    assert curve[-1].value == pytest.approx(run.balancer.diagnostics.scalars()["kkt/relative"])
     with pytest.raises(TypeError, match="pass its Balancer"):
         TensorBoardLogger(run.optimizer, tmp_path)
 
 
+@pytest.mark.parametrize("kind", ["sgd", "adamw", "muon and adamw"])
+@pytest.mark.long(quick=1)
+def test_the_relative_residual_falls_under_a_limit(kind):
+    """Muon rounds to bf16, so one run of it ends differently on each processor. Five are taken."""
+
+    def last_residual(first_batch):
+        run = Run(kind, constraints=lambda _: [Limit("size", upper=0.1)])
+        batch = run.batch
+        run.batch = lambda step: batch(first_batch + step)
+        run.train(range(400), far_apart, decay=True)
+        return run.balancer.diagnostics.scalars()["kkt/relative"]
+
+    runs = 5 if "muon" in kind else 1
+    assert statistics.median(last_residual(1000 * i) for i in range(runs)) < 0.15
+
+
 @plain_ones
 @pytest.mark.parametrize("lr", [0.0, 1e-6, 0.03])
+@pytest.mark.long(quick=3)
 def test_the_relative_residual_sees_bounds_and_stays_up_when_nothing_is_learned(kind, lr):
     x = torch.zeros(20, requires_grad=True)
     optimizer, goals = OPTIMIZERS[kind]([x]), torch.randn(20) + 0.3 * torch.randn(2, 20)

@@ -37,6 +37,7 @@ def scaled(kind, scaler, overflow=(), clip=None, set_to_none=True):
 
 @pytest.mark.parametrize("kind", ["sgd", "adamw", "fused adamw"])
 @pytest.mark.parametrize("options", [{}, {"clip": 0.2}, {"set_to_none": False}], ids=str)
+@pytest.mark.long(quick=3)
 def test_a_scaled_run_with_overflows_equals_the_unscaled_one(kind, options):
     scaler = torch.amp.GradScaler("cpu", growth_interval=3)
     found, record = scaled(kind, scaler, {0, 9, 26, 30}, **options)

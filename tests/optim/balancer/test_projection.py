@@ -78,7 +78,7 @@ def test_a_convex_problem_ends_at_the_answer_of_cvxpy(kind, name, noise):
         assert balancer.diagnostics.feasibility < 1e-5
         if i % 100 == 0:
             z.value = x.detach().view(-1).double().numpy()
-            assert max(rule.violation().max() for rule in rules) < 1e-5
+            assert max(np.max(rule.violation()) for rule in rules) < 1e-5
     same(x.detach().view(-1), x.new_tensor(answer), 0.02 if noise else 2e-3)
 
 

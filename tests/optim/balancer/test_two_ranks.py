@@ -117,7 +117,7 @@ def directory(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def both(directory):
-    return on_two_ranks(scenarios, directory)
+    yield from on_two_ranks(scenarios, directory)
 
 
 @pytest.mark.parametrize("kind", ["sgd", "adamw"])
