@@ -62,7 +62,23 @@ def require_one_device(op: Any, args: Any, operands: list[Tensor], written: list
         raise RuntimeError(f"Expected all tensors to be on the same device in {op}: {devices}")
 
 
+def with_numbers_wrapped(op: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments, with a tensor on the CPU for each number that stands for a tensor.
+
+    torch hands such a tensor to Python as a number, and only a few operations take that back.
+    """
+    if torch._C._should_allow_numbers_as_tensors(op.__name__.partition(".")[0]):
+        return args
+    return tuple(
+        torch.tensor(x, dtype=torch.result_type(tensors_in(args)[0], x), device="cpu")
+        if isinstance(x, int | float) and isinstance(parameter.type, torch.TensorType)
+        else x
+        for parameter, x in zip(op._schema.arguments, args, strict=False)
+    )
+
+
 def run_on_the_cpu(op: Any, *args: Any, **kwargs: Any) -> Any:
+    args = with_numbers_wrapped(op, args)
     parameters, operands = op._schema.arguments, tensors_in((args, kwargs))
     given = dict(zip((p.name for p in parameters), args, strict=False)) | kwargs
     outputs = (p.name for p in parameters if p.alias_info and p.alias_info.is_write)
