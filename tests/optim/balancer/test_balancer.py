@@ -3,6 +3,7 @@
 import gc
 import math
 import statistics
+import warnings
 import weakref
 
 import pytest
@@ -449,17 +450,27 @@ def test_tensorboard_gets_every_curve_that_ampd_has_but_its_schedule(kind, tmp_p
 @pytest.mark.parametrize("kind", ["sgd", "adamw", "muon and adamw"])
 @pytest.mark.long(quick=1)
 def test_the_relative_residual_falls_under_a_limit(kind):
-    """Muon rounds to bf16, so one run of it ends differently on each processor. Five are taken."""
+    """Muon rounds to bf16, so one run of it ends differently on each processor. Five are taken.
+
+    Its value swings about the side, so now and then a run ends outside, and is rightly told so.
+    """
+    missed = []
 
     def last_residual(first_batch):
         run = Run(kind, constraints=lambda _: [Limit("size", upper=0.1)])
         batch = run.batch
         run.batch = lambda step: batch(first_batch + step)
-        run.train(range(400), far_apart, decay=True)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", r"Limit\('size'.* is missed")
+            run.train(range(400), far_apart, decay=True)
+        if any("is missed" in str(warning.message) for warning in caught):
+            missed.append(run.errors()["size"])
         return run.balancer.diagnostics.scalars()["kkt/relative"]
 
     runs = 5 if "muon" in kind else 1
     assert statistics.median(last_residual(1000 * i) for i in range(runs)) < 0.15
+    assert len(missed) < runs / 2
+    assert all(size > 0.1 for size in missed)
 
 
 @plain_ones
