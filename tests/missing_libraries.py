@@ -18,6 +18,7 @@ OPTIONAL = [
     "schedulefree",
     "sentence_transformers",
     "tokenizers",
+    "torchjd",
     "transformers",
     "trl",
 ]

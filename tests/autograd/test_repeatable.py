@@ -78,7 +78,8 @@ def train(block, **options):
     return model.first.weight.detach(), balancer.diagnostics.lone_pass_reason
 
 
-@pytest.mark.filterwarnings("error")
+# The checkpoint of torch 2.4 calls a function that the same release deprecates.
+@pytest.mark.filterwarnings("error", "ignore:`torch.cpu.amp.autocast:FutureWarning")
 @pytest.mark.parametrize("block", REPEATABLE)
 def test_torchs_own_nodes_and_formulas_get_side_passes(block):
     weight, reason = train(REPEATABLE[block])

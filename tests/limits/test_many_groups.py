@@ -116,14 +116,14 @@ def test_an_index_that_comes_twice_has_the_mean_of_its_values(groups):
 def test_a_step_and_its_log_take_no_memory_for_the_absent_groups(kind):
     fit = Fit(some_of(10**7), Limit("c", upper=0.1, groups=10**7), kind=kind)
     fit.run(3)
-    with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
         tracemalloc.start()
         fit.run(3, observe=(1, lambda x: ([7], x[:1])))
         scalars = fit.ours.diagnostics.scalars()
         in_numpy = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert in_numpy < 5e6
-    assert max(event.cpu_memory_usage for event in profile.events()) < 1e6
+    assert 0 < max(event.cpu_memory_usage for event in profile.function_events) < 1e6
     tags = {tag for tag in scalars if "/c" in tag}
     assert tags == {
         "limits/c",
