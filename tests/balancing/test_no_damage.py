@@ -55,6 +55,36 @@ def test_a_batch_that_trains_nothing_moves_nothing(make):
     assert moved == [False] * 5 + [True]
 
 
+@pytest.mark.parametrize("order", [1, -1], ids=["trunk first", "head first"])
+def test_nor_do_master_copies_move_whose_groups_are_stepped_in_turn(order):
+    """DeepSpeed's ZeRO shows the optimizer one group at a time."""
+
+    def adam(params):
+        groups = [{"params": params[:2]}, {"params": params[2:]}]
+        return torch.optim.Adam(groups[::order], 0.01, weight_decay=0.1)
+
+    model, twin = network(3), network(3)
+    masters = [p.detach().clone().requires_grad_() for p in model.parameters()]
+    optimizer, plain = adam(masters), adam(list(twin.parameters()))
+    balancer = Balancer(optimizer, params=model.parameters(), extra_passes=False)
+    expected, groups = Balancer(plain, extra_passes=False), optimizer.param_groups
+    for step in range(30):
+        model.zero_grad()
+        balancer.combine(errors(model, inputs(step))).backward()
+        for p, master in zip(model.parameters(), masters, strict=True):
+            master.grad = p.grad
+        for group in groups:
+            optimizer.param_groups = [group]
+            optimizer.step()
+        optimizer.param_groups = groups
+        for p, master in zip(model.parameters(), masters, strict=True):
+            p.data.copy_(master)
+        plain.zero_grad()
+        expected.combine(errors(twin, inputs(step))).backward()
+        plain.step()
+        same(flat(model), flat(twin), 1e-9)
+
+
 @both_optimizers
 def test_with_hundreds_of_tasks_most_batches_train_them_all(kind):
     fit, whole = fitting(network(300), kind, extra_passes=False), 0

@@ -58,10 +58,14 @@ def both(tmp_path_factory):
     yield from on_two_ranks(scenarios, tmp_path_factory.mktemp("ranks"))
 
 
-@pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    page = page_names(ROOT / "docs/balancer.md", tmp_path_factory.mktemp("page"))
+def alone(directory, primed):
+    """One process. A `primed` optimizer has first taken a step on zeros, to make its state."""
+    page = page_names(ROOT / "docs/balancer.md", directory)
     model, optimizer = start()
+    if primed:
+        for p in model.parameters():
+            p.grad = torch.zeros_like(p)
+        optimizer.step()
     balancer = Balancer(optimizer, constraints=[Limit("size", upper=0.3)], extra_passes=False)
     for step in range(STEPS):
         optimizer.zero_grad()
@@ -73,9 +77,10 @@ def alone(tmp_path_factory):
 
 @pytest.mark.parametrize("bf16", [False, True])
 @pytest.mark.parametrize("stage", range(3))
-def test_deepspeed_equals_one_process_and_resumes_exactly(both, alone, stage, bf16):
+def test_deepspeed_equals_one_process_and_resumes_exactly(both, stage, bf16, tmp_path):
     unbroken, resumed = both(stage, bf16)[0]
-    same(unbroken, alone, 0.05 if bf16 else 1e-4)
+    # DeepSpeed takes a step on zeros when it makes master copies without ZeRO.
+    same(unbroken, alone(tmp_path, primed=bf16 and stage == 0), 0.05 if bf16 else 1e-4)
     same(resumed, unbroken)
 
 

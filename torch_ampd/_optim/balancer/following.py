@@ -85,6 +85,7 @@ class Follower:
         self._sample: EntrySample | None = None
         self._open: _OpenStep | None = None
         self._turns: dict[Optimizer, _Turn] = {}
+        self._only_measured = False  # Whether the latest step's batches trained nothing.
 
     @torch.no_grad()
     def before_step(self, optimizer: Optimizer) -> None:
@@ -115,14 +116,14 @@ class Follower:
         scale = 1.0 if grad_scale is None else float(grad_scale)
         overflowed = hasattr(optimizer, "found_inf") and not math.isfinite(sum(norms.values()))
         projected = [b for b in blocks if b.projector and math.isfinite(norms.get(b, 0.0))]
-        hidden = {}
         if (step := self._open) is not None:
             step.norms |= {block: norms[block] / scale for block in directions}
             # A bounded block's entries are sampled later, without the part that is blocked.
             unbounded = {b: vectors for b, vectors in directions.items() if b not in copies}
             step.add_entries(unbounded, scale)
-            if step.reading.only_measured:
-                hidden = _hide_gradients(optimizer)
+        # DeepSpeed steps each group of master copies in turn, and the first ends the open step.
+        idle = self._only_measured and (step is not None or followed.copies())
+        hidden = _hide_gradients(optimizer) if idle and not any(norms.values()) else {}
         self._turns[optimizer] = _Turn(
             layout, [] if overflowed else projected, copies, scale, hidden
         )
@@ -200,6 +201,7 @@ class Follower:
         finite = not overflowed and not any(map(math.isinf, reading.numbers))
         skipped = overflowed and followed.scaler_may_skip(optimizer, reading)
         core.accumulation.close(stepped=not skipped)
+        self._only_measured = reading.only_measured
         if finite and reading.empty:
             warn_no_gradient()
         elif finite:
